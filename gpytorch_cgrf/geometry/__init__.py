@@ -1,0 +1,1 @@
+"""Domains, the parts of their boundaries, and projections onto them. Nothing here knows GPyTorch."""
