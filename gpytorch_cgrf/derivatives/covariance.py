@@ -1,0 +1,134 @@
+"""Covariances between linear operators of a field."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from .._calculus import outside_inference_mode
+from .._values import as_points
+from ..operators import Identity, Operator, as_operator
+from .form import Form
+from .registry import Request, form_of, forward_form
+from .tiles import Rows, diagonal, matrix
+
+
+def same_rows(x1: Tensor, x2: Tensor) -> bool:
+    """Whether one tensor may stand for both, gradients included."""
+    if x1 is x2:
+        return True
+    needs_both = torch.is_grad_enabled() and (x1.requires_grad or x2.requires_grad)
+    return not needs_both and x1.dtype == x2.dtype and torch.equal(x1, x2)
+
+
+def result_dtype(module: torch.nn.Module, x: Tensor) -> torch.dtype:
+    return torch.promote_types(x.dtype, next(module.parameters(), x).dtype)
+
+
+def rows_of(operator: Operator, x: Tensor) -> Rows:
+    return Rows(x, operator._coefficients(x.double()))
+
+
+class Groups(NamedTuple):
+    """Rows sorted by operator, and each original row's place among them; None if they came sorted."""
+
+    rows: list[Rows]
+    places: Tensor | None = None
+
+    def restore(self, parts: list[Tensor], dim: int, outputs: int = 1) -> Tensor:
+        """Join one result for each group, in the original order."""
+        joined = parts[0] if len(parts) == 1 else torch.cat(parts, dim)
+        if self.places is None:
+            return joined
+        places = self.places[:, None] * outputs + torch.arange(outputs, device=self.places.device)
+        return joined.index_select(dim, places.flatten())
+
+
+class Covariance:
+    """A kernel at its current hyperparameters. Several outputs are interleaved, as in GPyTorch."""
+
+    def __init__(self, kernel: Kernel, x: Tensor, build: Callable[..., Form] = form_of, **options: bool) -> None:
+        self.batch_shape, self.dtype = kernel.batch_shape, result_dtype(kernel, x)
+        self.outputs: int = kernel.num_outputs_per_input(x, x)
+        dims = range(x.shape[-1])
+        self.forms = {
+            tasks: build(kernel, Request(dims, tasks, **options))
+            for tasks in itertools.product(range(self.outputs), repeat=2)
+        }
+
+    def __call__(self, left: Rows, right: Rows | None, diag: bool = False, dtype: torch.dtype | None = None) -> Tensor:
+        """Cov(left, right). `right=None` means the left rows again."""
+        batch = torch.broadcast_shapes(self.batch_shape, left.x.shape[:-2], (right or left).x.shape[:-2])
+        evaluate = functools.partial(diagonal if diag else matrix, batch=batch, dtype=dtype or self.dtype)
+        if self.outputs == 1:
+            return evaluate(self.forms[0, 0], left, right)
+        tasks = range(self.outputs)
+        if diag:
+            return _interleave([evaluate(self.forms[s, s], left, right) for s in tasks], -1)
+        blocks: dict[tuple[int, int], Tensor] = {}
+        for (s, t), form in self.forms.items():
+            mirrored = right is None and t < s
+            blocks[s, t] = blocks[t, s].mT if mirrored else evaluate(form, left, right if s == t else right or left)
+        return _interleave([_interleave([blocks[s, t] for t in tasks], -1) for s in tasks], -2)
+
+    def between(
+        self, left: Groups, right: Groups | None, diag: bool = False, dtype: torch.dtype | None = None
+    ) -> Tensor:
+        """The same for rows of several operators, block by block."""
+        if diag:
+            pairs = zip(left.rows, right.rows if right else [None] * len(left.rows))
+            return left.restore([self(a, b, True, dtype) for a, b in pairs], -1, self.outputs)
+        blocks: dict[tuple[int, int], Tensor] = {}
+        for (i, a), (j, b) in itertools.product(enumerate(left.rows), enumerate((right or left).rows)):
+            mirrored = right is None and j < i
+            blocks[i, j] = (
+                blocks[j, i].mT if mirrored else self(a, None if right is None and i == j else b, False, dtype)
+            )
+        columns = range(len((right or left).rows))
+        strips = [
+            (right or left).restore([blocks[i, j] for j in columns], -1, self.outputs) for i in range(len(left.rows))
+        ]
+        return left.restore(strips, -2, self.outputs)
+
+
+def _interleave(parts: list[Tensor], dim: int) -> Tensor:
+    return torch.stack(torch.broadcast_tensors(*parts), dim).flatten(dim - 1, dim)
+
+
+@outside_inference_mode
+def covariance(
+    kernel: Kernel, x1: Tensor, x2: Tensor, left: Operator = Identity(), right: Operator = Identity()
+) -> Tensor:
+    """Cov(left u(x1), right u(x2)) as a tensor (..., n, m), for any kernel, constrained or not.
+
+    >>> kernel = gpytorch.kernels.RBFKernel()
+    >>> kernel.lengthscale = 0.5
+    >>> x = torch.zeros(1, 1)
+    >>> round(cgrf.covariance(kernel, x, x, cgrf.Partial(0), cgrf.Partial(0)).item(), 4)
+    4.0
+    """
+    x1, x2, left, right = as_points(x1), as_points(x2), as_operator(left), as_operator(right)
+    if x1.shape[-1] != x2.shape[-1]:
+        raise ValueError(f"x1 has {x1.shape[-1]} columns and x2 has {x2.shape[-1]}. They must have the same number.")
+    same = left is right or (type(left) is Identity and type(right) is Identity)
+    return Covariance(kernel, x1)(rows_of(left, x1), None if same and same_rows(x1, x2) else rows_of(right, x2))
+
+
+@outside_inference_mode
+def evaluate_forward(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool, params: dict[str, Any]) -> Tensor:
+    """`forward` for a kernel that has a registered form."""
+    refuse_last_dim_is_batch(kernel, params)
+    return Covariance(kernel, x1, forward_form)(Rows.values(x1), None if same_rows(x1, x2) else Rows.values(x2), diag)
+
+
+def refuse_last_dim_is_batch(kernel: Kernel, params: dict[str, Any]) -> None:
+    if params.get("last_dim_is_batch"):
+        raise ValueError(
+            f"{type(kernel).__name__} does not take last_dim_is_batch. Add or multiply kernels with active_dims instead."
+        )

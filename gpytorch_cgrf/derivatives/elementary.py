@@ -1,0 +1,96 @@
+"""Closed forms for periodic, dot-product and index kernels."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._calculus import Function, Index, times, total
+from .form import Draw, Form, Table, TooRough, facing
+from .radial import cosines
+
+
+class Periodic(Form):
+    """exp(sharpness (cos(frequency (x - x')) - 1)) on one column."""
+
+    def __init__(self, dim: int, frequency: Tensor, sharpness: Tensor) -> None:
+        self.dim, self.columns, self.frequency, self.sharpness = dim, frozenset([dim]), frequency, sharpness
+
+    def _table(self, left: Tensor, right: Tensor, diag: bool) -> Table:
+        angle = torch.sub(*facing(left, right, self.dim, diag)) * self.frequency
+
+        @functools.cache
+        def exponent(order: int) -> Tensor:
+            wave = angle.sin() if order % 2 else angle.cos()
+            return wave * (self.sharpness if order % 4 in (0, 3) else -self.sharpness)
+
+        @functools.cache
+        def by_angle(order: int) -> Tensor:
+            if order == 0:
+                return ((angle / 2).sin().square() * (-2 * self.sharpness)).exp()
+            return total(
+                times(math.comb(order - 1, k), exponent(k + 1) * by_angle(order - 1 - k)) for k in range(order)
+            )
+
+        def entry(a: Index, b: Index) -> Tensor:
+            order = a[self.dim] + b[self.dim]
+            return by_angle(order) * ((-1) ** b[self.dim] * self.frequency**order) if order else by_angle(0)
+
+        return entry
+
+    def features(self, draw: Draw) -> Function:
+        # The harmonics have Bessel weights, which is the law of a difference of two Poisson counts.
+        rate = (self.sharpness / 2).expand(*self.sharpness.shape[:-1], draw.size)
+        return cosines(draw, [self.dim], (torch.poisson(rate) - torch.poisson(rate)) * self.frequency)
+
+
+class DotProduct(Form):
+    """offset + sum_c variances[c] x_c x'_c."""
+
+    def __init__(self, dims: Sequence[int], variances: Sequence[Tensor], offset: Tensor) -> None:
+        self.dims, self.columns, self.variances, self.offset = list(dims), frozenset(dims), list(variances), offset
+
+    def _table(self, left: Tensor, right: Tensor, diag: bool) -> Table:
+        def entry(a: Index, b: Index) -> Tensor:
+            result = torch.zeros_like(self.offset) if any(a) or any(b) else self.offset
+            for dim, variance in zip(self.dims, self.variances):
+                if sum(a) == a[dim] <= 1 and sum(b) == b[dim] <= 1:
+                    first, second = facing(left, right, dim, diag)
+                    result = result + variance * (1 if a[dim] else first) * (1 if b[dim] else second)
+            return result
+
+        return entry
+
+    def features(self, draw: Draw) -> Function:
+        slopes = torch.cat(torch.broadcast_tensors(*self.variances), -2).sqrt() * draw.normal(len(self.dims))
+        heights = self.offset.sqrt() * draw.normal(1)
+        return lambda x: draw.leading(x[..., self.dims] @ slopes + heights)
+
+
+class Lookup(Form):
+    """matrix[i, i'], where i is read from a column, or is fixed for each side by `tasks`."""
+
+    def __init__(self, matrix: Tensor, dim: int | None = None, tasks: tuple[int, int] = (0, 0)) -> None:
+        self.matrix, self.dim, self.tasks = matrix, dim, tasks
+        self.columns = frozenset([] if dim is None else [dim])
+
+    def require(self, index: Index) -> None:
+        if self.dim is not None and index[self.dim]:
+            raise TooRough(f"Column {self.dim} holds the task numbers of an IndexKernel and cannot be differentiated.")
+
+    def _choice(self, x: Tensor, task: int) -> Tensor:
+        size = self.matrix.shape[-1]
+        number = x.new_full((1,), task) if self.dim is None else x[..., self.dim]
+        return torch.nn.functional.one_hot(number.long(), size).to(self.matrix)
+
+    def _table(self, left: Tensor, right: Tensor, diag: bool) -> Table:
+        rows, choice = self._choice(left, self.tasks[0]) @ self.matrix, self._choice(right, self.tasks[1])
+        return lambda a, b: (rows * choice).sum(-1, keepdim=True) if diag else rows @ choice.mT
+
+    def features(self, draw: Draw) -> Function:
+        heights = torch.linalg.cholesky(self.matrix) @ draw.normal(self.matrix.shape[-1])
+        return lambda x: draw.leading(self._choice(x, self.tasks[0]) @ heights + torch.zeros_like(x[..., :1]))

@@ -1,0 +1,245 @@
+"""A form is a kernel at its current hyperparameters, in float64, that can answer D^a D'^b k.
+
+Forms are built afresh for each call, so nothing in them can go stale.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._calculus import Function, Index, minus, times, total
+from .trees import Node, tensors_in
+
+Table = Callable[[Index, Index], Tensor]
+"""(a, b) to D^a D'^b k, which broadcasts to (..., n, m), or to (..., n, 1) for a diagonal."""
+Columns = frozenset[int]
+
+
+class TooRough(ValueError):
+    """The field has no such derivative."""
+
+
+class NoSpectrum(NotImplementedError):
+    """The kernel has no known random features."""
+
+
+class Draw(NamedTuple):
+    """A request for random features: how many, about which point, and for how many batch dimensions."""
+
+    size: int
+    origin: Tensor
+    batch_rank: int
+
+    def normal(self, *shape: int) -> Tensor:
+        return self.origin.new_empty(*shape, self.size).normal_()
+
+    def leading(self, features: Tensor) -> Tensor:
+        """(..., n, size) as (size, ..., n), with every batch dimension present."""
+        return features[(None,) * (self.batch_rank + 2 - features.dim())].movedim(-1, 0)
+
+
+class Form(Node):
+    """Evaluation has two phases: `encode` does all that is linear in the rows, and `table` pairs two encodings."""
+
+    columns: Columns = frozenset()
+    """The input columns that the kernel depends on."""
+    is_plain = True
+    """Whether the encoding is just the points."""
+    is_pure = True
+    """Whether `table` reads only tensors that this tree holds, so that a backward pass may recompute it."""
+    expansion = 1.0
+    """About how many base points a row turns into."""
+
+    def encode(self, x: Tensor, indices: Sequence[Index], right: bool = False) -> Any:
+        """Rows x, ready to be differentiated by any of `indices`, as the left or the right argument."""
+        for index in indices:
+            self.require(index)
+        return x.double()
+
+    def table(self, left: Any, right: Any, diag: bool) -> Table:
+        entry, known = self._table(left, right, diag), dict[tuple[Index, Index], Tensor]()
+
+        def cached(a: Index, b: Index) -> Tensor:
+            if (a, b) not in known:
+                if self.sees(a) and self.sees(b):
+                    known[a, b] = entry(a, b)
+                else:
+                    known[a, b] = next(tensors_in(left)).new_zeros(1, 1)
+            return known[a, b]
+
+        return cached
+
+    def _table(self, left: Any, right: Any, diag: bool) -> Table:
+        raise NotImplementedError
+
+    def sees(self, index: Index) -> bool:
+        return not any(index) or all(c in self.columns for c, order in enumerate(index) if order)
+
+    def require(self, index: Index) -> None:
+        """Raise TooRough unless the field has this derivative."""
+
+    def admits(self, index: Index) -> bool:
+        try:
+            self.require(index)
+        except TooRough:
+            return False
+        return True
+
+    def integrates(self, column: int) -> bool:
+        """Whether order -1 in this column, an antiderivative, has a closed form."""
+        return False
+
+    def groups(self) -> list[Columns]:
+        """The columns of each factor of the kernel."""
+        return [self.columns]
+
+    def restrict(self, columns: Columns) -> list[Form]:
+        """The factors, constants aside, that lie within some whole groups of columns."""
+        return [self] if self.columns and self.columns <= columns else []
+
+    def constants(self) -> list[Form]:
+        """The factors that depend on no column."""
+        return [] if self.columns else [self]
+
+    def features(self, draw: Draw) -> Function:
+        """x to (size, ..., n): uncorrelated zero-mean random functions, each with this covariance."""
+        raise NotImplementedError
+
+
+def facing(left: Tensor, right: Tensor, column: int, diag: bool) -> tuple[Tensor, Tensor]:
+    """One column of two sets of rows, shaped to broadcast against each other."""
+    return left[..., column, None], right[..., column, None] if diag else right[..., None, :, column]
+
+
+def filled(entry: Tensor, rows: int, columns: int) -> Tensor:
+    """A table entry at its full size."""
+    return entry if entry.shape[-2:] == (rows, columns) else entry.expand(*entry.shape[:-2], rows, columns)
+
+
+class Constant(Form):
+    def __init__(self, value: Tensor) -> None:
+        self.value = value
+
+    def _table(self, left: Tensor, right: Tensor, diag: bool) -> Table:
+        return lambda a, b: self.value
+
+    def features(self, draw: Draw) -> Function:
+        heights = self.value.sqrt() * draw.normal(1).sign()
+        return lambda x: draw.leading(heights + torch.zeros_like(x[..., :1]))
+
+
+class _Composite(Form):
+    def __init__(self, parts: Sequence[Form]) -> None:
+        self.parts = list(parts)
+        self.columns = frozenset().union(*(part.columns for part in parts))
+        self.is_plain, self.is_pure = all(p.is_plain for p in parts), all(p.is_pure for p in parts)
+        self.expansion = max(part.expansion for part in parts)
+
+    def _indices_for(self, position: int, index: Index) -> list[Index]:
+        """The derivatives of one part that a derivative of the whole needs."""
+        raise NotImplementedError
+
+    def require(self, index: Index) -> None:
+        if any(index):
+            for position, part in enumerate(self.parts):
+                for share in self._indices_for(position, index):
+                    part.require(share)
+
+    def encode(self, x: Tensor, indices: Sequence[Index], right: bool = False) -> Any:
+        if self.is_plain:
+            return super().encode(x, indices, right)
+        return [
+            part.encode(x, sorted({share for index in indices for share in self._indices_for(i, index)}), right)
+            for i, part in enumerate(self.parts)
+        ]
+
+    def _tables(self, left: Any, right: Any, diag: bool) -> list[Table]:
+        if self.is_plain:
+            return [part.table(left, right, diag) for part in self.parts]
+        return [part.table(a, b, diag) for part, a, b in zip(self.parts, left, right)]
+
+
+class Sum(_Composite):
+    def _indices_for(self, position: int, index: Index) -> list[Index]:
+        return [index if self.parts[position].sees(index) else (0,) * len(index)]
+
+    def _table(self, left: Any, right: Any, diag: bool) -> Table:
+        tables = self._tables(left, right, diag)
+        return lambda a, b: total(table(a, b) for table in tables)
+
+    def integrates(self, column: int) -> bool:
+        return all(part.integrates(column) for part in self.parts)
+
+    def features(self, draw: Draw) -> Function:
+        features = [part.features(draw) for part in self.parts]
+        return lambda x: total(feature(x) for feature in features)
+
+
+@functools.lru_cache(maxsize=4096)
+def _shares(index: Index, mine: Columns, others: Columns) -> list[tuple[int, Index]]:
+    """Leibniz's rule: each share of a derivative that one factor can take, with its multiplicity."""
+    choices = [
+        (0,) if c not in mine else range(order + 1) if c in others else (order,) for c, order in enumerate(index)
+    ]
+    return [
+        (math.prod(math.comb(order, k) for order, k in zip(index, share) if order > 0), share)
+        for share in itertools.product(*choices)
+    ]
+
+
+class Product(_Composite):
+    def _columns_of(self, parts: Sequence[Form]) -> Columns:
+        return frozenset().union(*(part.columns for part in parts))
+
+    def _indices_for(self, position: int, index: Index) -> list[Index]:
+        if not any(index):
+            return [index]
+        others = self._columns_of(self.parts[:position] + self.parts[position + 1 :])
+        return [share for _, share in _shares(index, self.parts[position].columns, others)]
+
+    def _table(self, left: Any, right: Any, diag: bool) -> Table:
+        tables = self._tables(left, right, diag)
+        result = tables[0]
+        for k in range(1, len(tables)):
+            result = _product_table(result, self._columns_of(self.parts[:k]), tables[k], self.parts[k].columns)
+        return result
+
+    def integrates(self, column: int) -> bool:
+        owners = [part for part in self.parts if column in part.columns]
+        return len(owners) == 1 and owners[0].integrates(column)
+
+    def groups(self) -> list[Columns]:
+        return [group for part in self.parts for group in part.groups()]
+
+    def restrict(self, columns: Columns) -> list[Form]:
+        return [factor for part in self.parts for factor in part.restrict(columns)]
+
+    def constants(self) -> list[Form]:
+        return [factor for part in self.parts for factor in part.constants()]
+
+    def features(self, draw: Draw) -> Function:
+        features = [part.features(draw) for part in self.parts]
+        return lambda x: functools.reduce(times, (feature(x) for feature in features))
+
+
+def _product_table(first: Table, first_columns: Columns, second: Table, second_columns: Columns) -> Table:
+    def terms(a: Index, b: Index) -> Iterator[Tensor]:
+        for i, left in _shares(a, first_columns, second_columns):
+            for j, right in _shares(b, first_columns, second_columns):
+                yield times(i * j, first(left, right) * second(minus(a, left), minus(b, right)))
+
+    return functools.cache(lambda a, b: total(terms(a, b)))
+
+
+def product(factors: Sequence[Form], like: Tensor) -> Form:
+    """The product of any number of forms; of none, the constant 1 on the device of `like`."""
+    if not factors:
+        return Constant(like.new_ones(1, 1, dtype=torch.float64))
+    return factors[0] if len(factors) == 1 else Product(factors)

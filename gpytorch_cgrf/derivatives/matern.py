@@ -1,0 +1,97 @@
+"""Matérn kernels of order p + 1/2, with derivatives that are right at and near zero distance."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._calculus import Index, times, total
+from .form import Draw, TooRough
+from .radial import Radial
+
+
+@functools.cache
+def _laurent(p: int, m: int) -> dict[int, Fraction]:
+    """(1/r d/dr)^m k = exp(-r) sum_i c_i r^i. Exact arithmetic lets the singular terms cancel while m <= p."""
+    if m == 0:
+        return {i: Fraction(math.comb(p, i) * 2**i, math.perm(2 * p, i)) for i in range(p + 1)}
+    result: dict[int, Fraction] = {}
+    for i, c in _laurent(p, m - 1).items():
+        result[i - 2] = result.get(i - 2, Fraction(0)) + i * c
+        result[i - 1] = result.get(i - 1, Fraction(0)) - c
+    return {i: c for i, c in result.items() if c}
+
+
+def _horner(coefficients: list[float], r: Tensor) -> Tensor | float:
+    *lower, leading = coefficients
+    if not lower:
+        return leading
+    result = r * leading
+    for coefficient in reversed(lower[1:]):
+        result.add_(coefficient).mul_(r)
+    return result.add_(lower[0])
+
+
+class _Profile(torch.autograd.Function):
+    """(1/r d/dr)^m k as a function of r². Its derivative is the next of its kind, so autograd is exact at any order."""
+
+    @staticmethod
+    def forward(ctx: Any, squared: Tensor, p: int, m: int, shared: tuple[Tensor, Tensor]) -> Tensor:
+        ctx.save_for_backward(squared)
+        ctx.next = (p, m + 1, shared)
+        (r, decay), terms = shared, _laurent(p, m)
+        if m <= p:
+            return decay * _horner([float(terms.get(i, 0)) for i in range(max(terms) + 1)], r)
+        # These blow up at zero, but only ever multiply a power of the offset that vanishes faster.
+        depth = -min(terms)
+        inverse = r.reciprocal().masked_fill_(r < 10.0 ** -min(30, 240 / depth), 0.0)
+        return decay * _horner([float(terms.get(-i, 0)) for i in range(depth + 1)], inverse)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
+        return 0.5 * gradient * _Profile.apply(*ctx.saved_tensors, *ctx.next), None, None, None
+
+
+class Matern(Radial):
+    def __init__(self, dims: Sequence[int], scales: Sequence[Tensor], nu: float) -> None:
+        super().__init__(dims, scales)
+        self.nu, self.p = nu, int(nu)
+
+    def require(self, index: Index) -> None:
+        order = sum(index[dim] for dim in self.dims)
+        if order > self.p:
+            enough = order + 1.5
+            remedy = f"MaternKernel(nu={enough})" if enough <= 2.5 else f"HalfIntegerMaternKernel(nu={enough})"
+            raise TooRough(
+                f"A Matérn kernel with nu={self.nu} is too rough: its field has {self.p} derivative(s), and "
+                f"{order} are needed, counting those that the conditions take. Use {remedy} or RBFKernel."
+            )
+
+    def _profile(self, squared: Callable[[float], Tensor]) -> Callable[[dict[int, Any]], Tensor]:
+        argument = squared(2 * self.nu)
+        r = argument.detach().sqrt()
+        shared = (r, r.neg().exp_())
+        psi = functools.cache(lambda m: times((2 * self.nu) ** m, _Profile.apply(argument, self.p, m, shared)))
+        return lambda polynomials: total(times(p, psi(m)) for m, p in polynomials.items())
+
+    def _antiderivative(self, offset: Tensor, count: int) -> Tensor:
+        rate = math.sqrt(2 * self.nu)
+        r = rate * offset.abs()
+
+        def moment(extra: int) -> Tensor:
+            return total(
+                float(c * math.factorial(i + extra)) * torch.special.gammainc(r.new_tensor(i + extra + 1), r)
+                for i, c in _laurent(self.p, 0).items()
+            )
+
+        return offset.sign() * moment(0) / rate if count == 1 else (r * moment(0) - moment(1)) / rate**2
+
+    def _frequency_scales(self, draw: Draw) -> Tensor:
+        nu = draw.origin.new_full((draw.size,), self.nu)
+        return torch.distributions.Gamma(nu, nu).sample().rsqrt()

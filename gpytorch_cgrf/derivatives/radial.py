@@ -1,0 +1,161 @@
+"""Closed forms for kernels of s = |(x - x') / lengthscale|².
+
+With psi_m = (2 d/ds)^m k, a derivative of order g in the scaled offsets r is
+
+    sum_j prod_c [g_c! / (j_c! (g_c - 2 j_c)! 2^j_c) r_c^(g_c - 2 j_c)] psi_(|g| - |j|)(s).
+
+Nothing divides by the distance, so this is right at and near zero.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._calculus import Function, Index, times, total
+from .form import Columns, Draw, Form, Table, facing
+
+
+@functools.cache
+def _hermite_terms(orders: Index) -> dict[int, list[tuple[int, Index]]]:
+    """For each m, the polynomial that multiplies psi_m, as (multiplicity, powers)."""
+    terms: dict[int, list[tuple[int, Index]]] = {}
+    for pairs in itertools.product(*(range(order // 2 + 1) for order in orders)):
+        count = math.prod(math.perm(g, 2 * j) // (math.factorial(j) << j) for g, j in zip(orders, pairs))
+        powers = tuple(g - 2 * j for g, j in zip(orders, pairs))
+        terms.setdefault(sum(orders) - sum(pairs), []).append((count, powers))
+    return terms
+
+
+class Radial(Form):
+    """`scales` holds 1 / lengthscale, (..., 1, 1), for each of `dims`."""
+
+    def __init__(self, dims: Sequence[int], scales: Sequence[Tensor]) -> None:
+        self.dims, self.scales, self.columns = list(dims), list(scales), frozenset(dims)
+
+    def _profile(self, squared: Callable[[float], Tensor]) -> Callable[[dict[int, Any]], Tensor]:
+        """Polynomials p_m to sum_m p_m psi_m(s). `squared(c)` is c s."""
+        raise NotImplementedError
+
+    def _antiderivative(self, offset: Tensor, count: int) -> Tensor:
+        """The kernel of one scaled offset, integrated from zero once or twice."""
+        raise NotImplementedError
+
+    def _frequency_scales(self, draw: Draw) -> Tensor | float:
+        """Every radial kernel here is a mixture of RBF kernels; these are draws of the mixing scale."""
+        raise NotImplementedError
+
+    def _table(self, left: Tensor, right: Tensor, diag: bool) -> Table:
+        # Subtracting before scaling keeps every digit of points far from the origin.
+        gaps = [torch.sub(*facing(left, right, dim, diag)) for dim in self.dims]
+
+        def squared(factor: float) -> Tensor:
+            if all(scale is self.scales[0] for scale in self.scales):
+                return total(gap.square() for gap in gaps) * (factor * self.scales[0].square())
+            return total(gap.square() * (factor * scale.square()) for gap, scale in zip(gaps, self.scales))
+
+        profile = self._profile(squared)
+
+        @functools.cache
+        def power(position: int, exponent: int) -> Tensor:
+            if exponent == 1:
+                return gaps[position] * self.scales[position]
+            return power(position, exponent // 2) * power(position, exponent - exponent // 2)
+
+        @functools.cache
+        def by_offset(orders: Index) -> Tensor:
+            if min(orders) < 0:
+                return _Antiderivative.apply(power(0, 1), self, orders[0])
+            return profile(
+                {
+                    m: total(
+                        functools.reduce(times, (power(i, p) for i, p in enumerate(powers) if p), count)
+                        for count, powers in terms
+                    )
+                    for m, terms in _hermite_terms(orders).items()
+                }
+            )
+
+        def entry(a: Index, b: Index) -> Tensor:
+            orders = tuple(a[dim] + b[dim] for dim in self.dims)
+            units = (scale**order for scale, order in zip(self.scales, orders) if order)
+            return times(functools.reduce(times, units, -1 if sum(b) % 2 else 1), by_offset(orders))
+
+        return entry
+
+    def integrates(self, column: int) -> bool:
+        return self.dims == [column] and type(self)._antiderivative is not Radial._antiderivative
+
+    def features(self, draw: Draw) -> Function:
+        scales = torch.cat(torch.broadcast_tensors(*self.scales), -2)
+        frequencies = draw.normal(len(self.dims)) * self._frequency_scales(draw) * scales
+        return cosines(draw, self.dims, frequencies)
+
+
+def cosines(draw: Draw, dims: list[int], frequencies: Tensor) -> Function:
+    """Random Fourier features, for frequencies of shape (..., len(dims), size)."""
+    phases = draw.origin.new_empty(draw.size).uniform_(0, math.tau)
+    return lambda x: draw.leading(math.sqrt(2) * ((x - draw.origin)[..., dims] @ frequencies + phases).cos())
+
+
+class _Antiderivative(torch.autograd.Function):
+    """Its formulas use |r|, which autograd would differentiate wrongly at zero."""
+
+    @staticmethod
+    def forward(ctx: Any, offset: Tensor, form: Radial, order: int) -> Tensor:
+        ctx.save_for_backward(offset)
+        ctx.form, ctx.order = form, order
+        return form._antiderivative(offset, -order)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        (offset,) = ctx.saved_tensors
+        if ctx.order < -1:
+            return gradient * _Antiderivative.apply(offset, ctx.form, ctx.order + 1), None, None
+        return gradient * ctx.form._profile(lambda factor: factor * offset.square())({0: 1}), None, None
+
+
+class SquaredExponential(Radial):
+    def _profile(self, squared: Callable[[float], Tensor]) -> Callable[[dict[int, Any]], Tensor]:
+        value = squared(-0.5).exp_()
+        return lambda polynomials: times(total(times((-1) ** m, p) for m, p in polynomials.items()), value)
+
+    def _antiderivative(self, offset: Tensor, count: int) -> Tensor:
+        once = math.sqrt(math.pi / 2) * torch.erf(offset / math.sqrt(2))
+        return once if count == 1 else offset * once + torch.expm1(-0.5 * offset.square())
+
+    def _frequency_scales(self, draw: Draw) -> float:
+        return 1.0
+
+    def groups(self) -> list[Columns]:
+        return [frozenset([dim]) for dim in self.dims]
+
+    def restrict(self, columns: Columns) -> list[Form]:
+        kept = [(dim, scale) for dim, scale in zip(self.dims, self.scales) if dim in columns]
+        return [SquaredExponential(*zip(*kept))] if kept else []
+
+
+class RationalQuadratic(Radial):
+    def __init__(self, dims: Sequence[int], scales: Sequence[Tensor], alpha: Tensor) -> None:
+        super().__init__(dims, scales)
+        self.alpha = alpha
+
+    def _profile(self, squared: Callable[[float], Tensor]) -> Callable[[dict[int, Any]], Tensor]:
+        logarithm = torch.log1p(squared(0.5) / self.alpha)
+
+        @functools.cache
+        def psi(m: int) -> Tensor:
+            rising = functools.reduce(times, (-1 - k / self.alpha for k in range(m)), 1)
+            return times(rising, (logarithm * (-self.alpha - m)).exp())
+
+        return lambda polynomials: total(times(p, psi(m)) for m, p in polynomials.items())
+
+    def _frequency_scales(self, draw: Draw) -> Tensor:
+        alpha = self.alpha.expand(*self.alpha.shape[:-1], draw.size)
+        return torch.distributions.Gamma(alpha, alpha).sample().sqrt()

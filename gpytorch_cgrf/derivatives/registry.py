@@ -1,0 +1,216 @@
+"""Turning a GPyTorch kernel into a form."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from gpytorch import kernels
+from torch import Tensor
+
+from .._calculus import Index
+from .autograd import Autograd, Opaque
+from .elementary import DotProduct, Lookup, Periodic
+from .form import Constant, Form, Product, Sum, Table, TooRough, product
+from .matern import Matern
+from .radial import RationalQuadratic, SquaredExponential
+
+
+class Request(NamedTuple):
+    """What a form is wanted for: the input columns that a kernel receives, and a pair of its outputs."""
+
+    dims: Sequence[int]
+    tasks: tuple[int, int] = (0, 0)
+    constrained: bool = True
+    """False asks for the kernel as it would be without its conditions."""
+    latent: bool = False
+    """True asks for the field itself, beneath operator tags and inducing points."""
+
+
+Builder = Callable[[Any, Request], Form]
+Derivatives = Callable[[Any, Tensor, Tensor, Index, Index], Tensor]
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_BUILDERS: dict[type, Builder] = {}
+
+
+def builds(*kernel_classes: type) -> Callable[[_Function], _Function]:
+    def register(builder: _Function) -> _Function:
+        _BUILDERS.update(dict.fromkeys(kernel_classes, builder))
+        return builder
+
+    return register
+
+
+def form_of(kernel: kernels.Kernel, request: Request) -> Form:
+    """The form of kernel(x1, x2), which applies active_dims."""
+    if kernel.active_dims is not None:
+        active = kernel.active_dims.reshape(-1).tolist()
+        if max(active) >= len(request.dims):
+            raise ValueError(
+                f"{type(kernel).__name__} has active_dims={active}, but receives only {len(request.dims)} columns."
+            )
+        request = request._replace(dims=[request.dims[i] for i in active])
+    return forward_form(kernel, request)
+
+
+def forward_form(kernel: kernels.Kernel, request: Request) -> Form:
+    """The form of kernel.forward(x1, x2), which does not."""
+    for kernel_class in type(kernel).__mro__:
+        if kernel_class in _BUILDERS:
+            return _BUILDERS[kernel_class](kernel, request)
+        if "forward" in vars(kernel_class):  # a subclass that computes something else
+            break
+    return Autograd(kernel, request.dims, request.tasks)
+
+
+def per_column(kernel: kernels.Kernel, values: Tensor, request: Request) -> Sequence[Tensor]:
+    """A hyperparameter of shape (..., 1, 1 or d) as one tensor (..., 1, 1) for each column."""
+    if values.shape[-1] == 1:
+        return [values] * len(request.dims)
+    if values.shape[-1] != len(request.dims):
+        raise ValueError(
+            f"{type(kernel).__name__} has ard_num_dims={values.shape[-1]}, but receives {len(request.dims)} columns."
+        )
+    return values.split(1, -1)
+
+
+def inverse_lengthscales(kernel: kernels.Kernel, request: Request) -> Sequence[Tensor]:
+    return per_column(kernel, kernel.lengthscale.double().reciprocal(), request)
+
+
+@builds(kernels.RBFKernel)
+def _rbf(kernel: kernels.RBFKernel, request: Request) -> Form:
+    return SquaredExponential(request.dims, inverse_lengthscales(kernel, request))
+
+
+@builds(kernels.MaternKernel)
+def matern_form(kernel: kernels.MaternKernel, request: Request) -> Form:
+    return Matern(request.dims, inverse_lengthscales(kernel, request), kernel.nu)
+
+
+@builds(kernels.RQKernel)
+def _rq(kernel: kernels.RQKernel, request: Request) -> Form:
+    return RationalQuadratic(request.dims, inverse_lengthscales(kernel, request), kernel.alpha.double()[..., None])
+
+
+@builds(kernels.PeriodicKernel)
+def _periodic(kernel: kernels.PeriodicKernel, request: Request) -> Form:
+    frequencies = per_column(kernel, math.tau / kernel.period_length.double(), request)
+    factors = list(map(Periodic, request.dims, frequencies, inverse_lengthscales(kernel, request)))
+    return product(factors, frequencies[0])
+
+
+@builds(kernels.LinearKernel)
+def _linear(kernel: kernels.LinearKernel, request: Request) -> Form:
+    variance = kernel.variance.double()
+    return DotProduct(request.dims, per_column(kernel, variance, request), variance.new_zeros(1, 1))
+
+
+@builds(kernels.PolynomialKernel)
+def _polynomial(kernel: kernels.PolynomialKernel, request: Request) -> Form:
+    if kernel.power != int(kernel.power) or kernel.power < 1:
+        return Autograd(kernel, request.dims, request.tasks)
+    offset = kernel.offset.double()[..., None]
+    return product(
+        [DotProduct(request.dims, [offset.new_ones(1, 1)] * len(request.dims), offset)] * int(kernel.power), offset
+    )
+
+
+@builds(kernels.ConstantKernel)
+def _constant(kernel: kernels.ConstantKernel, request: Request) -> Form:
+    return Constant(kernel.constant.double()[..., None])
+
+
+@builds(kernels.ScaleKernel)
+def _scale(kernel: kernels.ScaleKernel, request: Request) -> Form:
+    return Product([forward_form(kernel.base_kernel, request), Constant(kernel.outputscale.double()[..., None, None])])
+
+
+@builds(kernels.AdditiveKernel)
+def _sum(kernel: kernels.AdditiveKernel, request: Request) -> Form:
+    return Sum([form_of(part, request) for part in kernel.kernels])
+
+
+@builds(kernels.ProductKernel)
+def _product(kernel: kernels.ProductKernel, request: Request) -> Form:
+    return Product([form_of(part, request) for part in kernel.kernels])
+
+
+def _task_covariance(kernel: kernels.IndexKernel) -> Tensor:
+    factor = kernel.covar_factor.double()
+    return factor @ factor.mT + torch.diag_embed(kernel.var.double())
+
+
+@builds(kernels.IndexKernel)
+def _index(kernel: kernels.IndexKernel, request: Request) -> Form:
+    if len(request.dims) != 1:
+        raise ValueError("IndexKernel needs active_dims to name the one column that holds the task numbers.")
+    if type(kernel) is not kernels.IndexKernel:  # subclasses parametrise the matrix in their own ways
+        return Lookup(kernel._eval_covar_matrix().double(), request.dims[0])
+    return Lookup(_task_covariance(kernel), request.dims[0])
+
+
+@builds(kernels.MultitaskKernel)
+def _multitask(kernel: kernels.MultitaskKernel, request: Request) -> Form:
+    data = forward_form(kernel.data_covar_module, request._replace(tasks=(0, 0)))
+    return Product([data, Lookup(_task_covariance(kernel.task_covar_module), tasks=request.tasks)])
+
+
+@builds(kernels.LCMKernel)
+def _lcm(kernel: kernels.LCMKernel, request: Request) -> Form:
+    parts = [forward_form(part, request) for part in kernel.covar_module_list]
+    return parts[0] if len(parts) == 1 else Sum(parts)
+
+
+@builds(kernels.InducingPointKernel, kernels.GridKernel, kernels.GridInterpolationKernel)
+def _approximation(kernel: kernels.Kernel, request: Request) -> Form:
+    if request.latent and isinstance(kernel, kernels.InducingPointKernel):
+        return form_of(kernel.base_kernel, request)
+    raise ValueError(
+        f"{type(kernel).__name__} depends on the rows that it is given, so it can be neither constrained nor "
+        "differentiated. Constrain its base kernel instead, and put InducingPointKernel around that."
+    )
+
+
+class _Registered(Opaque):
+    def __init__(self, kernel: kernels.Kernel, dims: Sequence[int], function: Derivatives, smoothness: float) -> None:
+        super().__init__(kernel, dims)
+        self.function, self.smoothness = function, smoothness
+
+    def require(self, index: Index) -> None:
+        if (order := sum(index[dim] for dim in self.dims)) > self.smoothness:
+            raise TooRough(
+                f"{type(self.kernel).__name__} is too rough: its field has {self.smoothness} derivative(s), and "
+                f"{order} are needed. Use a smoother kernel, such as RBFKernel."
+            )
+
+    def _table(self, left: Tensor, right: Tensor, diag: bool) -> Table:
+        x1, x2 = left[..., self.dims].unsqueeze(-2), right[..., self.dims].unsqueeze(-2 if diag else -3)
+        return lambda a, b: self.function(self.kernel, x1, x2, *(tuple(i[d] for d in self.dims) for i in (a, b)))
+
+
+def register_derivatives(kernel_class: type, smoothness: float = math.inf) -> Callable[[Derivatives], Derivatives]:
+    """A decorator that gives a single-output kernel class its derivatives in closed form.
+
+    The function receives ``(kernel, x1, x2, a, b)``. x1 and x2 are float64, with the kernel's active columns last,
+    and broadcast against each other. a and b count the derivatives in each column. It returns D^a D'^b k(x1, x2).
+    `smoothness` is the number of derivatives that the field has.
+
+    >>> class Wave(gpytorch.kernels.Kernel):
+    ...     def forward(self, x1, x2, **params):
+    ...         return (x1 - x2.mT).cos()
+    >>> @cgrf.register_derivatives(Wave)
+    ... def wave(kernel, x1, x2, a, b):
+    ...     return ((x1 - x2)[..., 0] + (a[0] - b[0]) * math.pi / 2).cos()
+    >>> x = torch.zeros(1, 1)
+    >>> cgrf.covariance(Wave(), x, x, cgrf.Partial(0), cgrf.Partial(0))
+    tensor([[1.]])
+    """
+
+    def register(function: Derivatives) -> Derivatives:
+        _BUILDERS[kernel_class] = lambda kernel, request: _Registered(kernel, request.dims, function, smoothness)
+        return function
+
+    return register

@@ -1,0 +1,172 @@
+"""Covariance matrices in cache-sized tiles, with a backward pass that recomputes each tile.
+
+Plain autograd would keep a dozen n x n intermediates, and stream each through memory twice.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._calculus import Coefficients, times, total
+from .form import Form, filled
+from .trees import Node, map_tensors, tensors_in
+
+_TILE_SIDE = 512
+_DIAGONAL_ROWS = 4096
+
+
+class Rows(NamedTuple):
+    """L u at the points x, with L given by its coefficients there."""
+
+    x: Tensor
+    coefficients: Coefficients
+
+    @classmethod
+    def values(cls, x: Tensor) -> Rows:
+        return cls(x, {(0,) * x.shape[-1]: 1.0})
+
+
+class _Tile(Node):
+    def __init__(self, form: Form, rows: Rows, span: slice, right: bool) -> None:
+        self.span, self.size = span, span.stop - span.start
+        whole = self.size == rows.x.shape[-2]
+        self.encoding = form.encode(rows.x if whole else rows.x[..., span, :], list(rows.coefficients), right)
+        self.coefficients = {
+            a: c[..., span] if isinstance(c, Tensor) and c.dim() else c for a, c in rows.coefficients.items()
+        }
+
+
+def _tiles(form: Form, rows: Rows, side: int, right: bool) -> Iterator[_Tile]:
+    n = rows.x.shape[-2]
+    count = max(1, math.ceil(n / side))
+    for k in range(count):
+        yield _Tile(form, rows, slice(k * n // count, (k + 1) * n // count), right)
+
+
+def contract(table: Any, left: Coefficients, right: Coefficients, diag: bool) -> Any:
+    """sum_a sum_b left[a] right[b] table(a, b)."""
+
+    def along(coefficient: Any, axis: int) -> Any:
+        return coefficient.unsqueeze(axis) if isinstance(coefficient, Tensor) and coefficient.dim() else coefficient
+
+    return total(
+        times(along(c, -1), total(times(along(d, -1 if diag else -2), table(a, b)) for b, d in right.items()))
+        for a, c in left.items()
+    )
+
+
+def _block(form: Form, left: _Tile, right: _Tile, diag: bool) -> Tensor:
+    table = form.table(left.encoding, right.encoding, diag)
+    return filled(contract(table, left.coefficients, right.coefficients, diag), left.size, 1 if diag else right.size)
+
+
+def _floor_diagonal(matrix: Tensor) -> None:
+    """Rounding can leave a variance at -1e-17, whose square root is NaN. Gradients pass as if untouched."""
+    matrix.detach().diagonal(dim1=-2, dim2=-1).clamp_min_(0)
+
+
+class _Job(Node):
+    def __init__(self, form: Form, left: list[_Tile], right: list[_Tile] | None, batch: Sequence[int]) -> None:
+        self.form, self.left, self.right, self.batch = form, left, right, torch.Size(batch)
+
+    def pairs(self) -> Iterator[tuple[_Tile, _Tile, bool]]:
+        """Tiles to compute, and whether each also stands for its mirror image."""
+        if self.right is not None:
+            yield from ((a, b, False) for a, b in itertools.product(self.left, self.right))
+        else:
+            yield from ((a, b, a is not b) for a, b in itertools.combinations_with_replacement(self.left, 2))
+
+    def assemble(self, dtype: torch.dtype) -> Tensor:
+        result = None
+        for left, right, mirrored in self.pairs():
+            block = _block(self.form, left, right, False)
+            if result is None:
+                shape = (self.left[-1].span.stop, (self.right or self.left)[-1].span.stop)
+                result = block.new_empty(*torch.broadcast_shapes(self.batch, block.shape[:-2]), *shape, dtype=dtype)
+            result[..., left.span, right.span] = block
+            if mirrored:
+                result[..., right.span, left.span] = block.mT
+        assert result is not None
+        return result
+
+
+class _Recomputed(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, job: _Job, dtype: torch.dtype, *inputs: Tensor) -> Tensor:
+        ctx.job, ctx.keys = job, [id(tensor) for tensor in inputs]
+        ctx.save_for_backward(*inputs)
+        return job.assemble(dtype)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        higher_order = torch.is_grad_enabled()
+        # Aliases stop each tile's gradient here, even where one input was computed from another.
+        aliases = [t.view_as(t) if higher_order else t.detach().requires_grad_() for t in ctx.saved_tensors]
+        by_key = dict(zip(ctx.keys, aliases))
+        job: _Job = map_tensors(lambda t: by_key.get(id(t), t), ctx.job)
+        sums: dict[int, Tensor] = {}
+        shared = _trained(job.form)
+        for left, right, mirrored in job.pairs():
+            with torch.enable_grad():
+                block = _block(job.form, left, right, False)
+            if not block.requires_grad:
+                continue
+            seed = gradient[..., left.span, right.span]
+            seed = seed + gradient[..., right.span, left.span].mT if mirrored else seed
+            inputs = list((shared | _trained([left, right])).values())
+            seed = seed.to(block.dtype).sum_to_size(block.shape)
+            for tensor, part in zip(
+                inputs, torch.autograd.grad(block, inputs, seed, create_graph=higher_order, allow_unused=True)
+            ):
+                if part is not None:
+                    sums[id(tensor)] = sums[id(tensor)] + part if id(tensor) in sums else part
+        return None, None, *(sums.get(id(alias)) for alias in aliases)
+
+
+def _trained(tree: Any) -> dict[int, Tensor]:
+    return {id(tensor): tensor for tensor in tensors_in(tree) if tensor.requires_grad}
+
+
+def matrix(form: Form, left: Rows, right: Rows | None, batch: Sequence[int], dtype: torch.dtype) -> Tensor:
+    """Cov(left, right), (*batch, n, m). `right=None` means the left rows again, and halves the work."""
+    n, m = left.x.shape[-2], (right or left).x.shape[-2]
+    if not (left.coefficients and (right or left).coefficients and n and m):
+        return left.x.new_zeros(*batch, n, m, dtype=dtype)
+    side = max(8, int(_TILE_SIDE / (form.expansion * math.sqrt(math.prod(batch)))))
+    if math.prod(batch) > _TILE_SIDE // 8:  # many small matrices: tiles would only add calls
+        side = max(side, 256)
+    # A thin matrix takes long tiles, so that each still holds enough work.
+    tall, wide = (max(side, min(side * side // other, 8 * side)) for other in (m, n))
+    job = _Job(form, list(_tiles(form, left, tall, False)), right and list(_tiles(form, right, wide, True)), batch)
+    if len(job.left) == 1 and len(job.right or job.left) == 1:
+        block = _block(form, job.left[0], (job.right or job.left)[0], False)
+        result = block.expand(*torch.broadcast_shapes(batch, block.shape[:-2]), n, m).to(dtype, copy=True)
+    elif form.is_pure and torch.is_grad_enabled():
+        result = _Recomputed.apply(job, dtype, *_trained(job).values())
+    else:
+        result = job.assemble(dtype)
+    if right is None:
+        _floor_diagonal(result)
+    return result
+
+
+def diagonal(form: Form, left: Rows, right: Rows | None, batch: Sequence[int], dtype: torch.dtype) -> Tensor:
+    """Cov(left[i], right[i]), (*batch, n). `right=None` gives the variances."""
+    n = left.x.shape[-2]
+    if not (left.coefficients and (right or left).coefficients and n):
+        return left.x.new_zeros(*batch, n, dtype=dtype)
+    side = max(8, int(_DIAGONAL_ROWS / form.expansion**2))
+    lefts = _tiles(form, left, side, False)
+    pairs = ((tile, tile) for tile in lefts) if right is None else zip(lefts, _tiles(form, right, side, True))
+    blocks = [_block(form, a, b, True)[..., 0] for a, b in pairs]
+    batch = torch.broadcast_shapes(batch, *(block.shape[:-1] for block in blocks))
+    result = torch.cat([block.expand(*batch, -1) for block in blocks], -1).to(dtype)
+    if right is None:
+        result.detach().clamp_min_(0)
+    return result
