@@ -1,0 +1,156 @@
+"""Integral conditions: the last stage, which conditions a field that already meets all the others."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._calculus import Index, in_row_chunks, partials, per_row
+from ..conditions import Integral
+from ..derivatives.form import Form
+from ..geometry import quadrature
+from ..geometry.domain import Part
+from ..geometry.shape import Span, constant
+from ..stencil import Field
+from . import recipe
+from .lowrank import Functionals, side_by_side
+
+_KERNEL_NODES = {1: 256, 2: 36, 3: 12}
+"""Nodes for each dimension, by the number of dimensions. The kernel's cost is the square of their total."""
+_FUNCTION_NODES = {1: 512, 2: 96, 3: 32}
+
+
+class Rule(NamedTuple):
+    """sum_i weights[i] D^index u(points[i]). Order -1 in a column integrates it in closed form."""
+
+    points: Tensor
+    weights: Tensor
+    index_: Index
+
+
+def rules(
+    integral: Integral, closed: Callable[[int], bool], antiderivatives: bool, refinement: float = 1.0
+) -> list[Rule]:
+    """Rules that add up to the integral. Columns that are `closed` take antiderivatives, or else a fine Gauss rule."""
+    space, region, found = integral._space, integral.region, []
+    stretches: Any = region._pieces.items() if isinstance(region, Part) else [(None, None)]
+    for fixed, pieces in stretches:
+        is_closed = [
+            i != fixed and isinstance(s, Span) and closed(space.columns[i][0]) for i, s in enumerate(space.shapes)
+        ]
+        dims = space.width - (fixed is not None)
+        coarse = _KERNEL_NODES.get(dims - sum(is_closed), int(2000 ** (1 / max(1, dims - sum(is_closed)))))
+        fine = _FUNCTION_NODES.get(dims, int(30_000 ** (1 / max(1, dims))))
+        factors, index = [], [0] * space.width
+        for i, shape in enumerate(space.shapes):
+            count = round(refinement * (fine if is_closed[i] else coarse))
+            if i == fixed:
+                factors.append(quadrature.over_pieces(shape, pieces, count))
+            elif is_closed[i] and antiderivatives:
+                factors.append((torch.stack([shape.lower, shape.upper]), constant([-1, 1])))
+                index[space.columns[i][0]] = -1
+            else:
+                factors.append(quadrature.over_shape(shape, count))
+        found.append(Rule(*quadrature.tensor_product(factors), tuple(index)))
+    return found
+
+
+def joined(found: Sequence[Rule]) -> tuple[Tensor, Tensor]:
+    return torch.cat([rule.points for rule in found]), torch.cat([rule.weights for rule in found])
+
+
+class IntegralRules:
+    """The rules for the kernel and for functions. They agree wherever the kernel needs quadrature."""
+
+    def __init__(self, integrals: Sequence[Integral], form: Form) -> None:
+        self.integrals, self.sizes = list(integrals), integrals[0]._space.sizes
+        for integral in integrals:
+            if integral._space.width > 6:
+                raise ValueError(f"{integral} has more than 6 dimensions, too many for the mean's quadrature.")
+        self.for_kernel = [rules(integral, form.integrates, True) for integral in integrals]
+        self.for_functions = [joined(rules(integral, form.integrates, False)) for integral in integrals]
+        self.coarse = [joined(rules(integral, lambda column: False, False, 0.2)) for integral in integrals]
+
+    def integrate(self, field: Field, like: Tensor) -> Tensor:
+        """Each integral of a field, (..., integrals)."""
+        chunk = max(1, int(4096 / field.cost))
+        parts = [
+            in_row_chunks(field.function, p.to(like.device), chunk) @ w.to(like.device) for p, w in self.for_functions
+        ]
+        return torch.stack(torch.broadcast_tensors(*parts), -1)
+
+    def bump(self, number: int) -> Field:
+        """A smooth function that is largest on one region."""
+        points, weights = self.coarse[number]
+
+        def function(x: Tensor) -> Tensor:
+            gaps = (x[..., None, :] - points.to(x)) / x.new_tensor(self.sizes)
+            return (-18 * gaps.square().sum(-1)).exp() @ (weights / weights.sum()).to(x)
+
+        return Field(function, frozenset(range(len(self.sizes))))
+
+
+class Integrals(Functionals):
+    """`homogeneous` applies the earlier stages to a function, and `variance` is the base kernel's."""
+
+    def __init__(
+        self, rules: IntegralRules, own: Form, homogeneous: Callable[[Field], Field], variance: Tensor, like: Tensor
+    ) -> None:
+        self.rules, self.own, self.homogeneous, self.like = rules, own, homogeneous, like
+        self.flat = [rule for found in rules.for_kernel for rule in found]
+        self.mixer = torch.block_diag(*(joined(found)[1][:, None] for found in rules.for_kernel)).to(like.device)
+        self._own_encodings = self._encode(own, False)
+        self._gram = self.gram(own, self)
+        self.measures = like.new_tensor([float(w.sum()) for _, w in rules.for_functions], dtype=torch.float64)
+        scales = recipe.variance_scales(self._gram, variance * self.measures.square())
+        self.jitter = recipe.jitter(self._gram, scales, recipe.SINGULAR_BELOW / 10)
+        self.factor = recipe.factorise(self._gram, self.jitter)
+
+    def _encode(self, form: Form, right: bool) -> list[tuple[Any, Index, int]]:
+        return [(form.encode(p.to(self.like.device), [a], right), a, len(p)) for p, _, a in self.flat]
+
+    def encodings(self, form: Form, right: bool) -> list[tuple[Any, Index, int]]:
+        return self._own_encodings if form is self.own else self._encode(form, right)
+
+    def mix(self, columns: Tensor) -> Tensor:
+        return columns @ self.mixer
+
+    def own_gram(self) -> Tensor:
+        return self._gram
+
+    @functools.cached_property
+    def _bumps(self) -> tuple[list[Field], Tensor]:
+        """Functions that meet the other conditions, and the matrix of their integrals, (..., bumps, integrals)."""
+        bumps = [self.homogeneous(self.rules.bump(k)) for k in range(len(self.rules.integrals))]
+        return bumps, side_by_side([self.rules.integrate(bump, self.like)[..., None, :] for bump in bumps], -2)
+
+    def require_independent(self) -> None:
+        if torch.linalg.svdvals(self._bumps[1] / self.measures).min() < 1e-7:
+            raise ValueError(
+                f"{' and '.join(map(str, self.rules.integrals))}: the other conditions already fix such an integral, "
+                "so it is dependent or contradictory. Drop it."
+            )
+
+    def weights(self, x: Tensor, index: Index, covariances: Tensor) -> Tensor:
+        if self.jitter is not None:
+            bumps, integrals = self._bumps
+            values = side_by_side([partials(bump.function, x, [index])[index][..., None] for bump in bumps])
+            covariances = covariances + values @ torch.linalg.inv(integrals).mT * self.jitter[..., None, :]
+        return recipe.solve(self.factor, covariances)
+
+    def constrain(self, field: Field, with_targets: bool) -> Field:
+        missing, zero = -self.rules.integrate(field, self.like), (0,) * self.like.shape[-1]
+        if with_targets:
+            point = self.rules.coarse[0][0][:1].to(self.like.device)
+            targets = [per_row(integral._value(point), point) for integral in self.rules.integrals]
+            missing = missing + torch.cat(torch.broadcast_tensors(*targets), -1)
+
+        def function(x: Tensor) -> Tensor:
+            covariances = self.covariances(self.own, self.own.encode(x, [zero]), x.shape[-2], [zero])[zero]
+            return field.function(x) + torch.einsum("...nq,...q->...n", self.weights(x, zero, covariances), missing)
+
+        return Field(function, frozenset(range(len(zero))), field.cost)

@@ -1,0 +1,237 @@
+"""Construction (a) as the paper gives it: one projection and one weight for each condition, in a single stage."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._calculus import Coefficients, Index, apply_coefficients, per_row, total
+from .._values import call_in_float64
+from ..conditions import Condition
+from ..derivatives.form import Form, filled
+from ..derivatives.tiles import contract
+from ..geometry.domain import Part
+from ..geometry.projections import DirectionalProjection, NearestProjection, Projection
+from ..geometry.shape import Outline, format_point
+from ..stencil import Correction, Field, Stage
+from . import polynomials, recipe
+from .boundary import Boundary, seeded
+from .families import Weights
+from .neighbours import blend
+
+MAX_SLOTS = 32
+
+
+class Slot(NamedTuple):
+    """One term of Theorem 1."""
+
+    condition: Condition
+    order: int
+    part: Part
+    projection: Callable[..., Tensor]
+
+    def project(self, x: Tensor) -> Tensor:
+        if isinstance(self.projection, Projection):
+            return self.projection(x, self.part)
+        feet = call_in_float64(self.projection, x)
+        if not isinstance(feet, Tensor) or feet.shape != x.shape:
+            raise ValueError(
+                f"The projection of {self.condition} must map points (..., n, d) to points of the same shape, but "
+                f"for shape {tuple(x.shape)} it returned {tuple(getattr(feet, 'shape', ()))}."
+            )
+        return feet.to(x)
+
+    def lines(self, x: Tensor, feet: Tensor) -> Tensor:
+        if isinstance(self.projection, Projection):
+            return self.projection._lines(x, self.part)
+        return self.part._nearest(feet)[1]
+
+    def coefficients(self, feet: Tensor) -> Coefficients:
+        if self.order == 0:
+            return self.condition._coefficients(feet, {})
+        normals, space = self.part._nearest(feet)[1], self.part._space
+        columns = [c for i in self.part._pieces for c in space.columns[i]]
+        return self.condition._coefficients(feet, {c: normals[..., c] for c in columns})
+
+    @property
+    def is_affine(self) -> bool:
+        shapes = [self.part._space.shapes[i] for i in self.part._pieces]
+        straight = all(not isinstance(shape, Outline) or shape.is_straight for shape in shapes)
+        return straight and type(self.projection) in (NearestProjection, DirectionalProjection)
+
+
+def slots_of(boundary: Boundary, weights: Any) -> list[Slot]:
+    """A part without a projection gives a slot for each piece, unless the user's weights expect one a condition."""
+    slots = []
+    for condition, order in zip(boundary.conditions, boundary.orders):
+        whole = condition.projection is not None or not isinstance(weights, Weights)
+        projection = NearestProjection() if condition.projection is None else condition.projection
+        pieces = sum(map(len, condition.part._pieces.values()))
+        if len(slots) + (1 if whole else pieces) > MAX_SLOTS:
+            raise ValueError(
+                f"One stage takes at most {MAX_SLOTS} projections, and {condition} has {pieces} pieces. Name a "
+                "projection for it, or drop weights= and projection= for the anchored construction."
+            )
+        slots += [
+            Slot(condition, order, p, projection) for p in ([condition.part] if whole else condition.part._split())
+        ]
+    return slots
+
+
+class OneStage(Stage):
+    def __init__(self, boundary: Boundary, slots: list[Slot], weights: Any, base: Form) -> None:
+        self.slots, self.family, self.conditions = slots, weights, boundary.conditions
+        self.columns, self.sizes = frozenset(range(boundary.space.width)), boundary.space.sizes
+        self.expansion = 1.0 + len(slots)
+        self.source = weights._recipe_form(base, self.columns) if isinstance(weights, Weights) else None
+
+    def corrections(self, x: Tensor) -> list[Correction]:
+        feet = [slot.project(x) for slot in self.slots]
+        operators = [slot.coefficients(foot) for slot, foot in zip(self.slots, feet)]
+        weights = self._weights(x, feet, operators).unbind(-1)
+        return [
+            Correction(
+                None,
+                foot,
+                {a: weight * c for a, c in operator.items()},
+                [(weight, slot.condition)],
+                frozenset() if slot.is_affine else self.columns,
+            )
+            for slot, foot, operator, weight in zip(self.slots, feet, operators, weights)
+        ]
+
+    def _weights(self, x: Tensor, feet: list[Tensor], operators: list[Coefficients]) -> Tensor:
+        if not isinstance(self.family, Weights):
+            weights, expected = call_in_float64(self.family, x), (*x.shape[:-1], len(self.slots))
+            if not isinstance(weights, Tensor) or weights.shape != expected:
+                raise ValueError(
+                    "The weights must map points (..., n, d) to (..., n, conditions), here to shape "
+                    f"{expected}, but returned {tuple(getattr(weights, 'shape', ()))}."
+                )
+            return weights.to(x)
+        if self.source is None:
+            return self._polynomials(x, feet, operators, polynomials.lowest_degree)
+
+        def pair(i: Tensor, left: Coefficients, j: Tensor, right: Coefficients) -> Tensor:
+            assert self.source is not None
+            table = self.source.table(self.source.encode(i, list(left)), j, True)
+            return filled(contract(table, left, right, True), x.shape[-2], 1)[..., 0]
+
+        def stacked(parts: list[Tensor]) -> Tensor:
+            return torch.stack(torch.broadcast_tensors(*parts), -1)
+
+        value: Coefficients = {(0,) * x.shape[-1]: 1.0}
+        sides, count = list(zip(feet, operators)), len(feet)
+        reach = stacked([pair(x, value, *side) for side in sides])
+        upper = {(i, j): pair(*sides[i], *sides[j]) for i in range(count) for j in range(i, count)}
+        gram = stacked([upper[min(i, j), max(i, j)] for i in range(count) for j in range(count)])
+        gram = gram.unflatten(-1, (count, count))
+        units = stacked([total(per_row(c / self._size_of(a), x).square() for a, c in op.items()) for op in operators])
+        jitter = recipe.jitter(gram, recipe.variance_scales(gram, units * pair(x, value, x, value)[..., None]))
+        if jitter is not None:
+            if any(slot.order for slot in self.slots):
+                reach = reach + jitter * self._polynomials(x, feet, operators, polynomials.least_norm)
+            else:
+                reach = reach + jitter * self._inverse_distances(x, feet, operators)
+        return recipe.solve(recipe.factorise(gram, jitter), reach[..., None, :])[..., 0, :]
+
+    def _size_of(self, index: Index) -> float:
+        return float(torch.tensor([size**order for size, order in zip(self.sizes, index)], device="cpu").prod())
+
+    def _inverse_distances(self, x: Tensor, feet: list[Tensor], operators: list[Coefficients]) -> Tensor:
+        """Weights that meet the Dirichlet conditions, and ignore the others."""
+        closeness = ((torch.stack(feet, -2) - x[..., None, :]) / x.new_tensor(self.sizes)).square().sum(-1)
+        n, flat = closeness[..., 0].numel(), closeness.flatten()
+        rows = torch.arange(n, device=x.device).repeat_interleave(len(feet))
+        counts = flat.new_tensor([slot.order == 0 for slot in self.slots]).repeat(n)
+        weights = blend(rows, flat + 1 - counts, counts + 1e-300, counts > 0, n, 1, 0.0).reshape(closeness.shape)
+        zero = (0,) * x.shape[-1]
+        leading = [per_row(op[zero] if slot.order == 0 else 1.0, x) for slot, op in zip(self.slots, operators)]
+        return weights * counts.reshape(closeness.shape) / torch.stack(leading, -1)
+
+    def _polynomials(
+        self, x: Tensor, feet: list[Tensor], operators: list[Coefficients], solver: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        """Polynomials along the first projection's line, or inverse distances where its feet run together."""
+        line, size = self.slots[0].lines(x, feet[0]), max(self.sizes)
+        places = torch.stack([((foot - x) * line).sum(-1) for foot in feet], -1)
+        centre, half = (places.amax(-1) + places.amin(-1)) / 2, (places.amax(-1) - places.amin(-1)) / 2
+        half = torch.where(half > 1e-12 * size, half, size)
+        count = len(feet) * (max(slot.order for slot in self.slots) + 1)
+        rows = []
+        for place, operator in zip(places.unbind(-1), operators):
+            terms = []
+            for index, c in operator.items():
+                for column, order in enumerate(index):
+                    c = c * (line[..., column] / half) ** order if order else c
+                terms.append(
+                    per_row(c, x)[..., None] * polynomials.monomials((place - centre) / half, count, sum(index))
+                )
+            rows.append(total(terms))
+        matrix = torch.stack(rows, -2)
+        solvable = polynomials.independent(matrix)
+        matrix = torch.where(
+            solvable[..., None, None], matrix, torch.eye(len(feet), count, dtype=x.dtype, device=x.device)
+        )
+        weights = (polynomials.monomials(-centre / half, count)[..., None] * solver(matrix)).sum(-2)
+        if solvable.all():
+            return weights
+        return torch.where(solvable[..., None], weights, self._inverse_distances(x, feet, operators))
+
+
+def require_exact(stage: OneStage, boundary: Boundary, device: torch.device) -> None:
+    """Theorem 1's conditions cannot be checked in general, so constrain a test function and look at the result."""
+    space, generator = boundary.space, seeded()
+    origin, sizes = space.sample(1, generator).to(device), torch.tensor(space.sizes, dtype=torch.float64, device=device)
+    waves = 3 * torch.randn(space.width, 3, generator=generator, dtype=torch.float64, device="cpu").to(device)
+    test = Field(lambda x: ((x - origin) / sizes @ waves + 1).sin().sum(-1), stage.columns)
+    constrained = stage.constrain(test, with_targets=False).function
+    for condition in boundary.conditions:
+        for shape, pieces in condition.part._pieces.items():
+            x, normal = boundary.probe(shape, pieces)
+            x = x.to(device)
+            coefficients = condition._coefficients(x, {c: n.to(device) for c, n in normal.items()})
+            after = apply_coefficients(coefficients, constrained, x).abs().reshape(-1, len(x)).amax(0)
+            natural = max(float(per_row(c, x).abs().max()) / stage._size_of(a) for a, c in coefficients.items())
+            inner = constrained(space.sample(16, seeded()).to(device)).abs().max()
+            rounding = max(s.tolerance / s.size for s in space.shapes)
+            if not after.max() <= (1e-9 + 100 * rounding) * natural * max(1.0, float(inner)):
+                raise ValueError(
+                    f"These weights and projections do not enforce {condition}: a test field is left with a residual "
+                    f"of {float(after.max()):.2g} at {format_point(x[after.nan_to_num(torch.inf).argmax()])}. Each "
+                    "projection must fix its part, and its weight must meet its own condition and vanish under the "
+                    "others; with derivatives, all projections must run along the derivative's direction. Drop "
+                    "weights= and projection= for a construction that is always exact."
+                )
+
+
+def warn_of_jumps(slots: list[Slot], boundary: Boundary, device: torch.device) -> None:
+    """Halve random chords towards the largest change in each projection; a change that does not shrink is a jump."""
+    space = boundary.space
+    if boundary.is_on_spans():
+        return
+    ends = space.sample(128, seeded()).to(device)
+    for slot in slots:
+        low, high = ends.chunk(2)
+        feet = [slot.project(low), slot.project(high)]
+        for _ in range(14):
+            middle = (low + high) / 2
+            foot = slot.project(middle)
+            first = ((foot - feet[0]).norm(dim=-1) > (foot - feet[1]).norm(dim=-1))[:, None]
+            low, high = torch.where(first, low, middle), torch.where(first, middle, high)
+            feet = [torch.where(first, feet[0], foot), torch.where(first, foot, feet[1])]
+        jumps = (feet[0] - feet[1]).norm(dim=-1) > 0.03 * max(space.sizes)
+        for shape, columns in zip(space.shapes, space.columns):
+            jumps &= shape.contains(low[:, columns], 0.0)
+        if jumps.sum() > 1:  # one alone may be a chord through a center
+            warnings.warn(
+                f"The projection of {slot.condition} is discontinuous near {format_point(low[jumps][0])}, as happens "
+                "on non-convex shapes. The conditions hold, but the field jumps there. Drop weights= and projection= "
+                "for a continuous field.",
+                stacklevel=2,
+            )
+            return

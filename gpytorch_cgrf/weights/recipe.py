@@ -1,0 +1,58 @@
+"""The paper's recipe w = v' M^-1, made to survive a singular M.
+
+Let H be any weights that meet the conditions, L H = I, and J a small diagonal matrix. Since L v = M,
+
+    w = (v + H J) (M + J)^-1
+
+also has L w = I, whatever J is. J is zero, and w is the paper's, unless M is close to singular.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+SINGULAR_BELOW = 1e-5
+"""The least eigenvalue of the scaled M that is inverted as it is. Rounding in w is about 1e-16 over this."""
+
+
+def variance_scales(gram: Tensor, floors: Tensor) -> Tensor:
+    """A positive variance for each condition.
+
+    The floors, the field's variance in units of the domain, keep a derivative that a very long length-scale all but
+    rules out from being amplified at the expense of the other conditions.
+    """
+    scales = torch.maximum(gram.diagonal(dim1=-2, dim2=-1), floors)
+    return torch.where(scales > 0, scales, 1.0)
+
+
+def jitter(gram: Tensor, scales: Tensor, threshold: float = SINGULAR_BELOW) -> Tensor | None:
+    """The diagonal of J, (..., q), as a smooth function of M; None where it is zero throughout."""
+    roots = scales.rsqrt()
+    scaled = gram * roots[..., None] * roots[..., None, :]
+    size = gram.shape[-1]
+    if not scaled.numel() or torch.linalg.eigvalsh(scaled.detach())[..., 0].min() >= size * threshold:
+        return None
+    identity = torch.eye(size, dtype=gram.dtype, device=gram.device)
+    least = 1 / torch.linalg.inv(scaled + 1e-4 * threshold * identity).diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True)
+    return threshold * (1 - least / threshold).clamp_min(0) ** 5 * scales
+
+
+def factorise(gram: Tensor, extra: Tensor | None) -> Tensor:
+    """The Cholesky factor of M + J."""
+    factor, failed = torch.linalg.cholesky_ex(gram if extra is None else gram + torch.diag_embed(extra))
+    if failed.any():
+        raise ValueError(
+            "The base kernel is not positive definite on the boundary, or a hyperparameter is NaN, zero or infinite. "
+            "Check the kernel, or lower the learning rate."
+        )
+    return factor
+
+
+def solve(factor: Tensor, rows: Tensor) -> Tensor:
+    """rows (M + J)^-1."""
+    return torch.linalg.solve_triangular(factor, whiten(factor, rows), upper=False, left=False)
+
+
+def whiten(factor: Tensor, rows: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor.mT, rows, upper=True, left=False)
