@@ -1,0 +1,30 @@
+"""Seeds every test, and gives docstring examples their names."""
+
+import math
+
+import gpytorch
+import pytest
+import torch
+
+import gpytorch_cgrf as cgrf
+from tests.helpers import ExactModel
+
+
+def example_model():
+    rod = cgrf.Interval(0, 1)
+    x = torch.tensor([[0.3], [0.6]])
+    return ExactModel(
+        x, x[:, 0].sin(), gpytorch.kernels.RBFKernel(), [cgrf.Dirichlet(rod.left), cgrf.Neumann(rod.right)]
+    )
+
+
+@pytest.fixture(autouse=True)
+def _seeded(request, doctest_namespace):
+    """Tests run in float64 unless marked; docstring examples run in torch's default float32."""
+    doctest_namespace.update(cgrf=cgrf, torch=torch, gpytorch=gpytorch, math=math, example_model=example_model)
+    narrow = isinstance(request.node, pytest.DoctestItem) or request.node.get_closest_marker("float32")
+    torch.set_default_dtype(torch.float32 if narrow else torch.float64)
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
+    yield
+    torch.set_default_dtype(torch.float32)

@@ -1,0 +1,1 @@
+"""Reading a trained model: posteriors of operators, sample paths, verification and fitting."""

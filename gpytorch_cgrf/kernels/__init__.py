@@ -1,0 +1,1 @@
+"""The GPyTorch kernels of this package."""

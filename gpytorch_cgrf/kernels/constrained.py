@@ -1,0 +1,220 @@
+"""The constrained covariance."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor, nn
+
+from .._calculus import outside_inference_mode, per_row
+from .._values import as_points, distinct_modules
+from ..conditions import BaseCondition, Condition
+from ..derivatives.covariance import evaluate_forward
+from ..derivatives.form import Form
+from ..derivatives.registry import Request, builds, form_of, forward_form
+from ..geometry.projections import Projection
+from ..weights.boundary import seeded
+from ..weights.construction import Constrained, Construction
+from ..weights.families import Weights
+from ..weights.plan import Plan, make_plans
+from . import signature
+from .wrapper import WrapperKernel
+
+
+class ConstrainedKernel(WrapperKernel):
+    """The covariance of a field that meets linear conditions exactly (Lemma 1 of the paper). Pair it with
+    `ConstrainedMean`, which carries the targets.
+
+    The field is u(x) - sum_j w_j(x) (L_j u)(f_j(x)), for a base field u, projections f_j and weights w_j.
+
+    Args:
+        base_kernel: Any GPyTorch kernel, with one output or several. If its `active_dims` pick as many columns as the
+            domain has, out of more, the domain lies in those columns.
+        conditions: Conditions on one domain.
+        weights: None picks the construction, and ``repr(kernel)`` says which. Otherwise a family such as
+            `PolynomialWeights`, or your own map from points (..., n, d) to (..., n, conditions).
+
+    >>> ends = [cgrf.Dirichlet(cgrf.Interval(0, 1).boundary)]
+    >>> kernel = cgrf.ConstrainedKernel(gpytorch.kernels.RBFKernel(), ends)
+    >>> kernel(torch.tensor([0.0, 0.5, 1.0]), diag=True).detach().round(decimals=4)
+    tensor([0.0000, 0.1218, 0.0000])
+    """
+
+    def __init__(
+        self,
+        base_kernel: Kernel,
+        conditions: Iterable[BaseCondition],
+        weights: Weights | Callable[[Tensor], Tensor] | None = None,
+    ) -> None:
+        super().__init__(base_kernel)
+        self.conditions = _checked(conditions)
+        if any(isinstance(module, WrapperKernel) for module in base_kernel.modules()):
+            raise ValueError(
+                "The base kernel holds a ConstrainedKernel or an OperatorKernel. Give all conditions to one "
+                "ConstrainedKernel, and put OperatorKernel around it."
+            )
+        if weights is not None and (not callable(weights) or isinstance(weights, type)):
+            raise TypeError(f"weights must be None, a family such as KernelWeights(), or a function, not {weights!r}.")
+        self.weights = weights
+        sources = [s for c in self.conditions for s in c._sources() if not isinstance(s, Projection)]
+        self.condition_modules = distinct_modules(sources, already_in=self)
+        self._space = self.conditions[0]._space
+        active = [] if base_kernel.active_dims is None else base_kernel.active_dims.tolist()
+        holds_domain = len(active) == self._space.width and (max(active) >= len(active) or active == sorted(active))
+        self._input_dims: list[int] | None = active if holds_domain else None
+        self._cached_plans: list[Plan] | None = self._make_plans()
+        self._check()
+
+    def _like(self) -> Tensor:
+        return next(self.parameters(), torch.empty(0)).new_zeros(1, self._space.width, dtype=torch.float64)
+
+    def _base_form(self, tasks: tuple[int, int]) -> Form:
+        build = form_of if self._input_dims is None else forward_form
+        return build(self.base_kernel, Request(range(self._space.width), tasks))
+
+    def _conditions_by_task(self) -> list[list[BaseCondition]]:
+        outputs = self.num_outputs_per_input(self._like(), self._like())
+        named = max((c.task for c in self.conditions if c.task is not None), default=0) + 1
+        by_task = [[c for c in self.conditions if c.task in (None, t)] for t in range(max(outputs, named))]
+        if named > outputs and (outputs > 1 or not all(_same_but_for_targets(by_task[0], own) for own in by_task)):
+            raise ValueError(
+                f"A condition names task {named - 1}, but the base kernel has {outputs} output(s). For tasks with "
+                "different conditions, wrap a multi-output base such as MultitaskKernel. A single-output base serves "
+                "only tasks whose conditions differ in nothing but their values."
+            )
+        return by_task
+
+    @outside_inference_mode
+    def _make_plans(self) -> list[Plan]:
+        form, by_task = self._base_form((0, 0)), self._conditions_by_task()
+        with torch.no_grad(), torch.device("cpu"):
+            self._check_targets()
+            return make_plans(self._space, by_task, self.weights, form)
+
+    def _check_targets(self) -> None:
+        for condition in self.conditions:
+            if isinstance(condition, Condition):
+                x = condition.part._sample(11, seeded())[0]
+                values = condition._target(x)
+            else:
+                x = self._space.sample(1, seeded())
+                values = condition._value(x)
+            batch = per_row(values, x).shape[:-1]
+            if len(batch) > len(self.batch_shape) or any(
+                a not in (1, b) for a, b in zip(batch[::-1], self.batch_shape[::-1])
+            ):
+                raise ValueError(
+                    f"The value of {condition} has the wrong shape: it has batch shape {tuple(batch)}, and the base "
+                    f"kernel has {tuple(self.batch_shape)}. Give one number, or a function from (..., n, d) to (..., n); "
+                    "for a value for each task, repeat the condition with task=."
+                )
+
+    @outside_inference_mode
+    def _check(self) -> None:
+        """Run each construction once, so that a set-up that cannot work is refused now and not in training."""
+        projections = [getattr(condition, "projection", None) for condition in self.conditions]
+        learnt = distinct_modules([*projections, None if isinstance(self.weights, Weights) else self.weights])
+        with torch.no_grad():
+            for task in range(len(self._plans)):
+                self._construction(task, self._like()).check(learnt)
+
+    @property
+    def _plans(self) -> list[Plan]:
+        if self._cached_plans is None:
+            with warnings.catch_warnings(action="ignore"):  # they were given when the kernel was made
+                self._cached_plans = self._make_plans()
+        return self._cached_plans
+
+    def _construction(self, task: int, like: Tensor) -> Construction:
+        own = task if self.num_outputs_per_input(like, like) > 1 else 0
+        return Construction(self._plans[task if len(self._plans) > 1 else 0], self._base_form((own, own)), like)
+
+    def _domain_columns(self, width: int) -> list[int]:
+        if self._input_dims is None and width == self._space.width:
+            return list(range(width))
+        if self._input_dims is not None and width > max(self._input_dims):
+            return self._input_dims
+        expected = self._space.width if self._input_dims is None else f"at least {max(self._input_dims) + 1}"
+        raise ValueError(
+            f"The inputs have {width} column(s), but the conditions need {expected}: the domain has "
+            f"{self._space.width} dimension(s). Pass shape (..., n, d), or pick the domain's columns with the base "
+            "kernel's active_dims. Tagged rows need OperatorKernel and OperatorMean."
+        )
+
+    def __call__(self, x1: Tensor, x2: Tensor | None = None, *args: Any, **params: Any) -> Any:
+        for x in (x1, x2):
+            if x is not None:  # evaluation is lazy, and its errors would surface far from here
+                self._domain_columns(as_points(x).shape[-1])
+        return super().__call__(x1, x2, *args, **params)
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        return evaluate_forward(self, as_points(x1), as_points(x2), diag, params)
+
+    def extra_repr(self) -> str:
+        constructions = " | ".join(dict.fromkeys(plan.describe() for plan in self._plans))
+        return "\n".join([f"construction: {constructions}", *map(repr, self.conditions)])
+
+    def get_extra_state(self) -> Tensor:
+        return signature.to_tensor(signature.signature(self.conditions, self.weights, self._input_dims))
+
+    def set_extra_state(self, state: Tensor) -> None:
+        signature.require_same(state, signature.signature(self.conditions, self.weights, self._input_dims))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Plans are rebuilt on loading, so that their classes are no part of the saved format.
+        return {**super().__getstate__(), "_cached_plans": None, "_format": signature.FORMAT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        signature.require_format(state["_format"])
+        super().__setstate__(state)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> ConstrainedKernel:
+        memo[id(self)] = twin = type(self).__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
+
+
+def _checked(conditions: Iterable[BaseCondition]) -> tuple[BaseCondition, ...]:
+    given = (conditions,) if isinstance(conditions, BaseCondition) else tuple(conditions)
+    if not given:
+        raise ValueError("There are no conditions. Give at least one, or use the base kernel as it is.")
+    for condition in given:
+        if not isinstance(condition, BaseCondition):
+            raise TypeError(f"Expected conditions such as Dirichlet(part), but got {condition!r}.")
+        if not condition._space.same_as(given[0]._space):
+            raise ValueError(
+                f"{given[0]} and {condition} lie on different domains. Take all parts from one domain; for a Product, "
+                "take them from its factors."
+            )
+    return given
+
+
+def _same_but_for_targets(first: list[BaseCondition], second: list[BaseCondition]) -> bool:
+    def key(condition: BaseCondition) -> str:
+        shared = [
+            id(v.source if v.tensor is None else v.tensor) for v in condition._coefficient_values() if not v.is_number
+        ]
+        return str((signature.homogeneous_signature(condition), shared))
+
+    return sorted(map(key, first)) == sorted(map(key, second))
+
+
+@builds(ConstrainedKernel)
+def _constrained_form(kernel: ConstrainedKernel, request: Request) -> Form:
+    dims = [request.dims[i] for i in kernel._domain_columns(len(request.dims))]
+    if not request.constrained:
+        return form_of(kernel.base_kernel, request._replace(latent=False))
+    (s, t), like = request.tasks, kernel._like()
+    left = kernel._construction(s, like)
+    if s == t:
+        return Constrained(left, left, left.base, dims)
+    return Constrained(left, kernel._construction(t, like), kernel._base_form((s, t)), dims)
+
+
+def constrained_kernels(module: nn.Module) -> list[ConstrainedKernel]:
+    return [child for child in module.modules() if isinstance(child, ConstrainedKernel)]

@@ -1,0 +1,180 @@
+"""The constrained mean, and the mean of operator observations."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.means import ConstantMean, Mean, MultitaskMean, ZeroMean
+from torch import Tensor, nn
+
+from ._calculus import Function, apply_coefficients, in_row_chunks, outside_inference_mode, per_row, with_columns
+from ._values import as_points, call_in_float64
+from .derivatives.covariance import Groups, result_dtype
+from .kernels import signature
+from .kernels.constrained import ConstrainedKernel, constrained_kernels
+from .kernels.operator import as_operators, grouped
+from .operators import Operator
+from .stencil import Field
+
+MAX_EVALUATIONS = 3**10
+"""The most values of the base mean or of a target that one row of the mean may take."""
+_EVALUATIONS_AT_ONCE = 1 << 14
+
+
+class _WrapperMean(Mean):
+    """What it shares with a kernel is a plain attribute, so that GPyTorch counts no prior twice."""
+
+    def __init__(self, base_mean: Mean) -> None:
+        if not callable(base_mean) or isinstance(base_mean, type | Kernel):
+            raise TypeError(f"{type(self).__name__} wraps a GPyTorch mean, such as ConstantMean(), not {base_mean!r}.")
+        super().__init__()
+        self.base_mean = base_mean
+
+    def _shared(self) -> Iterable[Any]:
+        raise NotImplementedError
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> _WrapperMean:
+        # Copied on its own, as MultitaskMean does, the mean must keep following the kernel that is being trained.
+        if not memo:
+            memo.update({id(shared): shared for shared in self._shared()})
+        memo[id(self)] = twin = type(self).__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
+
+
+class ConstrainedMean(_WrapperMean):
+    """The mean of Lemma 1, m(x) + sum_j w_j(x) (g_j - L_j m)(f_j(x)), with the kernel's conditions and weights.
+
+    Args:
+        base_mean: Any GPyTorch mean. With a `MultitaskMean`, each task meets its own conditions.
+        kernel: The model's `ConstrainedKernel`, or a kernel that holds it. A deep copy of this mean alone keeps
+            following that kernel; a copy of the model follows the model's copy.
+
+    >>> rod = cgrf.Interval(0, 1)
+    >>> ends = [cgrf.Dirichlet(rod.left, 20.0), cgrf.Dirichlet(rod.right, 30.0)]
+    >>> kernel = cgrf.ConstrainedKernel(gpytorch.kernels.RBFKernel(), ends)
+    >>> cgrf.ConstrainedMean(gpytorch.means.ConstantMean(), kernel)(torch.tensor([0.0, 1.0])).tolist()
+    [20.0, 30.0]
+    """
+
+    kernel: ConstrainedKernel
+
+    def __init__(self, base_mean: Mean, kernel: Kernel) -> None:
+        super().__init__(base_mean)
+        found = constrained_kernels(kernel) if isinstance(kernel, nn.Module) else []
+        if not found:
+            raise TypeError(f"ConstrainedMean needs the model's ConstrainedKernel, not {type(kernel).__name__}.")
+        if len({str(signature.signature(k.conditions, None, k._input_dims)) for k in found}) > 1:
+            raise ValueError("The kernel holds ConstrainedKernels with different conditions. Pass the one to follow.")
+        vars(self)["kernel"] = found[0]
+        self.num_tasks: int | None = getattr(base_mean, "num_tasks", None)
+        if (planned := len(self.kernel._plans)) > 1:
+            if self.num_tasks not in (None, planned):
+                raise ValueError(
+                    f"The base mean has {self.num_tasks} tasks, but the kernel's conditions have {planned}."
+                )
+            self.num_tasks = planned
+        with torch.no_grad():
+            for task in range(self.num_tasks or 1):
+                self._require_affordable(task)
+
+    def _shared(self) -> Iterable[Any]:
+        return [self.kernel]
+
+    def _mean_of(self, task: int) -> Callable[[Tensor], Tensor]:
+        return self.base_mean.base_means[task] if type(self.base_mean) is MultitaskMean else self.base_mean
+
+    def _base_field(self, task: int, whole_rows: Callable[[Tensor], Tensor]) -> Field:
+        mean = self._mean_of(task)
+        if type(mean) is ZeroMean:
+            return Field(lambda x: per_row(x.new_zeros(*mean.batch_shape, 1), x), frozenset())  # type: ignore[attr-defined]
+        if type(mean) is ConstantMean:
+            constant = mean.constant.double()[..., None]  # type: ignore[attr-defined]
+            return Field(lambda x: per_row(constant, x), frozenset())
+
+        def function(x: Tensor) -> Tensor:
+            rows = whole_rows(x)
+            values = call_in_float64(mean, rows).to(x)
+            if self.num_tasks and values.shape[-2:] == (x.shape[-2], self.num_tasks) and values.dim() >= rows.dim():
+                return values[..., task]
+            if values.shape[-1:] != x.shape[-2:-1]:
+                raise ValueError(
+                    f"The base mean must map (..., n, d) to (..., n), but for shape {tuple(rows.shape)} it returned "
+                    f"{tuple(values.shape)}. For several tasks, use MultitaskMean."
+                )
+            return values
+
+        return Field(function, frozenset(range(self.kernel._space.width)))
+
+    def _require_affordable(self, task: int) -> None:
+        plan = self.kernel._plans[min(task, len(self.kernel._plans) - 1)]
+        if plan.space.width > 3 and not plan.integrals:
+            cost = self.kernel._construction(task, self.kernel._like()).mean(self._base_field(task, lambda x: x)).cost
+            if cost > MAX_EVALUATIONS:
+                raise ValueError(
+                    f"This mean needs {cost:,.0f} evaluations a row, and the limit is {MAX_EVALUATIONS:,}. Use a constant "
+                    "base mean, and constant values on most faces."
+                )
+
+    def _task(self, task: int, x: Tensor) -> Tensor:
+        kernel, mean = self.kernel, self._mean_of(task)
+        plan, columns = kernel._plans[min(task, len(kernel._plans) - 1)], kernel._domain_columns(x.shape[-1])
+        is_whole = columns == list(range(x.shape[-1]))
+        points = plan.snapping(x if is_whole else x[..., columns])
+        if type(mean) is ZeroMean and all(condition._value.is_zero for condition in plan.conditions):
+            return self._base_field(task, lambda p: p).function(points)
+        construction = kernel._construction(task, points)
+        if is_whole or type(mean) in (ZeroMean, ConstantMean):
+            field = construction.mean(self._base_field(task, lambda p: p))
+            return in_row_chunks(field.function, points, max(16, int(_EVALUATIONS_AT_ONCE / field.cost)))
+
+        # The base mean also reads columns outside the domain, so each row becomes a batch that keeps its own.
+        def as_batches(rows: Tensor) -> Tensor:
+            rank = max(rows.dim() - 2, len(kernel.batch_shape), len(getattr(mean, "batch_shape", ())))
+            return rows[(None,) * (rank + 2 - rows.dim())].movedim(-2, 0)[..., None, :]
+
+        field = construction.mean(self._base_field(task, lambda p: with_columns(as_batches(x.double()), columns, p)))
+        return field.function(as_batches(points))[..., 0].movedim(0, -1)
+
+    @outside_inference_mode
+    def forward(self, x: Tensor) -> Tensor:
+        x = as_points(x)
+        rows = (*self.kernel.batch_shape, x.shape[-2])
+        means = [self._task(task, x) for task in range(self.num_tasks or 1)]
+        shape = torch.broadcast_shapes(rows, x.shape[:-1], *(mean.shape for mean in means))
+        means = [mean.expand(shape) for mean in means]
+        return (torch.stack(means, -1) if self.num_tasks else means[0].contiguous()).to(result_dtype(self.kernel, x))
+
+
+def mean_of_groups(mean: Function, num_tasks: int | None, groups: Groups) -> Tensor:
+    """L m for rows of several operators: (..., n), or (..., n, tasks)."""
+    function = (lambda x: mean(x).movedim(-1, 0)) if num_tasks else mean
+    values = groups.restore([apply_coefficients(rows.coefficients, function, rows.x) for rows in groups.rows], -1)
+    return values.movedim(0, -1) if num_tasks else values
+
+
+class OperatorMean(_WrapperMean):
+    """L_i m(x) for rows tagged with i. Give it the same operators as the `OperatorKernel`, which trains them.
+
+    >>> mean = cgrf.OperatorMean(gpytorch.means.ZeroMean(), [cgrf.Identity(), cgrf.Laplacian()])
+    >>> mean(cgrf.tag(torch.rand(2, 2), 1))
+    tensor([0., 0.])
+    """
+
+    def __init__(self, mean: Mean, operators: Iterable[Operator]) -> None:
+        super().__init__(mean)
+        self.operators = as_operators(operators)
+        self.num_tasks: int | None = getattr(mean, "num_tasks", None)
+
+    def _shared(self) -> Iterable[Any]:
+        inner = [s for m in self.modules() if isinstance(m, _WrapperMean) and m is not self for s in m._shared()]
+        return [*self.operators, *inner]
+
+    @outside_inference_mode
+    def forward(self, x: Tensor) -> Tensor:
+        x = as_points(x)
+        return mean_of_groups(self.base_mean, self.num_tasks, grouped(self.operators, x)).to(result_dtype(self, x))
