@@ -65,6 +65,12 @@ def accumulate(coefficients: Coefficients, index: Index, value: Coefficient) -> 
     coefficients[index] = coefficients[index] + value if index in coefficients else value
 
 
+@functools.lru_cache(maxsize=1024)
+def broadcast_shapes(*shapes: tuple[int, ...]) -> torch.Size:
+    """PyTorch's own takes as long as several small tensor operations."""
+    return torch.broadcast_shapes(*shapes)
+
+
 def per_row(value: Coefficient, x: Tensor) -> Tensor:
     """A number or tensor, broadcast to one value for each row of x."""
     if not isinstance(value, Tensor):

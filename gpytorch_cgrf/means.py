@@ -11,7 +11,15 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import ConstantMean, Mean, MultitaskMean, ZeroMean
 from torch import Tensor, nn
 
-from ._calculus import Function, apply_coefficients, in_row_chunks, outside_inference_mode, per_row, with_columns
+from ._calculus import (
+    Function,
+    apply_coefficients,
+    broadcast_shapes,
+    in_row_chunks,
+    outside_inference_mode,
+    per_row,
+    with_columns,
+)
 from ._values import as_points, call_in_float64
 from .derivatives.covariance import Groups, result_dtype
 from .kernels import signature
@@ -44,6 +52,13 @@ class _WrapperMean(Mean):
         memo[id(self)] = twin = type(self).__new__(type(self))
         vars(twin).update(copy.deepcopy(vars(self), memo))
         return twin
+
+
+def _constant_of(mean: Any, like: Tensor) -> Any:
+    """The value, (..., 1), of a mean that ignores its inputs; otherwise None."""
+    if type(mean) is ZeroMean:
+        return like.new_zeros(*mean.batch_shape, 1, dtype=torch.float64)
+    return mean.constant.double().unsqueeze(-1) if type(mean) is ConstantMean else None
 
 
 class ConstrainedMean(_WrapperMean):
@@ -90,10 +105,7 @@ class ConstrainedMean(_WrapperMean):
 
     def _base_field(self, task: int, whole_rows: Callable[[Tensor], Tensor]) -> Field:
         mean = self._mean_of(task)
-        if type(mean) is ZeroMean:
-            return Field(lambda x: per_row(x.new_zeros(*mean.batch_shape, 1), x), frozenset())  # type: ignore[attr-defined]
-        if type(mean) is ConstantMean:
-            constant = mean.constant.double()[..., None]  # type: ignore[attr-defined]
+        if (constant := _constant_of(mean, self.kernel._like())) is not None:
             return Field(lambda x: per_row(constant, x), frozenset())
 
         def function(x: Tensor) -> Tensor:
@@ -123,12 +135,15 @@ class ConstrainedMean(_WrapperMean):
     def _task(self, task: int, x: Tensor) -> Tensor:
         kernel, mean = self.kernel, self._mean_of(task)
         plan, columns = kernel._plans[min(task, len(kernel._plans) - 1)], kernel._domain_columns(x.shape[-1])
-        is_whole = columns == list(range(x.shape[-1]))
-        points = plan.snapping(x if is_whole else x[..., columns])
+        is_whole, constant = columns == list(range(x.shape[-1])), _constant_of(mean, x)
         if type(mean) is ZeroMean and all(condition._value.is_zero for condition in plan.conditions):
-            return self._base_field(task, lambda p: p).function(points)
+            return per_row(constant, x)
+        is_simple = constant is not None and plan.stacked_axes is not None and plan.stacked_axes.has_number_targets
+        if is_simple and (stacked := kernel._stacked()) is not None and plan.lift() is None:
+            return stacked.mean(x, constant)
+        points = plan.snapping(x if is_whole else x[..., columns])
         construction = kernel._construction(task, points)
-        if is_whole or type(mean) in (ZeroMean, ConstantMean):
+        if is_whole or constant is not None:
             field = construction.mean(self._base_field(task, lambda p: p))
             return in_row_chunks(field.function, points, max(16, int(_EVALUATIONS_AT_ONCE / field.cost)))
 
@@ -145,7 +160,7 @@ class ConstrainedMean(_WrapperMean):
         x = as_points(x)
         rows = (*self.kernel.batch_shape, x.shape[-2])
         means = [self._task(task, x) for task in range(self.num_tasks or 1)]
-        shape = torch.broadcast_shapes(rows, x.shape[:-1], *(mean.shape for mean in means))
+        shape = broadcast_shapes(rows, x.shape[:-1], *(mean.shape for mean in means))
         means = [mean.expand(shape) for mean in means]
         return (torch.stack(means, -1) if self.num_tasks else means[0].contiguous()).to(result_dtype(self.kernel, x))
 

@@ -19,6 +19,7 @@ from ._calculus import (
     Function,
     Index,
     accumulate,
+    broadcast_shapes,
     lowered,
     partials,
     per_row,
@@ -61,7 +62,7 @@ class Field(NamedTuple):
 def add_to_rows(values: Tensor, rows: Tensor | None, change: Tensor, dim: int = -1) -> Tensor:
     if rows is None:
         return values + change
-    batch = torch.broadcast_shapes(values.shape[:dim], change.shape[:dim])
+    batch = broadcast_shapes(values.shape[:dim], change.shape[:dim])
     return values.expand(*batch, *values.shape[dim:]).index_add(dim, rows, change.expand(*batch, *change.shape[dim:]))
 
 
@@ -160,7 +161,7 @@ def _merge(corrections: list[Correction]) -> list[Correction]:
         coefficients = Coefficients()
         for index in group[0].coefficients:
             parts = [per_row(c.coefficients[index], c.points) for c in group]
-            batch = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+            batch = broadcast_shapes(*(part.shape[:-1] for part in parts))
             coefficients[index] = torch.cat([part.expand(*batch, -1) for part in parts], -1)
         rows = torch.cat([_row_numbers(c) for c in group])
         curved = frozenset().union(*(c.curved for c in group))

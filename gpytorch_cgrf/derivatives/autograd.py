@@ -9,7 +9,7 @@ import torch
 from linear_operator import to_dense
 from torch import Tensor, nn
 
-from .._calculus import Function, Index, is_differentiating, lowered, partials
+from .._calculus import Function, Index, broadcast_shapes, is_differentiating, lowered, partials
 from .._values import call_in_float64
 from .form import Draw, Form, NoSpectrum, Table, TooRough
 
@@ -56,7 +56,7 @@ class Autograd(Opaque):
     def _pairs(self, x1: Tensor, x2: Tensor, a: Index, b: Index, tasks: tuple[int, int]) -> Tensor:
         """Row by row, each pair as a 1 x 1 batch: in a matrix, GPyTorch's distances lose second derivatives at zero."""
         pairs = torch.cat(torch.broadcast_tensors(x1, x2), -1)
-        pairs = pairs.expand(*torch.broadcast_shapes(pairs.shape[:-2], self.kernel.batch_shape), -1, -1)
+        pairs = pairs.expand(*broadcast_shapes(pairs.shape[:-2], self.kernel.batch_shape), -1, -1)
 
         def evaluate(stacked: Tensor) -> Tensor:
             return self._matrix(stacked[..., : len(a)], stacked[..., len(a) :], tasks)[..., 0]
@@ -74,7 +74,7 @@ class Autograd(Opaque):
             if diag:
                 return self._pairs(left, right, a, b, self.tasks)[..., None]
             if not (any(a) or any(b) or is_differentiating()):
-                batch = torch.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+                batch = broadcast_shapes(left.shape[:-2], right.shape[:-2])
                 return self._matrix(left.expand(*batch, -1, -1), right.expand(*batch, -1, -1), self.tasks)
             repeated = right.repeat(*[1] * (right.dim() - 2), n, 1)
             return self._pairs(left.repeat_interleave(m, -2), repeated, a, b, self.tasks).unflatten(-1, (n, m))

@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from .._calculus import outside_inference_mode
+from .._calculus import broadcast_shapes, outside_inference_mode
 from .._values import as_points
 from ..operators import Identity, Operator, as_operator
-from .form import Form
-from .registry import Request, form_of, forward_form
+from .registry import Builder, Request, form_of, forward_form
 from .tiles import Rows, diagonal, matrix
 
 
@@ -53,7 +51,7 @@ class Groups(NamedTuple):
 class Covariance:
     """A kernel at its current hyperparameters. Several outputs are interleaved, as in GPyTorch."""
 
-    def __init__(self, kernel: Kernel, x: Tensor, build: Callable[..., Form] = form_of, **options: bool) -> None:
+    def __init__(self, kernel: Kernel, x: Tensor, build: Builder = form_of, **options: bool) -> None:
         self.batch_shape, self.dtype = kernel.batch_shape, result_dtype(kernel, x)
         self.outputs: int = kernel.num_outputs_per_input(x, x)
         dims = range(x.shape[-1])
@@ -64,7 +62,7 @@ class Covariance:
 
     def __call__(self, left: Rows, right: Rows | None, diag: bool = False, dtype: torch.dtype | None = None) -> Tensor:
         """Cov(left, right). `right=None` means the left rows again."""
-        batch = torch.broadcast_shapes(self.batch_shape, left.x.shape[:-2], (right or left).x.shape[:-2])
+        batch = broadcast_shapes(self.batch_shape, left.x.shape[:-2], (right or left).x.shape[:-2])
         evaluate = functools.partial(diagonal if diag else matrix, batch=batch, dtype=dtype or self.dtype)
         if self.outputs == 1:
             return evaluate(self.forms[0, 0], left, right)
@@ -121,10 +119,12 @@ def covariance(
 
 
 @outside_inference_mode
-def evaluate_forward(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool, params: dict[str, Any]) -> Tensor:
+def evaluate_forward(
+    kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool, params: dict[str, Any], build: Builder = forward_form
+) -> Tensor:
     """`forward` for a kernel that has a registered form."""
     refuse_last_dim_is_batch(kernel, params)
-    return Covariance(kernel, x1, forward_form)(Rows.values(x1), None if same_rows(x1, x2) else Rows.values(x2), diag)
+    return Covariance(kernel, x1, build)(Rows.values(x1), None if same_rows(x1, x2) else Rows.values(x2), diag)
 
 
 def refuse_last_dim_is_batch(kernel: Kernel, params: dict[str, Any]) -> None:

@@ -28,10 +28,10 @@ def _laurent(p: int, m: int) -> dict[int, Fraction]:
     return {i: c for i, c in result.items() if c}
 
 
-def _horner(coefficients: list[float], r: Tensor) -> Tensor | float:
+def _horner(coefficients: list[float], r: Tensor) -> Tensor:
     *lower, leading = coefficients
     if not lower:
-        return leading
+        return torch.full_like(r, leading)
     result = r * leading
     for coefficient in reversed(lower[1:]):
         result.add_(coefficient).mul_(r)
@@ -39,23 +39,23 @@ def _horner(coefficients: list[float], r: Tensor) -> Tensor | float:
 
 
 class _Profile(torch.autograd.Function):
-    """(1/r d/dr)^m k as a function of r². Its derivative is the next of its kind, so autograd is exact at any order."""
+    """factor (1/r d/dr)^m k, of r². Its derivative is the next of its kind, so autograd is exact at any order."""
 
     @staticmethod
-    def forward(ctx: Any, squared: Tensor, p: int, m: int, shared: tuple[Tensor, Tensor]) -> Tensor:
+    def forward(ctx: Any, squared: Tensor, p: int, m: int, shared: tuple[Tensor, Tensor], factor: float) -> Tensor:
         ctx.save_for_backward(squared)
-        ctx.next = (p, m + 1, shared)
+        ctx.next = (p, m + 1, shared, factor / 2)
         (r, decay), terms = shared, _laurent(p, m)
         if m <= p:
-            return decay * _horner([float(terms.get(i, 0)) for i in range(max(terms) + 1)], r)
+            return _horner([factor * terms.get(i, 0) for i in range(max(terms) + 1)], r).mul_(decay)
         # These blow up at zero, but only ever multiply a power of the offset that vanishes faster.
         depth = -min(terms)
         inverse = r.reciprocal().masked_fill_(r < 10.0 ** -min(30, 240 / depth), 0.0)
-        return decay * _horner([float(terms.get(-i, 0)) for i in range(depth + 1)], inverse)
+        return decay * _horner([factor * terms.get(-i, 0) for i in range(depth + 1)], inverse)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
-        return 0.5 * gradient * _Profile.apply(*ctx.saved_tensors, *ctx.next), None, None, None
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None, None]:
+        return gradient * _Profile.apply(*ctx.saved_tensors, *ctx.next), None, None, None, None
 
 
 class Matern(Radial):
@@ -77,7 +77,7 @@ class Matern(Radial):
         argument = squared(2 * self.nu)
         r = argument.detach().sqrt()
         shared = (r, r.neg().exp_())
-        psi = functools.cache(lambda m: times((2 * self.nu) ** m, _Profile.apply(argument, self.p, m, shared)))
+        psi = functools.cache(lambda m: _Profile.apply(argument, self.p, m, shared, (2 * self.nu) ** m))
         return lambda polynomials: total(times(p, psi(m)) for m, p in polynomials.items())
 
     def _antiderivative(self, offset: Tensor, count: int) -> Tensor:

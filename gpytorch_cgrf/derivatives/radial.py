@@ -57,8 +57,11 @@ class Radial(Form):
 
         def squared(factor: float) -> Tensor:
             if all(scale is self.scales[0] for scale in self.scales):
-                return total(gap.square() for gap in gaps) * (factor * self.scales[0].square())
-            return total(gap.square() * (factor * scale.square()) for gap, scale in zip(gaps, self.scales))
+                result = gaps[0] * gaps[0]
+                for gap in gaps[1:]:
+                    result = torch.addcmul(result, gap, gap)
+                return result * (factor * self.scales[0].square())
+            return total(gap * gap * (factor * scale.square()) for gap, scale in zip(gaps, self.scales))
 
         profile = self._profile(squared)
 

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._calculus import Coefficients, times, total
+from .._calculus import Coefficients, broadcast_shapes, times, total
 from .form import Form, filled
 from .trees import Node, map_tensors, tensors_in
 
-_TILE_SIDE = 512
+_TILE_SIDE = 900
 _DIAGONAL_ROWS = 4096
 
 
@@ -88,7 +88,7 @@ class _Job(Node):
             block = _block(self.form, left, right, False)
             if result is None:
                 shape = (self.left[-1].span.stop, (self.right or self.left)[-1].span.stop)
-                result = block.new_empty(*torch.broadcast_shapes(self.batch, block.shape[:-2]), *shape, dtype=dtype)
+                result = block.new_empty(*broadcast_shapes(self.batch, block.shape[:-2]), *shape, dtype=dtype)
             result[..., left.span, right.span] = block
             if mirrored:
                 result[..., right.span, left.span] = block.mT
@@ -139,14 +139,14 @@ def matrix(form: Form, left: Rows, right: Rows | None, batch: Sequence[int], dty
     if not (left.coefficients and (right or left).coefficients and n and m):
         return left.x.new_zeros(*batch, n, m, dtype=dtype)
     side = max(8, int(_TILE_SIDE / (form.expansion * math.sqrt(math.prod(batch)))))
-    if math.prod(batch) > _TILE_SIDE // 8:  # many small matrices: tiles would only add calls
+    if math.prod(batch) > 64:  # many small matrices: tiles would only add calls
         side = max(side, 256)
     # A thin matrix takes long tiles, so that each still holds enough work.
     tall, wide = (max(side, min(side * side // other, 8 * side)) for other in (m, n))
     job = _Job(form, list(_tiles(form, left, tall, False)), right and list(_tiles(form, right, wide, True)), batch)
     if len(job.left) == 1 and len(job.right or job.left) == 1:
         block = _block(form, job.left[0], (job.right or job.left)[0], False)
-        result = block.expand(*torch.broadcast_shapes(batch, block.shape[:-2]), n, m).to(dtype, copy=True)
+        result = block.expand(*broadcast_shapes(batch, block.shape[:-2]), n, m).to(dtype, copy=True)
     elif form.is_pure and torch.is_grad_enabled():
         result = _Recomputed.apply(job, dtype, *_trained(job).values())
     else:
@@ -165,7 +165,7 @@ def diagonal(form: Form, left: Rows, right: Rows | None, batch: Sequence[int], d
     lefts = _tiles(form, left, side, False)
     pairs = ((tile, tile) for tile in lefts) if right is None else zip(lefts, _tiles(form, right, side, True))
     blocks = [_block(form, a, b, True)[..., 0] for a, b in pairs]
-    batch = torch.broadcast_shapes(batch, *(block.shape[:-1] for block in blocks))
+    batch = broadcast_shapes(batch, *(block.shape[:-1] for block in blocks))
     result = torch.cat([block.expand(*batch, -1) for block in blocks], -1).to(dtype)
     if right is None:
         result.detach().clamp_min_(0)

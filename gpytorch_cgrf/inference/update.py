@@ -16,6 +16,7 @@ from linear_operator.operators import DiagLinearOperator
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
+from .._calculus import broadcast_shapes
 from .._values import call_in_float64
 from ..derivatives.covariance import Covariance, Groups
 from ..derivatives.tiles import Rows
@@ -45,9 +46,9 @@ class Update:
                 self._from_sparse(anatomy.sparse_kernel.inducing_points)
             else:
                 self._from_exact()
-            self.batch_shape = torch.broadcast_shapes(self.batch_shape, self.factor.shape[:-2], self.centre.shape[:-1])
+            self.batch_shape = broadcast_shapes(self.batch_shape, self.factor.shape[:-2], self.centre.shape[:-1])
         elif anatomy.strategy is not None and self.mixing is not None:
-            self.batch_shape = torch.broadcast_shapes(
+            self.batch_shape = broadcast_shapes(
                 self.batch_shape, anatomy.strategy._variational_distribution.batch_shape
             )
 
@@ -159,7 +160,7 @@ class Update:
 
     def as_tasks(self, values: Tensor) -> Tensor:
         """From latent, interleaved values to the model's outputs."""
-        values = values.expand(*torch.broadcast_shapes(values.shape[:-1], self.batch_shape), -1)
+        values = values.expand(*broadcast_shapes(values.shape[:-1], self.batch_shape), -1)
         if self.mixing is not None:
             return values.movedim(self.latent_dim - 1, -1) @ self.mixing
         return values.unflatten(-1, (-1, self.outputs)) if self.outputs > 1 else values
@@ -178,9 +179,7 @@ class Update:
 
     def mixed(self, covariance: Tensor, diag: bool) -> Tensor:
         event = covariance.shape[-1:] if diag else covariance.shape[-2:]
-        covariance = covariance.expand(
-            *torch.broadcast_shapes(covariance.shape[: -len(event)], self.batch_shape), *event
-        )
+        covariance = covariance.expand(*broadcast_shapes(covariance.shape[: -len(event)], self.batch_shape), *event)
         if self.mixing is None:
             return covariance
         latents = covariance.movedim(self.latent_dim - len(event), -1)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from torch import Tensor, nn
 
 from .._calculus import outside_inference_mode, per_row
@@ -22,6 +22,7 @@ from ..weights.boundary import seeded
 from ..weights.construction import Constrained, Construction
 from ..weights.families import Weights
 from ..weights.plan import Plan, make_plans
+from ..weights.stacked import StackedForm
 from . import signature
 from .wrapper import WrapperKernel
 
@@ -134,6 +135,16 @@ class ConstrainedKernel(WrapperKernel):
         own = task if self.num_outputs_per_input(like, like) > 1 else 0
         return Construction(self._plans[task if len(self._plans) > 1 else 0], self._base_form((own, own)), like)
 
+    def _stacked(self) -> StackedForm | None:
+        """The shortcut for an unbatched RBF kernel on a box, if it applies at the current length-scales."""
+        rbf = self.base_kernel.base_kernel if type(self.base_kernel) is ScaleKernel else self.base_kernel
+        if type(rbf) is not RBFKernel or rbf.active_dims is not None or self.base_kernel.active_dims is not None:
+            return None
+        axes = self._plans[0].stacked_axes
+        if axes is None or len(self._plans) > 1 or rbf.raw_lengthscale.dim() > 2:
+            return None
+        return axes.bind(rbf.lengthscale)
+
     def _domain_columns(self, width: int) -> list[int]:
         if self._input_dims is None and width == self._space.width:
             return list(range(width))
@@ -153,7 +164,8 @@ class ConstrainedKernel(WrapperKernel):
         return super().__call__(x1, x2, *args, **params)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        return evaluate_forward(self, as_points(x1), as_points(x2), diag, params)
+        x1, x2 = (as_points(x1),) * 2 if x1 is x2 else (as_points(x1), as_points(x2))
+        return evaluate_forward(self, x1, x2, diag, params, _values_form)
 
     def extra_repr(self) -> str:
         constructions = " | ".join(dict.fromkeys(plan.describe() for plan in self._plans))
@@ -214,6 +226,15 @@ def _constrained_form(kernel: ConstrainedKernel, request: Request) -> Form:
     if s == t:
         return Constrained(left, left, left.base, dims)
     return Constrained(left, kernel._construction(t, like), kernel._base_form((s, t)), dims)
+
+
+def _values_form(kernel: ConstrainedKernel, request: Request) -> Form:
+    stacked = kernel._stacked() if len(request.dims) == kernel._space.width else None
+    if stacked is None:
+        return _constrained_form(kernel, request)
+    if type(kernel.base_kernel) is ScaleKernel:
+        stacked.scale = kernel.base_kernel.outputscale.double()[..., None, None]
+    return stacked
 
 
 def constrained_kernels(module: nn.Module) -> list[ConstrainedKernel]:

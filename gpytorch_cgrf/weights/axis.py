@@ -41,7 +41,7 @@ class Faces:
         span = boundary.space.shapes[shape]
         assert isinstance(span, Span)
         self.span, self.column = span, boundary.space.columns[shape][0]
-        self.entries = [_Entry(p, end, k) for p in periodic for k in range(p.order + 1) for end in [1]]
+        self.entries = [_Entry(p, 1, k) for p in periodic for k in range(p.order + 1)]
         if shape in boundary.sides:
             for piece, held in zip(*boundary.sides[shape]):
                 if int(piece[0]) in ends:
@@ -58,7 +58,7 @@ class Faces:
         self.centre = sum(span.ends[end] for end in self.ends) / len(self.ends)
         is_fixed = all(value.is_number for c in self.conditions for value in c._coefficient_values())
         matrix, self.taken = self._build_matrix(self.nodes)
-        self._fixed_matrix = matrix if is_fixed else None
+        self.fixed_matrix = matrix if is_fixed else None
         self.require_independent(matrix.detach())
 
     def _build_matrix(self, nodes: Tensor) -> tuple[Tensor, list[list[int]]]:
@@ -78,15 +78,21 @@ class Faces:
         return matrix, [sorted(orders) for orders in taken]
 
     def matrix(self, like: Tensor) -> Tensor:
-        if self._fixed_matrix is not None:
-            return self._fixed_matrix.to(like.device)
+        if self.fixed_matrix is not None:
+            return self.fixed_matrix.to(like.device)
         matrix = self._build_matrix(self.nodes.to(like.device))[0]
         self.require_independent(matrix.detach())
         return matrix
 
+    def _scaled(self, matrix: Tensor) -> Tensor:
+        return (matrix * matrix.new_tensor([self.span.size**-k for k in range(self.order + 1)])).flatten(1)
+
+    def domain_units(self, matrix: Tensor) -> Tensor:
+        """Each functional's variance for a field of unit variance that changes over the span's length."""
+        return self._scaled(matrix).square().sum(-1) * float(self.span.is_bounded)
+
     def require_independent(self, matrix: Tensor) -> None:
-        units = self.span.size ** -torch.arange(self.order + 1, dtype=matrix.dtype, device=matrix.device)
-        if not polynomials.independent((matrix * units).flatten(1)):
+        if not polynomials.independent(self._scaled(matrix)):
             names = " and ".join(dict.fromkeys(str(entry.condition) for entry in self.entries))
             raise ValueError(
                 f"{names} are dependent or contradictory: on one face, one of them follows from the others or denies "
@@ -130,8 +136,7 @@ class AxisStage(Stage, Functionals):
         self.mixer = self.matrix[..., self.orders].mT.flatten(1).mT
         if self.source is not None:
             self.source_gram, variance = self._gram_and_variance(self.source)
-            units = like.new_tensor([faces.span.size**-k for k in range(faces.order + 1)], dtype=torch.float64)
-            floors = (self.matrix * units).square().sum((1, 2)) * variance * float(faces.span.is_bounded)
+            floors = faces.domain_units(self.matrix) * variance
             self.jitter = recipe.jitter(self.source_gram, recipe.variance_scales(self.source_gram, floors))
             self.factor = recipe.factorise(self.source_gram, self.jitter)
 

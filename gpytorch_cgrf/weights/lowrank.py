@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._calculus import Index
+from .._calculus import Index, broadcast_shapes
 from ..derivatives.form import Form, Table, filled
 from ..stencil import Field
 
@@ -22,7 +22,7 @@ Factors = tuple[Tensor, Tensor]
 def side_by_side(parts: Sequence[Tensor], dim: int = -1) -> Tensor:
     if len(parts) == 1:
         return parts[0]
-    batch = torch.broadcast_shapes(*(part.shape[:-2] for part in parts))
+    batch = broadcast_shapes(*(part.shape[:-2] for part in parts))
     return torch.cat([part.expand(*batch, -1, -1) for part in parts], dim)
 
 

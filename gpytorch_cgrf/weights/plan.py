@@ -29,6 +29,7 @@ from .lift import Lift
 from .neighbours import layer_thickness
 from .one_stage import Slot, slots_of
 from .snapping import Snapping
+from .stacked import StackedAxes
 
 MAX_TERMS = 243
 """The most base points a row that the axis-by-axis construction may use when the kernel is not a product."""
@@ -81,6 +82,7 @@ class Plan:
         self._require_smooth(form)
         self.blocks = [self._block(columns, weights, form) for columns in blocks]
         self.snapping = Snapping(boundary, self.periodic)
+        self.stacked_axes = self._stacked_axes()
 
         self.corners, self.learnt = Corners(boundary), distinct_modules(s for c in conditions for s in c._sources())
         self._lift: Lift | None = None
@@ -94,6 +96,14 @@ class Plan:
         self._may_change = bool(self.learnt.state_dict()) or self._depends_on_trained_tensors()
         if self._always_lifted:
             self._lift = Lift(boundary)
+
+    def _stacked_axes(self) -> StackedAxes | None:
+        axes = [faces for block in self.blocks for faces in block.axes]
+        is_separate = all(len(block.columns) == 1 and bool(block.axes) == bool(block.name) for block in self.blocks)
+        is_fixed = all(faces.fixed_matrix is not None for faces in axes)
+        if axes and is_separate and is_fixed and type(self.weights) is KernelWeights and not self.integrals:
+            return StackedAxes(axes, self.space.width, self.snapping)
+        return None
 
     def _reference_point(self) -> Tensor:
         """Where columns are held when a weight must not depend on them."""
