@@ -36,6 +36,8 @@ class Draw(NamedTuple):
     size: int
     origin: Tensor
     batch_rank: int
+    unshared: torch.Generator
+    """The global generator is reset for each task; this one is not."""
 
     def normal(self, *shape: int) -> Tensor:
         return self.origin.new_empty(*shape, self.size).normal_()

@@ -61,7 +61,7 @@ class _Profile(torch.autograd.Function):
 class Matern(Radial):
     def __init__(self, dims: Sequence[int], scales: Sequence[Tensor], nu: float) -> None:
         super().__init__(dims, scales)
-        self.nu, self.p = nu, int(nu)
+        self.nu, self.p, self.has_bounded_slope = nu, int(nu), nu > 1
 
     def require(self, index: Index) -> None:
         order = sum(index[dim] for dim in self.dims)

@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from .._calculus import Function, Index, times, total
+from .distances import WORTHWHILE_FROM, SquaredDistances
 from .form import Columns, Draw, Form, Table, facing
 
 
@@ -35,6 +36,9 @@ def _hermite_terms(orders: Index) -> dict[int, list[tuple[int, Index]]]:
 
 class Radial(Form):
     """`scales` holds 1 / lengthscale, (..., 1, 1), for each of `dims`."""
+
+    has_bounded_slope = True
+    """Whether dk/ds stays finite at zero."""
 
     def __init__(self, dims: Sequence[int], scales: Sequence[Tensor]) -> None:
         self.dims, self.scales, self.columns = list(dims), list(scales), frozenset(dims)
@@ -53,22 +57,20 @@ class Radial(Form):
 
     def _table(self, left: Tensor, right: Tensor, diag: bool) -> Table:
         # Subtracting before scaling keeps every digit of points far from the origin.
-        gaps = [torch.sub(*facing(left, right, dim, diag)) for dim in self.dims]
+        gap = functools.cache(lambda position: torch.sub(*facing(left, right, self.dims[position], diag)))
 
         def squared(factor: float) -> Tensor:
-            if all(scale is self.scales[0] for scale in self.scales):
-                result = gaps[0] * gaps[0]
-                for gap in gaps[1:]:
-                    result = torch.addcmul(result, gap, gap)
-                return result * (factor * self.scales[0].square())
-            return total(gap * gap * (factor * scale.square()) for gap, scale in zip(gaps, self.scales))
+            if diag or left[..., 0].numel() * right.shape[-2] < WORTHWHILE_FROM or not self.has_bounded_slope:
+                return total(gap(i) * gap(i) * (factor * scale.square()) for i, scale in enumerate(self.scales))
+            points = (x if self.dims == list(range(x.shape[-1])) else x[..., self.dims] for x in (left, right))
+            return SquaredDistances.apply(*points, factor * torch.cat(self.scales, -1).square())
 
         profile = self._profile(squared)
 
         @functools.cache
         def power(position: int, exponent: int) -> Tensor:
             if exponent == 1:
-                return gaps[position] * self.scales[position]
+                return gap(position) * self.scales[position]
             return power(position, exponent // 2) * power(position, exponent - exponent // 2)
 
         @functools.cache

@@ -37,7 +37,8 @@ class _Paths:
         self.update = update = Update(anatomy, origin[None])
         self.num_tasks, self.width = update.num_tasks, len(origin)
         self.chunk = max(16, _FEATURE_VALUES_AT_ONCE // (num_features * update.batch_shape.numel()))
-        draw, self.features = Draw(num_features, origin.double(), len(update.batch_shape)), []
+        unshared = torch.Generator(origin.device).manual_seed(seed + 1)
+        draw, self.features = Draw(num_features, origin.double(), len(update.batch_shape), unshared), []
         with torch.random.fork_rng([] if origin.is_cpu else [origin.device], device_type=origin.device.type):
             for task in range(update.outputs):
                 torch.manual_seed(seed)  # the tasks share their features, which is what correlates them

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import gpytorch
 import torch
 from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from torch import Tensor, nn
@@ -24,6 +25,7 @@ from ..weights.families import Weights
 from ..weights.plan import Plan, make_plans
 from ..weights.stacked import StackedForm
 from . import signature
+from .sharing import SliceMemo
 from .wrapper import WrapperKernel
 
 
@@ -161,11 +163,18 @@ class ConstrainedKernel(WrapperKernel):
         for x in (x1, x2):
             if x is not None:  # evaluation is lazy, and its errors would surface far from here
                 self._domain_columns(as_points(x).shape[-1])
+        if (x2 is None or x2 is x1) and gpytorch.settings.lazily_evaluate_kernels.on() and len(self._plans) == 1:
+            params.setdefault("slice_memo", SliceMemo(x1.shape[-2 if x1.dim() > 1 else 0]))
         return super().__call__(x1, x2, *args, **params)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         x1, x2 = (as_points(x1),) * 2 if x1 is x2 else (as_points(x1), as_points(x2))
-        return evaluate_forward(self, x1, x2, diag, params, _values_form)
+        memo = params.get("slice_memo")
+        if memo is None or not memo.serves(x1, x2):
+            return evaluate_forward(self, x1, x2, diag, params, _values_form)
+        result = evaluate_forward(self, x1, x2, diag, params, memo.remembering(_values_form))
+        memo.forget_after_backward(result)
+        return result
 
     def extra_repr(self) -> str:
         constructions = " | ".join(dict.fromkeys(plan.describe() for plan in self._plans))

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._calculus import Coefficients, Index, apply_coefficients, per_row, total, with_columns
 from ..conditions import Condition
-from ..derivatives.form import Columns, Form
+from ..derivatives.form import Columns, Draw, Form
 from ..geometry.shape import Outline, midpoints
 from ..stencil import Field, Stenciled, Term
 from . import recipe
@@ -23,7 +23,7 @@ from .lowrank import Factors, Functionals, side_by_side
 
 _DEFAULT_COUNTS = {1: 2, 2: 200, 3: 600}
 _FINEST_DEFAULT_SPACING = 1 / 64
-_JITTER = 1e-8
+_JITTER = 1e-10
 _JITTER_FOR_MISFIT = 3e-4
 
 
@@ -154,21 +154,25 @@ class Conditioning(Functionals):
     def _factor_for(self, residuals: Tensor) -> Tensor:
         """A factor with more jitter, the less the kernel can explain the residuals.
 
-        Otherwise the weights on the anchors reach 1e8, and rounding in their sum breaks the conditions.
+        Otherwise the weights on the anchors reach 1e10, and rounding in their sum breaks the conditions.
         """
         roots = self.scales.sqrt()[..., None, :]
         misfit = (_JITTER * recipe.solve(self.factor, residuals) * roots).square().sum((-2, -1))
         share = ((misfit + 1e-200) / ((residuals / roots).square().sum((-2, -1)) + 1e-150)).sqrt()
         return recipe.factorise(self.raw_gram, (_JITTER + _JITTER_FOR_MISFIT * share[..., None]) * self.scales)
 
-    def constrain(self, field: Field, with_targets: bool, is_prior_draw: bool = False) -> Field:
+    def constrain(self, field: Field, with_targets: bool, draw: Draw | None = None) -> Field:
+        """`draw` marks the field as random features of the base kernel, whose anchors are as noisy as the jitter."""
         own: Columns = frozenset(self.anchors.columns)
         columns = field.columns | own
         if with_targets and any(group.condition._value.is_function for group in self.groups):
             columns = frozenset(range(len(self.zero)))
         by_row = columns != own
         residuals = self._residuals(field, with_targets, self.anchors.probes.to(self.raw_gram) if by_row else None)
-        factor = self.factor if is_prior_draw else self._factor_for(residuals)
+        if draw is not None:
+            noise = torch.empty_like(residuals).normal_(generator=draw.unshared)
+            residuals = residuals + noise * (_JITTER * self.scales[..., None, :]).sqrt()
+        factor = self._factor_for(residuals) if draw is None else self.factor
         amounts = recipe.solve(factor, residuals)
 
         def function(x: Tensor) -> Tensor:

@@ -52,9 +52,9 @@ class _BoundBlock:
             return inner
         return LowRank(inner, self.fixed, other.fixed, closed=other is self and isinstance(self.fixed, AxisStage))
 
-    def constrain(self, field: Field, with_targets: bool, is_prior_draw: bool = False) -> Field:
+    def constrain(self, field: Field, with_targets: bool, draw: Draw | None = None) -> Field:
         if isinstance(self.fixed, Conditioning):
-            field = self.fixed.constrain(field, with_targets, is_prior_draw)
+            field = self.fixed.constrain(field, with_targets, draw)
         elif self.fixed is not None:
             field = self.fixed.constrain(field, with_targets)
         for stage in self.stages:
@@ -118,7 +118,7 @@ class Construction:
         """Base features through the stages, factor by factor."""
         factors = [form.features(draw) for form in self.base.constants()]
         for block in self.blocks:
-            factors.append(block.constrain(Field(block.base.features(draw), block.columns), False, True).function)
+            factors.append(block.constrain(Field(block.base.features(draw), block.columns), False, draw).function)
         everything = frozenset(range(self.plan.space.width))
         field = Field(lambda x: functools.reduce(times, (factor(x) for factor in factors)), everything, 8.0)
         return (field if self.integrals is None else self.integrals.constrain(field, False)).function

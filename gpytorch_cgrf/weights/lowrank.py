@@ -26,6 +26,12 @@ def side_by_side(parts: Sequence[Tensor], dim: int = -1) -> Tensor:
     return torch.cat([part.expand(*batch, -1, -1) for part in parts], dim)
 
 
+def minus_product(full: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    if full.dim() == first.dim() == second.dim() == 2:
+        return torch.addmm(full, -first, second.mT)
+    return full + (-first) @ second.mT
+
+
 class Functionals:
     """The xi, bound to the form `own` that their weights come from."""
 
@@ -111,11 +117,7 @@ class LowRank(Form):
 
         def entry(a: Index, b: Index) -> Tensor:
             full, first, second = table(a, b), left[1][a][0], right[1][b][1]
-            if diag:
-                return full - (first * second).sum(-1, keepdim=True)
-            if full.dim() == first.dim() == second.dim() == 2:
-                return torch.addmm(full, first, second.mT, alpha=-1)
-            return full - first @ second.mT
+            return full - (first * second).sum(-1, keepdim=True) if diag else minus_product(full, first, second)
 
         return entry
 

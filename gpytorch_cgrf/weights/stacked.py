@@ -14,9 +14,11 @@ import torch
 from torch import Tensor
 
 from .._calculus import Function, Index, times
+from ..derivatives.distances import WORTHWHILE_FROM, SquaredDistances
 from ..derivatives.form import Form, Table
 from . import recipe
 from .axis import Faces
+from .lowrank import minus_product
 
 
 def _by_node(gaps: Tensor, rates: Tensor, order: int) -> Tensor:
@@ -90,15 +92,17 @@ class StackedForm(Form):
         return columns, recipe.whiten(self.factor, covariances)
 
     def _table(self, left: Any, right: Any, diag: bool) -> Table:
-        gaps = left[0] - (right[0] if diag else right[0].mT)
-        base = (gaps * gaps * self.rates).exp_()
-        if diag:
-            axes = base - (left[1] * right[1]).sum(-1, keepdim=True)
-        elif base.dim() == 3:
-            axes = torch.baddbmm(base, left[1], right[1].mT, alpha=-1)
-        else:
-            axes = base - left[1] @ right[1].mT
-        return lambda a, b: times(functools.reduce(times, axes.unbind(-3)), self.scale)
+        if diag or left[0].shape[-2] * right[0].shape[-2] < WORTHWHILE_FROM:
+            gaps = left[0] - (right[0] if diag else right[0].mT)
+            removed = (left[1] * right[1]).sum(-1, keepdim=True) if diag else left[1] @ right[1].mT
+            axes = ((gaps * gaps * self.rates).exp_() - removed).unbind(-3)
+        else:  # stacking large matrices would only add passes over them
+            pieces = (*left, *right, self.rates.expand(len(self.nodes), 1, 1))
+            axes = tuple(
+                minus_product(SquaredDistances.apply(x1, x2, rate).exp_(), a, b)
+                for x1, a, x2, b, rate in zip(*(piece.unbind(-3) for piece in pieces))
+            )
+        return lambda a, b: times(functools.reduce(times, axes), self.scale)
 
     def mean(self, x: Tensor, constant: Tensor) -> Tensor:
         """A constant base mean, (..., 1), through every stage."""

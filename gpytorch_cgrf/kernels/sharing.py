@@ -1,0 +1,81 @@
+"""Work shared between the slices of one lazy kernel matrix.
+
+A variational step evaluates three slices of the same matrix, and each would factorise the anchors and encode its rows
+again. The memo travels with the lazy matrix as a kernel parameter, so it lives no longer, and no module holds it.
+"""
+
+from __future__ import annotations
+
+import functools
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from .._calculus import Index
+from ..derivatives.form import Form, Table
+from ..derivatives.registry import Builder, Request
+
+
+def _view_of(x: Tensor) -> tuple[Any, ...]:
+    return x.data_ptr(), x.shape, x.stride(), x._version, x.requires_grad
+
+
+def _forget(reference: weakref.ref[SliceMemo], gradient: Tensor) -> None:
+    if (memo := reference()) is not None:
+        memo.clear()
+
+
+class _Remembering(Form):
+    is_plain = False
+
+    def __init__(self, inner: Form, memo: SliceMemo) -> None:
+        self.inner, self.memo, self.is_pure, self.expansion = inner, memo, inner.is_pure, inner.expansion
+
+    def encode(self, x: Tensor, indices: Sequence[Index], right: bool = False) -> Any:
+        known, key = self.memo.encodings, _view_of(x)
+        if key not in known:
+            known[key] = x, self.inner.encode(x, indices)  # holding x keeps its address from being reused
+        return known[key][1]
+
+    def _table(self, left: Any, right: Any, diag: bool) -> Table:
+        return self.inner.table(left, right, diag)
+
+
+class SliceMemo:
+    """For the values of a single-output kernel on `size` rows against themselves."""
+
+    def __init__(self, size: int = 0) -> None:
+        self.size = size
+        self.clear()
+
+    def clear(self) -> None:
+        self.form: Form | None = None
+        self.encodings: dict[tuple[Any, ...], tuple[Tensor, Any]] = {}
+        self.made_for: tuple[Any, ...] = ()
+        self.state: list[Tensor] = []
+
+    def serves(self, x1: Tensor, x2: Tensor) -> bool:
+        return x1.shape[-2] < self.size and x2.shape[-2] < self.size
+
+    def remembering(self, build: Builder) -> Builder:
+        def remembered(kernel: Kernel, request: Request) -> Form:
+            state = [*kernel.parameters(), *kernel.buffers()]
+            made_for = (id(kernel), torch.is_grad_enabled(), *(t.dtype for t in state))
+            if self.form is None or made_for != self.made_for or not all(map(torch.equal, state, self.state)):
+                self.clear()
+                self.form, self.made_for = build(kernel, request), made_for
+                self.state = [tensor.detach().clone() for tensor in state]
+            return _Remembering(self.form, self)
+
+        return remembered
+
+    def forget_after_backward(self, result: Tensor) -> None:
+        if result.requires_grad:
+            result.register_hook(functools.partial(_forget, weakref.ref(self)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SliceMemo, ()
