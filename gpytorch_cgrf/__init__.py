@@ -8,6 +8,7 @@ from .geometry.curved import Annulus, CurvedRegion, Disk
 from .geometry.domain import Domain, Part
 from .geometry.polygons import Polygon
 from .geometry.projections import DirectionalProjection, NearestProjection, RadialProjection
+from .inference.fitting import fit_pde
 from .inference.paths import sample_paths
 from .inference.posterior import posterior
 from .inference.verify import verify
@@ -53,6 +54,7 @@ __all__ = [
     "RadialProjection",
     "Robin",
     "covariance",
+    "fit_pde",
     "posterior",
     "register_derivatives",
     "sample_paths",

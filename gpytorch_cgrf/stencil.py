@@ -6,6 +6,7 @@ a function, and the covariance, by acting on a form.
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -31,10 +32,11 @@ from ._calculus import (
     tracking,
     unit,
 )
+from ._recent import Recent
 from .conditions import Condition
 from .derivatives.form import Columns, Form, Table, filled
 from .derivatives.tiles import contract
-from .derivatives.trees import Node
+from .derivatives.trees import Node, map_tensors
 
 
 class Correction(NamedTuple):
@@ -72,6 +74,8 @@ class Stage:
     conditions: Sequence[Condition]
     expansion: float
     """About how many points a row turns into, itself included."""
+    recent: Recent | None = None
+    """Present where the corrections depend on the points alone."""
 
     def corrections(self, x: Tensor) -> list[Correction]:
         raise NotImplementedError
@@ -82,7 +86,7 @@ class Stage:
         is_flat = not field.columns & self.columns
 
         def function(x: Tensor) -> Tensor:
-            corrections = self.corrections(x)
+            corrections = self.recent("corrections", x, self.corrections) if self.recent else self.corrections(x)
             result, found = (field.function(x), []) if is_flat else _evaluate(field.function, x, corrections)
             values, zero = result, (0,) * x.shape[-1]
             for k, (rows, points, coefficients, targets, _) in enumerate(corrections):
@@ -200,6 +204,17 @@ def _differentiate(correction: Correction, x: Tensor, indices: Sequence[Index]) 
     return {index: derivative(index) for index in indices}
 
 
+def _terms(stages: Sequence[Stage], indices: Sequence[Index], x: Tensor) -> list[Term]:
+    with tracking(x) if any(map(any, indices)) else contextlib.nullcontext(x) as tracked:
+        found = [(c, _differentiate(c, tracked, indices)) for c in _compose(stages, tracked)]
+    return [map_tensors(released, Term(c.rows, c.points, derivatives)) for c, derivatives in found]
+
+
+def remembered_if_fixed(conditions: Sequence[Condition]) -> Recent | None:
+    """For a stage without hyperparameters. A function may change between calls, so only numbers count as fixed."""
+    return Recent() if all(value.is_number for c in conditions for value in c._coefficient_values()) else None
+
+
 class Stenciled(Form):
     """A plain form with stages applied to its left and right arguments."""
 
@@ -211,16 +226,12 @@ class Stenciled(Form):
 
     def encode(self, x: Tensor, indices: Sequence[Index], right: bool = False) -> Stencil:
         stencil = [Term(None, self.base.encode(x, indices), {a: {a: 1.0} for a in indices})]
-        if not self.stages[right]:
+        if not (stages := self.stages[right]):
             return stencil
-        if not any(map(any, indices)):
-            found = [(c, _differentiate(c, x, indices)) for c in _compose(self.stages[right], x)]
-        else:
-            with tracking(x) as tracked:
-                found = [(c, _differentiate(c, tracked, indices)) for c in _compose(self.stages[right], tracked)]
-        for correction, derivatives in found:
-            coefficients = {a: self._usable(inner) for a, inner in derivatives.items()}
-            stencil.append(Term(correction.rows, released(correction.points), coefficients))
+        compute = functools.partial(_terms, stages, indices)
+        recent = stages[0].recent if all(stage.recent for stage in stages) else None
+        for term in recent((len(stages), *indices), x, compute) if recent else compute(x):
+            stencil.append(Term(term.rows, term.points, {a: self._usable(c) for a, c in term.coefficients.items()}))
         return stencil
 
     def _usable(self, coefficients: Coefficients) -> Coefficients:
@@ -228,7 +239,7 @@ class Stenciled(Form):
         kept = {b: c for b, c in coefficients.items() if self.base.admits(b) or torch.as_tensor(c).any()}
         for index in kept:
             self.base.require(index)
-        return {b: released(c) for b, c in kept.items()}
+        return kept
 
     def _table(self, left: Stencil, right: Stencil, diag: bool) -> Table:
         return self._diagonal(left, right) if diag else self._matrix(left, right)

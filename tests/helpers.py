@@ -119,3 +119,127 @@ def half_disk_curve(s):
     angle = torch.pi * s / 0.6
     flat = torch.stack([-1 + 2 * (s - 0.6) / 0.4, torch.zeros_like(s)], -1)
     return torch.where(s[:, None] <= 0.6, torch.stack([angle.cos(), angle.sin()], -1), flat)
+
+
+class Opaque(kernels.Kernel):
+    """Hides a kernel from the registry, so that it takes the autograd route."""
+
+    def __init__(self, inner):
+        super().__init__()
+        self.inner = inner
+
+    def forward(self, x1, x2, **params):
+        return self.inner.forward(x1, x2, **params)
+
+
+class Deep(kernels.Kernel):
+    def __init__(self, width=2):
+        super().__init__()
+        self.network, self.inner = torch.nn.Sequential(torch.nn.Linear(width, 4), torch.nn.Tanh()), rbf(0.3)
+
+    def forward(self, x1, x2, **params):
+        return self.inner.forward(self.network(x1), self.network(x2), **params)
+
+
+class Level(torch.nn.Module):
+    """A learnable target or coefficient."""
+
+    def __init__(self, start=1.0):
+        super().__init__()
+        self.level = torch.nn.Parameter(torch.tensor(start))
+
+    def forward(self, x):
+        return self.level.expand(x.shape[:-1])
+
+
+def wave(x):
+    return (x.sum(-1) + 0.3).sin() + 0.5 * x[..., 0]
+
+
+def wave_gradient(x):
+    return (x.sum(-1, keepdim=True) + 0.3).cos() + 0.5 * (torch.arange(x.shape[-1]) == 0)
+
+
+def met_by_wave(kind, part):
+    """A condition of this kind that `wave` meets, so that targets vary along the part and agree at corners."""
+    across = lambda x: (wave_gradient(x) * part.normal(x)).sum(-1)
+    if kind == "Dirichlet":
+        return cgrf.Dirichlet(part, wave)
+    if kind == "Neumann":
+        return cgrf.Neumann(part, across)
+    return cgrf.Robin(part, 1.5, 0.5, lambda x: 1.5 * wave(x) + 0.5 * across(x))
+
+
+KINDS = ("Dirichlet", "Neumann", "Robin")
+
+
+def constructions():
+    """One small set-up of each construction: the domain, the base kernel, the conditions and the weights."""
+    rod, square, ring = cgrf.Interval(0, 1), cgrf.Box([0, 0], [1, 1]), cgrf.Annulus([0, 0], 0.4, 1)
+    hook, radial = cgrf.Polygon(L_SHAPE), cgrf.RadialProjection([0, 0])
+    tube = cgrf.Product(cgrf.Interval(0, 1), cgrf.Disk([0, 0], 1))
+    faces = [
+        cgrf.Dirichlet(square.face(1, "lower"), 2.0),
+        cgrf.Neumann(square.face(0, "lower")),
+        cgrf.Robin(square.face(0, "upper"), 1.0, 0.5, 2.0),
+    ]
+    edges = [cgrf.Dirichlet(hook.edges(0), 1.0), cgrf.Neumann(hook.edges(1, 2)), cgrf.Robin(hook.edges(4), 1, 2, 1.0)]
+    rims = [cgrf.Dirichlet(ring.inner, 1.0, projection=radial), cgrf.Neumann(ring.outer, projection=radial)]
+    start = [cgrf.Dirichlet(tube.factors[0].left, 1.0), cgrf.Dirichlet(tube.factors[1].boundary, 1.0)]
+    return {
+        "interval": (rod, matern(nu=3.5), [cgrf.Dirichlet(rod.left, 1.0), cgrf.Neumann(rod.right, 0.5)], None),
+        "product": (square, rbf([0.4, 0.6], ard_num_dims=2), faces, None),
+        "axes": (square, matern(nu=5.5), faces, cgrf.PolynomialWeights()),
+        "gaussian": (square, rbf(), faces, cgrf.GaussianWeights(0.3)),
+        "one stage": (ring, rbf(), rims, None),
+        "anchored box": (square, matern(nu=5.5), faces, None),
+        "anchored": (hook, matern(nu=3.5), edges, None),
+        "factors": (tube, rbf(), start, None),
+        "periodic": (square, rbf(), [cgrf.Periodic(square, 0), faces[0]], None),
+        "integral": (rod, rbf(), [cgrf.Integral(rod, 1.0), cgrf.Dirichlet(rod.left)], None),
+    }
+
+
+CONSTRUCTIONS = list(constructions())
+
+
+def model_of(name, **options):
+    domain, base, conditions, weights = constructions()[name]
+    return domain, toy_model(domain, kernels.ScaleKernel(base), conditions, weights=weights, **options)
+
+
+class SparseModel(gpytorch.models.ApproximateGP):
+    """`wrap` puts a multitask strategy around the plain one."""
+
+    def __init__(self, inducing, base, conditions, belief=None, strategy=None, wrap=None, mean=None, operators=None):
+        belief = (belief or gpytorch.variational.CholeskyVariationalDistribution)(
+            inducing.shape[-2], batch_shape=inducing.shape[:-2]
+        )
+        strategy = (strategy or gpytorch.variational.VariationalStrategy)(self, inducing, belief, True)
+        super().__init__(wrap(strategy) if wrap else strategy)
+        self.covar_module = cgrf.ConstrainedKernel(base, conditions)
+        self.mean_module = cgrf.ConstrainedMean(mean or gpytorch.means.ConstantMean(), self.covar_module)
+        if operators:
+            self.covar_module = cgrf.OperatorKernel(self.covar_module, operators)
+            self.mean_module = cgrf.OperatorMean(self.mean_module, operators)
+
+    def forward(self, x):
+        return prior_of(self, x)
+
+
+def train_sparse(model, likelihood, x, y, steps=15, batch=32, natural=False):
+    """Minibatches in the standard loop. Returns the full loss before and after."""
+    elbo = gpytorch.mlls.VariationalELBO(likelihood, model, len(x))
+    optimisers = [torch.optim.Adam([*model.hyperparameters(), *likelihood.parameters()], 0.05)]
+    variational = model.variational_parameters()
+    optimisers.append(gpytorch.optim.NGD(variational, len(x), 0.1) if natural else torch.optim.Adam(variational, 0.05))
+    before = -elbo(model.train()(x), y).item()
+    for _ in range(steps):
+        rows = torch.randperm(len(x))[:batch]
+        elbo.zero_grad()
+        (-elbo(model(x[rows]), y[rows])).backward()
+        for optimiser in optimisers:
+            optimiser.step()
+    after = -elbo(model(x), y).item()
+    model.eval()
+    return before, after

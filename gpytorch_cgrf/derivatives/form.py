@@ -26,7 +26,7 @@ class TooRough(ValueError):
     """The field has no such derivative."""
 
 
-class NoSpectrum(NotImplementedError):
+class NoSpectrum(ValueError):
     """The kernel has no known random features."""
 
 

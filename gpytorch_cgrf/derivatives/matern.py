@@ -92,6 +92,9 @@ class Matern(Radial):
 
         return offset.sign() * moment(0) / rate if count == 1 else (r * moment(0) - moment(1)) / rate**2
 
-    def _frequency_scales(self, draw: Draw) -> Tensor:
+    def _frequency_scales(self, draw: Draw) -> tuple[Tensor, Tensor]:
+        """A quarter of the draws favour the spectrum's tail, where most of a derivative's variance lies."""
         nu = draw.origin.new_full((draw.size,), self.nu)
-        return torch.distributions.Gamma(nu, nu).sample().rsqrt()
+        true, tail = torch.distributions.Gamma(nu, nu), torch.distributions.Gamma(0.5, nu)
+        drawn = torch.where(torch.rand_like(nu) < 0.25, tail.sample(), true.sample())
+        return drawn.rsqrt(), (0.75 + 0.25 * (tail.log_prob(drawn) - true.log_prob(drawn)).exp()).rsqrt()

@@ -51,8 +51,8 @@ class Radial(Form):
         """The kernel of one scaled offset, integrated from zero once or twice."""
         raise NotImplementedError
 
-    def _frequency_scales(self, draw: Draw) -> Tensor | float:
-        """Every radial kernel here is a mixture of RBF kernels; these are draws of the mixing scale."""
+    def _frequency_scales(self, draw: Draw) -> tuple[Tensor | float, Tensor | float]:
+        """Every radial kernel here is a mixture of RBF kernels: draws of the mixing scale, and their amplitudes."""
         raise NotImplementedError
 
     def _table(self, left: Tensor, right: Tensor, diag: bool) -> Table:
@@ -99,14 +99,16 @@ class Radial(Form):
 
     def features(self, draw: Draw) -> Function:
         scales = torch.cat(torch.broadcast_tensors(*self.scales), -2)
-        frequencies = draw.normal(len(self.dims)) * self._frequency_scales(draw) * scales
-        return cosines(draw, self.dims, frequencies)
+        mixing, amplitudes = self._frequency_scales(draw)
+        return cosines(draw, self.dims, draw.normal(len(self.dims)) * mixing * scales, amplitudes)
 
 
-def cosines(draw: Draw, dims: list[int], frequencies: Tensor) -> Function:
+def cosines(draw: Draw, dims: list[int], frequencies: Tensor, amplitudes: Tensor | float = 1.0) -> Function:
     """Random Fourier features, for frequencies of shape (..., len(dims), size)."""
     phases = draw.origin.new_empty(draw.size).uniform_(0, math.tau)
-    return lambda x: draw.leading(math.sqrt(2) * ((x - draw.origin)[..., dims] @ frequencies + phases).cos())
+    return lambda x: draw.leading(
+        math.sqrt(2) * amplitudes * ((x - draw.origin)[..., dims] @ frequencies + phases).cos()
+    )
 
 
 class _Antiderivative(torch.autograd.Function):
@@ -135,8 +137,8 @@ class SquaredExponential(Radial):
         once = math.sqrt(math.pi / 2) * torch.erf(offset / math.sqrt(2))
         return once if count == 1 else offset * once + torch.expm1(-0.5 * offset.square())
 
-    def _frequency_scales(self, draw: Draw) -> float:
-        return 1.0
+    def _frequency_scales(self, draw: Draw) -> tuple[float, float]:
+        return 1.0, 1.0
 
     def groups(self) -> list[Columns]:
         return [frozenset([dim]) for dim in self.dims]
@@ -161,6 +163,6 @@ class RationalQuadratic(Radial):
 
         return lambda polynomials: total(times(p, psi(m)) for m, p in polynomials.items())
 
-    def _frequency_scales(self, draw: Draw) -> Tensor:
+    def _frequency_scales(self, draw: Draw) -> tuple[Tensor, float]:
         alpha = self.alpha.expand(*self.alpha.shape[:-1], draw.size)
-        return torch.distributions.Gamma(alpha, alpha).sample().sqrt()
+        return torch.distributions.Gamma(alpha, alpha).sample().sqrt(), 1.0

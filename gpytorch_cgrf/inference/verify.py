@@ -96,6 +96,12 @@ class _Reader:
         values = self.update.mean(rows)
         return values if self.update.num_tasks else values[..., None]
 
+    def target(self, values: Tensor) -> Tensor:
+        """A batch of targets belongs to the latent functions, where the model mixes those into tasks."""
+        values = values.to(self.template)
+        is_mixed = values.dim() > 1 and self.update.mixing is not None
+        return self.update.as_tasks(values) if is_mixed else values[..., None]
+
     def covariance(self, left: Rows, right: Rows | None = None) -> Tensor:
         return self._by_task(self.update.covariance(left, right, diag=True))
 
@@ -128,6 +134,9 @@ class _PredictionReader(_Reader):
             0, -1
         )
 
+    def target(self, values: Tensor) -> Tensor:
+        return values.to(self.template)[..., None]
+
     def covariance(self, left: Rows, right: Rows | None = None) -> Tensor:
         variance = self._predict(left.x)[1]
         is_value = right is None and not any(map(any, left.coefficients))
@@ -149,7 +158,7 @@ def _pointwise(condition: Condition, reader: _Reader) -> Iterator[tuple[Tensor, 
         feet, normals = space.shapes[i].along(pieces, midpoints(_POINTS))
         x, normal = with_columns(x, space.columns[i], feet), normal_by_column(space.columns[i], normals)
         rows = reader.rows(x, condition._coefficients(x, normal))
-        yield reader.mean(rows), per_row(condition._target(x), x).to(rows.x)[..., None], reader.covariance(rows), rows
+        yield reader.mean(rows), reader.target(per_row(condition._target(x), x)), reader.covariance(rows), rows
 
 
 def _periodic(condition: Periodic, reader: _Reader) -> Iterator[tuple[Tensor, Tensor, Tensor, Rows]]:
@@ -172,7 +181,7 @@ def _integral(condition: Integral, reader: _Reader) -> Iterator[tuple[Tensor, Te
     ]
     coarse, coarse_weights = joined(rules(condition, lambda column: False, False, 1.2))
     variance = reader.sum_variance(reader.rows(coarse, {zero: coarse_weights})).abs()
-    target = per_row(condition._value(points[:1]), points[:1]).to(variance)[..., None]
+    target = reader.target(per_row(condition._value(points[:1]), points[:1]))
     yield torch.stack(parts).sum(0), target, variance, reader.rows(coarse[:16], {zero: float(weights.sum())})
 
 

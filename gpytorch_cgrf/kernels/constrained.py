@@ -45,7 +45,7 @@ class ConstrainedKernel(WrapperKernel):
     >>> ends = [cgrf.Dirichlet(cgrf.Interval(0, 1).boundary)]
     >>> kernel = cgrf.ConstrainedKernel(gpytorch.kernels.RBFKernel(), ends)
     >>> kernel(torch.tensor([0.0, 0.5, 1.0]), diag=True).detach().round(decimals=4)
-    tensor([0.0000, 0.1218, 0.0000])
+    tensor([0.0000, 0.1216, 0.0000])
     """
 
     def __init__(

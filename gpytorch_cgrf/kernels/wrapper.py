@@ -32,6 +32,9 @@ class WrapperKernel(Kernel):
         return self.base_kernel.num_outputs_per_input(x1, x2)
 
     def __getitem__(self, index: Any) -> Self:
+        if isinstance(index, tuple) and 0 < len(self.batch_shape) < len(index):
+            # A lazy matrix then expands the kernel to the inputs' batch shape, and tries again.
+            raise IndexError(f"The kernel has batch shape {tuple(self.batch_shape)}, but got {len(index)} indices.")
         return self._rebatched(lambda base: base[index]) if self.batch_shape else self
 
     def expand_batch(self, *sizes: Any) -> Self:

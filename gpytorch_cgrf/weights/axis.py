@@ -13,7 +13,7 @@ from .._calculus import Coefficients, Index, per_row, total, unit, with_columns
 from ..conditions import BaseCondition, Condition, Periodic
 from ..derivatives.form import Form
 from ..geometry.shape import Span
-from ..stencil import Correction, Field, Stage, Stenciled, Term, columns_after
+from ..stencil import Correction, Field, Stage, Stenciled, Term, columns_after, remembered_if_fixed
 from . import polynomials, recipe
 from .boundary import Boundary
 from .lowrank import Factors, Functionals
@@ -211,13 +211,14 @@ class AxisLayer(Stage):
     def __init__(self, faces: Sequence[Faces], thickness: float) -> None:
         self.faces, self.thickness, self.columns = faces, thickness, frozenset([faces[0].column])
         self.conditions = [condition for face in faces for condition in face.conditions]
+        self.recent = remembered_if_fixed(self.conditions)
         self.expansion = 1 + len(faces) * thickness / faces[0].span.size
 
     def corrections(self, x: Tensor) -> list[Correction]:
         found = []
         for face in self.faces:
             near = (x[..., face.column].detach() - face.centre).abs() < self.thickness
-            rows = near.reshape(-1, x.shape[-2]).any(0).nonzero()[:, 0]
+            rows = near[None].flatten(0, -2).any(0).nonzero()[:, 0]
             if len(rows):
                 matrix, points = face.matrix(x), x[..., rows, :]
                 coefficients = polynomials.least_norm(face.on_monomials(matrix, self.thickness))

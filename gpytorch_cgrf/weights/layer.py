@@ -11,7 +11,7 @@ from torch import Tensor
 from .._calculus import Coefficients
 from ..conditions import Condition
 from ..geometry.shape import Outline
-from ..stencil import Correction, Stage
+from ..stencil import Correction, Stage, remembered_if_fixed
 from .boundary import Boundary, across, normal_by_column
 from .neighbours import Contacts, Neighbours, blend
 
@@ -32,6 +32,7 @@ class Layer(Stage):
         self.power = max(orders) // 2 + 1
         self.numbers = [k for k, order in enumerate(boundary.orders) if order in orders]
         self.conditions = [boundary.conditions[k] for k in self.numbers]
+        self.recent = remembered_if_fixed(self.conditions)
         self.columns = frozenset(
             range(space.width) if boundary.varying else (c for i in thickness for c in space.columns[i])
         )
@@ -81,6 +82,8 @@ class Layer(Stage):
         for k in sorted((k for k in self.numbers if present[k]), key=lambda k: -self.boundary.orders[k]):
             condition, order, entries = self.boundary.conditions[k], self.boundary.orders[k], held[:, k].nonzero()[:, 0]
             feet, normals = contacts.feet[entries], contacts.normals[entries]
+            if order and condition._value.is_function:  # a flux has two values at a vertex, one for each normal
+                feet = near.off_vertices(contacts.pieces[entries], feet)
             normal = normal_by_column(near.columns, normals)
             coefficients = condition._coefficients(feet, normal)
             leading = _leading(condition, coefficients, normal, order, feet)

@@ -95,6 +95,19 @@ class Neighbours:
         closeness = offsets.square().sum(-1) / thickness[pieces].square()
         return Contacts(rows, pieces, with_columns(x[rows], self.columns, feet), normals, offsets, closeness)
 
+    def off_vertices(self, pieces: Tensor, feet: Tensor) -> Tensor:
+        """Feet at the very end of their piece, moved a hair into it."""
+        if not isinstance(self.shape, Outline):
+            return feet
+        table, local = self.pieces.to(feet.device)[pieces], feet[:, self.columns]
+        with torch.no_grad():
+            fractions = self.shape.locate(table, local)
+            tangents = self.shape.trace(table, fractions)[1]
+            margin = (100 * self.shape.tolerance / tangents.norm(dim=-1)).clamp_max(0.5)
+        return with_columns(
+            feet, self.columns, local + (fractions.clamp(margin, 1 - margin) - fractions)[:, None] * tangents
+        )
+
 
 def leaders(rows: Tensor, keys: Tensor, n: int) -> Tensor:
     """For each entry, the entry of its row with the least key."""

@@ -1,0 +1,40 @@
+# Each target sets up the virtual environment that it needs.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint docs benchmarks notebooks study search
+
+demo: $(VENV)/.demo
+	$(BIN)/python -m tutorials.demo $(DATA)
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -n auto --dist worksteal
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.dev
+	$(BIN)/sphinx-build -W --keep-going -q docs build/docs
+
+benchmarks: $(VENV)/.tutorials
+	$(BIN)/python -m benchmarks $(NAME)
+
+notebooks: $(VENV)/.tutorials
+	$(BIN)/python -m tutorials.execute $(NAME)
+
+study: $(VENV)/.tutorials
+	$(BIN)/python -m tutorials.study $(NAME) $(if $(DATA),--data $(DATA))
+
+search: $(VENV)/.dev
+	$(BIN)/python -m tests.search $(CASES)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.demo $(VENV)/.tutorials $(VENV)/.dev: setup.cfg constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install -q -c constraints.txt torch
+	$(BIN)/python -m pip install -q -c constraints.txt -e ".[$(subst .,,$(@F))]"
+	touch $@

@@ -1,0 +1,127 @@
+"""The unit square with u = 0 on all sides and an ARD RBF kernel, four ways."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import gpytorch
+import torch
+from torch import Tensor
+
+import gpytorch_cgrf as cgrf
+
+from .common import (
+    Model,
+    Task,
+    base_kernel,
+    median_seconds,
+    observations,
+    peak_megabytes,
+    prediction,
+    print_table,
+    seconds,
+    training_step,
+)
+
+SQUARE = cgrf.Box([0, 0], [1, 1])
+LEMMA = "Lemma 1 term by term"
+
+
+class TermByTerm(gpytorch.kernels.Kernel):
+    """Lemma 1 as written, with four Cartesian projections and the recipe's weights: 25 base matrices."""
+
+    def __init__(self, base_kernel: gpytorch.kernels.Kernel) -> None:
+        super().__init__()
+        self.base_kernel = base_kernel
+
+    def _stencil(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
+        feet = torch.stack([x.index_fill(-1, torch.tensor(dim), end) for dim in (0, 1) for end in (0.0, 1.0)], -2)
+        gram = self.base_kernel(feet).to_dense() + 1e-10 * torch.eye(4)
+        weights = torch.linalg.solve(gram, self.base_kernel(feet, x[:, None]).to_dense())[..., 0]
+        return [(torch.ones(len(x)), x), *zip(-weights.mT, feet.unbind(-2))]
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        result, right = torch.zeros(()), self._stencil(x2)
+        for a, p in self._stencil(x1):
+            for b, q in right:
+                result = result + (a if diag else a[:, None]) * self.base_kernel(p, q, diag=diag).to_dense() * b
+        return result
+
+
+def models(n: int) -> dict[str, Model]:
+    x, y = observations(SQUARE, n)
+    steps = torch.arange(64) / 64
+    sides = [(steps, 0 * steps), (1 + 0 * steps, steps), (1 - steps, 1 + 0 * steps), (0 * steps, 1 - steps)]
+    found = {
+        "unconstrained": Model(x, y, base_kernel("RBF")),
+        "256 pseudo-observations": Model(
+            x, y, base_kernel("RBF"), pseudo=torch.cat([torch.stack(s, -1) for s in sides])
+        ),
+        "gpytorch_cgrf": Model(x, y, base_kernel("RBF"), [cgrf.Dirichlet(SQUARE.boundary)]),
+    }
+    if n <= 4000:  # beyond, its backward pass does not fit in 24 GB
+        found[LEMMA] = Model(x, y, TermByTerm(base_kernel("RBF")))
+        found[LEMMA].mean_module = gpytorch.means.ZeroMean()
+    return found
+
+
+def timed(tasks: dict[str, Task], is_large: bool) -> dict[str, float]:
+    """The term-by-term method takes a minute on large matrices, so there it runs once."""
+    slow = {LEMMA: seconds(tasks.pop(LEMMA))} if is_large and LEMMA in tasks else {}
+    return median_seconds(tasks) | slow
+
+
+def compare_methods() -> None:
+    rows = []
+    for n in (100, 1000, 4000, 10_000):
+        found, grid, rim = models(n), SQUARE.sample(10_000), SQUARE.boundary.sample(500)
+        step = timed({name: training_step(model) for name, model in found.items()}, n >= 4000)
+        predict = timed({name: prediction(model, grid) for name, model in found.items()}, True)
+        memory = {name: peak_megabytes(training_step(model)) for name, model in found.items()}
+        for name, model in found.items():
+            residual = float(prediction(model, rim)()[0].abs().max())
+            cells = [
+                f"{values[name]:.3g} {unit}"
+                if name == "unconstrained"
+                else f"{values[name] / values['unconstrained']:.2f}"
+                for values, unit in ((step, "s"), (predict, "s"), (memory, "MB"))
+            ]
+            rows.append([f"{n:,}", name, *cells, f"{residual:.0e}"])
+    header = ["n", "method", "training step", "prediction", "step's memory", "boundary residual"]
+    print_table("Square, ARD RBF: ratios to the unconstrained model", header, rows)
+
+
+def other_settings() -> None:
+    rows = []
+    for name, dtype, limit in (("Cholesky", torch.float64, 10_000), ("float32", torch.float32, 800)):
+        found = models(4000)
+        steps = {key: training_step(found[key].to(dtype)) for key in ("unconstrained", "gpytorch_cgrf")}
+        with gpytorch.settings.max_cholesky_size(limit):
+            plain, ours = median_seconds(steps).values()
+            plain_memory, our_memory = map(peak_megabytes, steps.values())
+        rows.append([name, f"{ours / plain:.2f}", f"{our_memory / plain_memory:.2f}"])
+    print_table("Square, n = 4,000, other settings", ["setting", "training step", "step's memory"], rows)
+
+
+def by_dimension() -> None:
+    steps = {}
+    for width in (2, 5, 10, 20):
+        box = cgrf.Box([0] * width, [1] * width)
+        model = Model(*observations(box, 2000), base_kernel("RBF", width, 0.5), [cgrf.Dirichlet(box.boundary, 1.0)])
+
+        def prior(model: Model = model) -> None:
+            belief = model.forward(*model.train_inputs)
+            (belief.mean.sum() + belief.covariance_matrix.sum()).backward()
+
+        steps[str(width)] = prior
+    times = median_seconds(steps)
+    rows = [[width, 2 * int(width), f"{time / times['2']:.1f}"] for width, time in times.items()]
+    print_table(
+        "All faces constrained, n = 2,000: mean, kernel and backward", ["dimensions", "faces", "time / 2-D"], rows
+    )
+
+
+def main() -> None:
+    compare_methods()
+    other_settings()
+    by_dimension()

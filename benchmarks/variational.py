@@ -1,0 +1,80 @@
+"""One SVGP epoch on a million points: 512 learnt inducing points and minibatches of 1,024."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import gpytorch
+import torch
+from torch import Tensor
+
+import gpytorch_cgrf as cgrf
+
+from .common import base_kernel, observations, peak_megabytes, print_table, seconds, star
+
+POINTS, INDUCING, BATCH = 1_000_000, 512, 1024
+
+
+class SparseModel(gpytorch.models.ApproximateGP):
+    def __init__(self, inducing: Tensor, base: gpytorch.kernels.Kernel, conditions: Sequence[Any] = ()) -> None:
+        belief = gpytorch.variational.CholeskyVariationalDistribution(len(inducing))
+        super().__init__(
+            gpytorch.variational.VariationalStrategy(self, inducing, belief, learn_inducing_locations=True)
+        )
+        self.mean_module, self.covar_module = gpytorch.means.ConstantMean(), base
+        if conditions:
+            self.covar_module = cgrf.ConstrainedKernel(base, conditions)
+            self.mean_module = cgrf.ConstrainedMean(self.mean_module, self.covar_module)
+
+    def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
+        return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+
+def minibatch_step(
+    model: SparseModel, likelihood: gpytorch.likelihoods.Likelihood, size: int, rate: float = 0.01
+) -> Callable[..., None]:
+    elbo = gpytorch.mlls.VariationalELBO(likelihood, model, size)
+    optimiser = torch.optim.Adam(elbo.parameters(), lr=rate)
+
+    def step(x: Tensor, y: Tensor) -> None:
+        optimiser.zero_grad()
+        (-elbo(model(x), y)).backward()
+        optimiser.step()
+
+    return step
+
+
+def run(step: Callable[..., None], batches: Sequence[tuple[Tensor, Tensor]]) -> None:
+    for batch in batches:
+        step(*batch)
+
+
+def main(points: int = POINTS) -> None:
+    rows = []
+    for name, domain, kernel in (("square", cgrf.Box([0, 0], [1, 1]), "RBF"), ("ten-edge star", star(), "Matérn")):
+        x, y = observations(domain, points)
+        batches = list(zip(x.split(BATCH), y.split(BATCH)))
+        plain, ours = (
+            minibatch_step(
+                SparseModel(x[:INDUCING], base_kernel(kernel), c), gpytorch.likelihoods.GaussianLikelihood(), points
+            )
+            for c in ([], [cgrf.Dirichlet(domain.boundary)])
+        )
+        run(plain, batches[:1])
+        first = peak_megabytes(functools.partial(run, ours, batches[:3]))
+        # The two models take turns, batch by batch.
+        spent = torch.tensor([[seconds(functools.partial(step, *b)) for step in (plain, ours)] for b in batches]).sum(0)
+        last = peak_megabytes(functools.partial(run, ours, batches[:3]))
+        rows.append(
+            [
+                f"{name}, {kernel}",
+                f"{spent[0]:.0f} s",
+                f"{spent[1] / spent[0]:.2f}",
+                f"{first:.0f} MB",
+                f"{last:.0f} MB",
+            ]
+        )
+    header = ["domain", "unconstrained epoch", "ratio", "working memory at first", "after the epoch"]
+    print_table(f"SVGP on {points:,} points", header, rows)

@@ -1,0 +1,1 @@
+"""The notebooks and the models behind them."""

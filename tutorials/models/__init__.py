@@ -1,0 +1,1 @@
+"""The applications, written with the public interface of gpytorch_cgrf alone."""
