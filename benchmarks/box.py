@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 import gpytorch_cgrf as cgrf
+from tutorials.models.report import print_table
 
 from .common import (
     Model,
@@ -18,7 +19,6 @@ from .common import (
     observations,
     peak_megabytes,
     prediction,
-    print_table,
     seconds,
     training_step,
 )

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import gc
-import os
 import statistics
 import time
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import gpytorch
@@ -106,14 +104,6 @@ def observations(domain: cgrf.Domain, n: int) -> tuple[Tensor, Tensor]:
     return x, (torch.pi * x).sin().prod(-1) + 0.1 * torch.randn(n)
 
 
-def outside_data(*parts: str) -> Path | None:
-    """A file or folder under CGRF_DATA, or None, with a notice, where it is absent."""
-    path = Path(os.environ.get("CGRF_DATA", Path(__file__).parents[2] / "shared" / "data")).joinpath(*parts)
-    if not path.exists():
-        print(f"\nSkipped: {'/'.join(parts)} is absent. docs/data.md says where to get it.")
-    return path if path.exists() else None
-
-
 def seconds(task: Task) -> float:
     start = time.perf_counter()
     task()
@@ -141,8 +131,3 @@ def peak_megabytes(task: Task) -> float:
     recorded: Any = profile.profiler
     events = sorted((e.start_ns(), e.nbytes()) for e in recorded.kineto_results.events() if e.name() == "[memory]")
     return float(torch.tensor([0, *(size for _, size in events)]).cumsum(0).max()) / 1e6
-
-
-def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
-    lines = [header, ["---"] * len(header), *rows]
-    print(f"\n### {title}\n", *("| " + " | ".join(map(str, line)) + " |" for line in lines), sep="\n", flush=True)

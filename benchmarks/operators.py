@@ -5,8 +5,9 @@ from __future__ import annotations
 import torch
 
 import gpytorch_cgrf as cgrf
+from tutorials.models.report import print_table
 
-from .common import Model, base_kernel, median_seconds, observations, print_table, training_step
+from .common import Model, base_kernel, median_seconds, observations, training_step
 
 
 def main() -> None:

@@ -18,8 +18,7 @@ from torch import Tensor
 import gpytorch_cgrf as cgrf
 from gpytorch_cgrf import Dirichlet, Identity, Laplacian, Neumann, Partial
 from tutorials.models.pde import ANCHORS, EquationModel, Positive
-
-from .common import outside_data, print_table
+from tutorials.models.report import outside_data, print_table
 
 PSEUDO_OBSERVATIONS = 128
 ON_BOXES = ("heatIBVP1", "waveIBVP1", "advectionDiffusion", "helmholtz")

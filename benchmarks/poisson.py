@@ -14,8 +14,7 @@ from torch import Tensor
 
 import gpytorch_cgrf as cgrf
 from tutorials.models.poisson import solve
-
-from .common import print_table
+from tutorials.models.report import print_table
 
 SIZES = (60, 125, 250, 500)
 

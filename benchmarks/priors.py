@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 import gpytorch_cgrf as cgrf
+from tutorials.models.report import outside_data, print_table, with_error
 
-from .common import Model, base_kernel, outside_data, print_table, star, star_vertices, training_step
+from .common import Model, base_kernel, star, star_vertices, training_step
 from .variational import SparseModel, minibatch_step
 
 Covariance = Callable[[Tensor], Tensor]
@@ -69,10 +70,6 @@ def star_table() -> None:
         columns[f"RMSE, {name}, length-scale {lengthscale}"] = errors
     rows = [[key, *(f"{column[key] ** 0.5:.4f}" for column in columns.values())] for key in errors]
     print_table("Priors on the ten-edge star", ["prior", *columns], rows)
-
-
-def with_error(values: list[float]) -> str:
-    return f"{np.mean(values):.3f} ± {np.std(values, ddof=1) / len(values) ** 0.5:.3f}"
 
 
 def folds(n: int, count: int) -> list[tuple[Tensor, Tensor]]:

@@ -7,19 +7,9 @@ import functools
 import numpy as np
 
 import gpytorch_cgrf as cgrf
+from tutorials.models.report import outside_data, print_table
 
-from .common import (
-    Model,
-    base_kernel,
-    median_seconds,
-    observations,
-    outside_data,
-    peak_megabytes,
-    prediction,
-    print_table,
-    star,
-    training_step,
-)
+from .common import Model, base_kernel, median_seconds, observations, peak_megabytes, prediction, star, training_step
 
 
 def set_up(vertices: int) -> None:

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 import gpytorch_cgrf as cgrf
+from tutorials.models.report import print_table
 
-from .common import base_kernel, observations, peak_megabytes, print_table, seconds, star
+from .common import base_kernel, observations, peak_megabytes, seconds, star
 
 POINTS, INDUCING, BATCH = 1_000_000, 512, 1024
 

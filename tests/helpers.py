@@ -1,7 +1,5 @@
 """Models and independent measurements that the tests share."""
 
-import os
-from pathlib import Path
 
 import gpytorch
 import pytest
@@ -9,13 +7,11 @@ import torch
 from gpytorch import kernels
 
 import gpytorch_cgrf as cgrf
+from tutorials.models.report import outside_data
 
 
 def shared_data(*parts):
-    path = Path(os.environ.get("CGRF_DATA", Path(__file__).parents[2] / "shared" / "data")).joinpath(*parts)
-    if not path.exists():
-        pytest.skip(f"outside data {'/'.join(parts)} is absent: set CGRF_DATA")
-    return path
+    return outside_data(*parts) or pytest.skip(f"outside data {'/'.join(parts)} is absent: set CGRF_DATA")
 
 
 def with_lengthscale(kernel, lengthscale):

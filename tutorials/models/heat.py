@@ -1,0 +1,150 @@
+"""A probabilistic solver for u_t = u_xx (Chkrebtii and others, 2016), with a prior that meets the conditions."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import gpytorch
+import numpy as np
+import scipy.linalg
+import skfem
+import torch
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+from skfem.models.poisson import laplace, mass
+from torch import Tensor
+
+import gpytorch_cgrf as cgrf
+from gpytorch_cgrf.plotting import plot_domain
+
+from .report import print_table
+
+DOMAIN = cgrf.Box([0, 0], [0.25, 1])
+START, LEFT, RIGHT = DOMAIN.face(0, "lower"), DOMAIN.face(1, "lower"), DOMAIN.face(1, "upper")
+RATE, CURVATURE = cgrf.Partial(0), cgrf.Partial(1, 1)
+
+
+class Case(NamedTuple):
+    initial: Callable[[Tensor], Tensor]
+    ends: list[cgrf.Condition]
+    truth: Callable[[Tensor], Tensor]
+
+
+def _by_finite_elements(x: Tensor) -> Tensor:
+    """The mixed case on quadratic elements, exactly in time. u - 3 meets the homogeneous conditions."""
+    basis = skfem.Basis(skfem.MeshLine(np.linspace(0, 1, 101)), skfem.ElementLineP2())
+    stiffness, inertia = laplace.assemble(basis).toarray(), mass.assemble(basis).toarray()
+    stiffness[0, 0] -= 1
+    rates, modes = scipy.linalg.eigh(stiffness, inertia)
+    amplitudes = modes.T @ inertia @ (np.cos(np.pi * basis.doflocs[0]) - 1)
+    shapes = basis.probes(x[None, :, 1].numpy()) @ modes
+    return torch.from_numpy(3 + (shapes * np.exp(-rates * x[:, :1].numpy())) @ amplitudes)
+
+
+CASES = {
+    "Dirichlet": Case(
+        lambda x: (torch.pi * x[..., 1]).sin(),
+        [cgrf.Dirichlet(LEFT | RIGHT)],
+        lambda x: (-(torch.pi**2) * x[:, 0]).exp() * (torch.pi * x[:, 1]).sin(),
+    ),
+    # The paper's u + u_x = 3 has b = -1, because the outward normal points left there.
+    "Robin and Neumann": Case(
+        lambda x: (torch.pi * x[..., 1]).cos() + 2,
+        [cgrf.Robin(LEFT, 1.0, -1.0, 3.0), cgrf.Neumann(RIGHT)],
+        _by_finite_elements,
+    ),
+}
+
+
+class Solver:
+    """Steps through time. At each step a draw of u_xx from the posterior so far is an observation of u_t.
+
+    No covariance depends on the draws, so one Cholesky factor, grown a block at a time, serves all solves.
+    """
+
+    @torch.no_grad()
+    def __init__(self, case: Case, solves: int = 100, times: int = 100, places: int = 16) -> None:
+        self.case, t, x = case, torch.arange(times) * 0.25 / times, torch.linspace(0.01, 0.99, places)
+        self.grid = grid = torch.cartesian_prod(t, x)
+        base = gpytorch.kernels.RBFKernel(ard_num_dims=2)
+        base.lengthscale = 7 * torch.stack([t[1] - t[0], x[1] - x[0]])
+        self.kernel = cgrf.ConstrainedKernel(base, [cgrf.Dirichlet(START, case.initial), *case.ends])
+        rates = cgrf.covariance(self.kernel, grid, grid, RATE, RATE)
+        mixed = cgrf.covariance(self.kernel, grid, grid, RATE, CURVATURE)
+        curvatures = cgrf.covariance(self.kernel, grid, grid, CURVATURE, CURVATURE)
+        # The prior mean is the initial condition, which meets the conditions at both ends and has u_t = 0.
+        initial_curvature = CURVATURE(case.initial)(grid[:places])[:, None]
+
+        self.factor, self.surprises = torch.zeros_like(rates), torch.zeros(len(grid), solves)
+        for step in range(times):
+            past, now = slice(step * places), slice(step * places, (step + 1) * places)
+            covariances = torch.cat([rates[past, now], mixed[past, now]], -1)
+            whitened = torch.linalg.solve_triangular(self.factor[past, past], covariances, upper=False)
+            with_rate, with_curvature = whitened.split(places, -1)
+            drawn = initial_curvature
+            if step >= 2:
+                values, vectors = torch.linalg.eigh(curvatures[now, now] - with_curvature.mT @ with_curvature)
+                scatter = vectors * values.clamp_min(0).sqrt() @ torch.randn(places, solves)
+                drawn = drawn + with_curvature.mT @ self.surprises[past] + scatter
+            remaining = rates[now, now] - with_rate.mT @ with_rate
+            noise = remaining.diagonal() * (step > 0) + 1e-12 * rates.diagonal().max()
+            self.factor[now, past] = with_rate.mT
+            self.factor[now, now] = block = torch.linalg.cholesky(remaining + noise.diag())
+            innovation = drawn - with_rate.mT @ self.surprises[past]
+            self.surprises[now] = torch.linalg.solve_triangular(block, innovation, upper=False)
+
+    @torch.no_grad()
+    def __call__(self, x: Tensor, operator: cgrf.Operator = cgrf.Identity()) -> Tensor:
+        """Each solve's final posterior mean of L u, (n, solves)."""
+        amounts = torch.linalg.solve_triangular(self.factor.mT, self.surprises, upper=True)
+        change = cgrf.covariance(self.kernel, x, self.grid, operator, RATE) @ amounts
+        return operator(self.case.initial)(x)[:, None] + change
+
+
+def accuracy(solver: Solver) -> tuple[float, float]:
+    """On the grid, after the start: the largest error of the solves' mean, and the coverage of their 95% bands."""
+    x = solver.grid[solver.grid[:, 0] > 0]
+    solves = solver(x)
+    errors = (solves.mean(-1) - solver.case.truth(x)).abs()
+    return float(errors.max()), float((errors <= 1.96 * solves.std(-1)).double().mean())
+
+
+def picture(solver: Solver, times: tuple[float, ...] = (0.05, 0.125, 0.2)) -> Figure:
+    """The paper's three panels. The bands are thin, so the sides show them around the truth."""
+    figure, (left, middle, right) = pyplot.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
+    t, x = torch.linspace(0, 0.25, 40), torch.linspace(0, 1, 40)
+    mean = solver(torch.cartesian_prod(t, x)).mean(-1).reshape(40, 40)
+    figure.colorbar(middle.pcolormesh(t, x, mean.mT, shading="gouraud"), ax=middle)
+    plot_domain(DOMAIN, solver.kernel.conditions, ax=middle, legend=False)  # type: ignore[arg-type]
+    middle.vlines(times, 0, 1, colors="white", linestyles="dashed")
+    middle.set(xlabel="t", ylabel="x", title="mean of the solves")
+    for ax, near in ((left, x / 5), (right, 0.8 + x / 5)):
+        for now in times:
+            points = torch.stack([torch.full_like(near, now), near], -1)
+            errors = solver(points) - solver.case.truth(points)[:, None]
+            centre, reach = errors.mean(-1), 1.96 * errors.std(-1)
+            ax.plot(near, centre, label=f"t = {now}")
+            ax.fill_between(near, centre - reach, centre + reach, alpha=0.2)
+        ax.axhline(0, color="black", linestyle="dashed", linewidth=0.8)
+        ax.set(xlabel="x", ylabel="solution less truth", title="mean and 95% band")
+    left.legend()
+    return figure
+
+
+def study() -> dict[str, Figure]:
+    rows, figures = [], {}
+    for name, case in CASES.items():
+        seconds = []
+        for solves in (1, 1, 100):  # the first warms up
+            start = time.perf_counter()
+            solver = Solver(case, solves)
+            solver(solver.grid)
+            seconds.append(time.perf_counter() - start)
+        (error, coverage), (coarse, _) = accuracy(solver), accuracy(Solver(case, 100, 50, 8))
+        rows.append([name, f"{coarse:.1e}", f"{error:.1e}", f"{coverage:.1%}", f"{seconds[2] / seconds[1]:.2f}"])
+        figures[f"heat_{name.split()[0].lower()}"] = picture(solver)
+    header = ["conditions", "largest error, 50 × 8", "100 × 16", "coverage", "time of 100 solves / one"]
+    print_table("Heat solver, mean of 100 solves", header, rows)
+    return figures
