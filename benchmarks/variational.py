@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import gpytorch
 import torch
@@ -12,39 +11,11 @@ from torch import Tensor
 
 import gpytorch_cgrf as cgrf
 from tutorials.models.report import print_table
+from tutorials.models.sparse import SparseModel, minibatch_step
 
 from .common import base_kernel, observations, peak_megabytes, seconds, star
 
 POINTS, INDUCING, BATCH = 1_000_000, 512, 1024
-
-
-class SparseModel(gpytorch.models.ApproximateGP):
-    def __init__(self, inducing: Tensor, base: gpytorch.kernels.Kernel, conditions: Sequence[Any] = ()) -> None:
-        belief = gpytorch.variational.CholeskyVariationalDistribution(len(inducing))
-        super().__init__(
-            gpytorch.variational.VariationalStrategy(self, inducing, belief, learn_inducing_locations=True)
-        )
-        self.mean_module, self.covar_module = gpytorch.means.ConstantMean(), base
-        if conditions:
-            self.covar_module = cgrf.ConstrainedKernel(base, conditions)
-            self.mean_module = cgrf.ConstrainedMean(self.mean_module, self.covar_module)
-
-    def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
-        return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
-
-
-def minibatch_step(
-    model: SparseModel, likelihood: gpytorch.likelihoods.Likelihood, size: int, rate: float = 0.01
-) -> Callable[..., None]:
-    elbo = gpytorch.mlls.VariationalELBO(likelihood, model, size)
-    optimiser = torch.optim.Adam(elbo.parameters(), lr=rate)
-
-    def step(x: Tensor, y: Tensor) -> None:
-        optimiser.zero_grad()
-        (-elbo(model(x), y)).backward()
-        optimiser.step()
-
-    return step
 
 
 def run(step: Callable[..., None], batches: Sequence[tuple[Tensor, Tensor]]) -> None:

@@ -128,8 +128,8 @@ class ConstrainedMean(_WrapperMean):
             cost = self.kernel._construction(task, self.kernel._like()).mean(self._base_field(task, lambda x: x)).cost
             if cost > MAX_EVALUATIONS:
                 raise ValueError(
-                    f"This mean needs {cost:,.0f} evaluations a row, and the limit is {MAX_EVALUATIONS:,}. Use a constant "
-                    "base mean, and constant values on most faces."
+                    f"This mean needs {cost:,.0f} evaluations a row, and the limit is {MAX_EVALUATIONS:,}. Use a "
+                    "constant base mean, and constant values on most faces."
                 )
 
     def _task(self, task: int, x: Tensor) -> Tensor:

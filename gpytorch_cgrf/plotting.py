@@ -17,7 +17,7 @@ try:
     from matplotlib.path import Path
 except ImportError as error:
     raise ImportError(
-        'Plotting needs matplotlib. Run `pip install matplotlib`, or `pip install ".[plot]"` in a clone of this package.'
+        'Plotting needs matplotlib. Run `pip install matplotlib`, or `pip install ".[plot]"` in a clone.'
     ) from error
 
 from .conditions import BaseCondition, Condition, Periodic

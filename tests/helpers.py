@@ -1,6 +1,5 @@
 """Models and independent measurements that the tests share."""
 
-
 import gpytorch
 import pytest
 import torch
@@ -104,6 +103,16 @@ def star(points=5, inner=0.22, outer=0.5):
 
 
 L_SHAPE = [(0, 0), (1, 0), (1, 0.5), (0.5, 0.5), (0.5, 1), (0, 1)]
+
+
+def random_polygon(chance):
+    def ring(count, low, high):
+        angles = (torch.arange(count) + 0.7 * torch.rand(count)) * 2 * torch.pi / count
+        return (low + (high - low) * torch.rand(count, 1)) * torch.stack([angles.cos(), angles.sin()], -1)
+
+    exterior = ring(chance.randint(7, 16), 0.55, 1.2)
+    holes = [ring(chance.randint(4, 6), 0.05, 0.15) + torch.tensor([x, 0]) for x in (-0.2, 0.2)[: chance.randint(1, 2)]]
+    return exterior.flip(0) if chance.random() < 0.5 else exterior, holes
 
 
 def wavy_curve(s):

@@ -47,8 +47,10 @@ def test_paths_have_the_models_moments(name, prior):
     x = domain.sample(6)
     with gpytorch.settings.prior_mode(prior):
         draws, belief = cgrf.sample_paths(model, 3000)(x), model.eval()(x)
-    assert_close(draws.mean(0), belief.mean, 4 / 3000**0.5)
-    assert_close(draws.mT.cov(), belief.covariance_matrix, 3 * (1 / 4096**0.5 + (2 / 3000) ** 0.5) * 0.7)
+    variance = max(model.covar_module(x, diag=True).max(), 1e-3)
+    assert (draws.mean(0) - belief.mean).abs().max() < 4 * (variance / 3000) ** 0.5
+    feature_error, sampling_error = 3 / 4096**0.5, (2 / 3000) ** 0.5
+    assert (draws.mT.cov() - belief.covariance_matrix).abs().max() < 2 * (feature_error + sampling_error) * variance
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,7 @@ from .helpers import (
     half_disk_curve,
     matern,
     met_by_wave,
+    random_polygon,
     rbf,
     shared_data,
     slope,
@@ -59,16 +60,6 @@ def test_every_shape_condition_and_kernel(shape, kind, make):
     elif kind == "Neumann" and shape != "slit":
         normal = domain.boundary.normal(x)
         assert_close(slope(lambda p: model(p).mean, x, normal, 1e-5), (wave_gradient(x) * normal).sum(-1), 1e-4)
-
-
-def random_polygon(chance):
-    def ring(count, low, high):
-        angles = (torch.arange(count) + 0.7 * torch.rand(count)) * 2 * torch.pi / count
-        return (low + (high - low) * torch.rand(count, 1)) * torch.stack([angles.cos(), angles.sin()], -1)
-
-    exterior = ring(chance.randint(7, 16), 0.55, 1.2)
-    holes = [ring(chance.randint(4, 6), 0.05, 0.15) + torch.tensor([x, 0]) for x in (-0.2, 0.2)[: chance.randint(1, 2)]]
-    return exterior.flip(0) if chance.random() < 0.5 else exterior, holes
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -130,5 +130,5 @@ def evaluate_forward(
 def refuse_last_dim_is_batch(kernel: Kernel, params: dict[str, Any]) -> None:
     if params.get("last_dim_is_batch"):
         raise ValueError(
-            f"{type(kernel).__name__} does not take last_dim_is_batch. Add or multiply kernels with active_dims instead."
+            f"{type(kernel).__name__} does not take last_dim_is_batch. Add or multiply kernels with active_dims."
         )

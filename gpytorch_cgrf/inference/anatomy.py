@@ -24,16 +24,16 @@ class Anatomy:
         for name in ("mean_module", "covar_module"):
             if not callable(getattr(model, name, None)):
                 raise ValueError(
-                    f"{type(model).__name__} has no {name}. Keep the model's mean and kernel under GPyTorch's customary "
-                    "names, mean_module and covar_module."
+                    f"{type(model).__name__} has no {name}. Keep the model's mean and kernel under GPyTorch's "
+                    "customary names, mean_module and covar_module."
                 )
         self.model, self.kernel = model, model.covar_module
         self.mean = model.mean_module.base_mean if isinstance(model.mean_module, OperatorMean) else model.mean_module
         self.operator_kernel = self._wrapper(OperatorKernel)
         self.sparse_kernel = self._wrapper(InducingPointKernel)
-        if self.operator_kernel is not None and not isinstance(model.mean_module, OperatorMean):
-            if type(self.mean) is not gpytorch.means.ZeroMean:
-                raise ValueError("The model has an OperatorKernel, so its mean_module must be an OperatorMean.")
+        takes_tags = isinstance(model.mean_module, OperatorMean) or type(self.mean) is gpytorch.means.ZeroMean
+        if self.operator_kernel is not None and not takes_tags:
+            raise ValueError("The model has an OperatorKernel, so its mean_module must be an OperatorMean.")
         self.mixer = getattr(model, "variational_strategy", None)
         if isinstance(self.mixer, LMCVariationalStrategy | IndependentMultitaskVariationalStrategy):
             self.strategy = self.mixer.base_variational_strategy
@@ -114,6 +114,6 @@ class Anatomy:
     def require_plain(self) -> None:
         if reason := self.transformation():
             raise ValueError(
-                f"The model does not predict with mean_module and covar_module alone: {reason}. Remove that (in BoTorch, "
-                "pass outcome_transform=None and no input_transform), or move it inside the base kernel and mean."
+                f"The model does not predict with mean_module and covar_module alone: {reason}. Remove that (in "
+                "BoTorch, pass outcome_transform=None and no input_transform), or move it inside the base modules."
             )

@@ -106,12 +106,12 @@ def _origin(anatomy: Anatomy) -> Tensor:
 def sample_paths(
     model: Any, num_paths: int, *, num_features: int = 4096, generator: torch.Generator | None = None
 ) -> _Paths:
-    """Draws from the posterior, as a differentiable function from x, (n, d), to (num_paths, n) or (num_paths, n, tasks).
+    """Posterior draws, as a differentiable function from x, (n, d), to (num_paths, n) or (num_paths, n, tasks).
 
     They meet the conditions to rounding error, cost linearly in n, and do not change if the model is trained further.
     They come from the prior if the model has no data, or under ``gpytorch.settings.prior_mode()``. Their covariance is
-    off by about 1 / sqrt(num_features) of the base kernel's variance. Seed them with `generator` or
-    ``torch.manual_seed``. ``operator(paths)`` gives draws of L u.
+    off by about 1 / sqrt(num_features) of the prior variance, and by a few times that where derivatives enter. Seed
+    them with `generator` or ``torch.manual_seed``. ``operator(paths)`` gives draws of L u.
 
     >>> paths = cgrf.sample_paths(example_model(), 3)  # u(0) = 0
     >>> bool(paths(torch.tensor([[0.0]])).abs().max() < 1e-9)

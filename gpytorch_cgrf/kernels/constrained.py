@@ -113,8 +113,8 @@ class ConstrainedKernel(WrapperKernel):
             ):
                 raise ValueError(
                     f"The value of {condition} has the wrong shape: it has batch shape {tuple(batch)}, and the base "
-                    f"kernel has {tuple(self.batch_shape)}. Give one number, or a function from (..., n, d) to (..., n); "
-                    "for a value for each task, repeat the condition with task=."
+                    f"kernel has {tuple(self.batch_shape)}. Give one number, or a function from (..., n, d) to "
+                    "(..., n); for a value for each task, repeat the condition with task=."
                 )
 
     @outside_inference_mode

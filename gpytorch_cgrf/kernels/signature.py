@@ -63,7 +63,7 @@ def to_tensor(record: dict[str, Any]) -> Tensor:
 def require_format(version: int) -> None:
     if version > FORMAT:
         raise RuntimeError(
-            f"This model was saved in format {version}, and this gpytorch_cgrf reads up to {FORMAT}. Upgrade the package."
+            f"This model was saved in format {version}, and this gpytorch_cgrf reads up to {FORMAT}. Upgrade it."
         )
 
 
@@ -73,8 +73,8 @@ def require_same(saved: Tensor, record: dict[str, Any]) -> None:
     for key in ("geometry", "conditions", "weights"):
         if not _alike(theirs[key], record[key]):
             raise RuntimeError(
-                f"The state_dict was saved from a ConstrainedKernel with other {key}, so it would not predict the same. "
-                "Build the model as it was saved. To reuse only hyperparameters, load base_kernel's own state_dict."
+                f"The state_dict was saved from a ConstrainedKernel with other {key}, so it would not predict the "
+                "same. Build the model as it was saved. To reuse hyperparameters, load base_kernel's own state_dict."
             )
 
 

@@ -24,6 +24,8 @@ from .lowrank import Factors, Functionals, side_by_side
 _DEFAULT_COUNTS = {1: 2, 2: 200, 3: 600}
 _FINEST_DEFAULT_SPACING = 1 / 64
 _JITTER = 1e-10
+_JITTER_FOR_DERIVATIVES = 1e-8
+"""Rounding in a sample path grows as 1 / sqrt(jitter), and more so in its derivatives."""
 _JITTER_FOR_MISFIT = 3e-4
 
 
@@ -111,7 +113,11 @@ class Conditioning(Functionals):
         corner = self.terms[0].points[:8]
         variance = own.base.table(corner, corner, True)(self.zero, self.zero).mean(-2)
         self.scales = recipe.variance_scales(self.raw_gram, floors * variance)
-        self.factor = recipe.factorise(self.raw_gram, _JITTER * self.scales)
+        self.jitter = torch.cat([self._jitter(term) for term in self.terms])
+        self.factor = recipe.factorise(self.raw_gram, self.jitter * self.scales)
+
+    def _jitter(self, term: Term) -> Tensor:
+        return per_row(_JITTER_FOR_DERIVATIVES if any(map(any, term.coefficients[self.zero])) else _JITTER, term.points)
 
     def _joined(self, members: list[tuple[_Group, Tensor, Coefficients]]) -> Term:
         coefficients = members[0][2]
@@ -157,9 +163,9 @@ class Conditioning(Functionals):
         Otherwise the weights on the anchors reach 1e10, and rounding in their sum breaks the conditions.
         """
         roots = self.scales.sqrt()[..., None, :]
-        misfit = (_JITTER * recipe.solve(self.factor, residuals) * roots).square().sum((-2, -1))
+        misfit = (self.jitter * recipe.solve(self.factor, residuals) * roots).square().sum((-2, -1))
         share = ((misfit + 1e-200) / ((residuals / roots).square().sum((-2, -1)) + 1e-150)).sqrt()
-        return recipe.factorise(self.raw_gram, (_JITTER + _JITTER_FOR_MISFIT * share[..., None]) * self.scales)
+        return recipe.factorise(self.raw_gram, (self.jitter + _JITTER_FOR_MISFIT * share[..., None]) * self.scales)
 
     def constrain(self, field: Field, with_targets: bool, draw: Draw | None = None) -> Field:
         """`draw` marks the field as random features of the base kernel, whose anchors are as noisy as the jitter."""
@@ -171,7 +177,7 @@ class Conditioning(Functionals):
         residuals = self._residuals(field, with_targets, self.anchors.probes.to(self.raw_gram) if by_row else None)
         if draw is not None:
             noise = torch.empty_like(residuals).normal_(generator=draw.unshared)
-            residuals = residuals + noise * (_JITTER * self.scales[..., None, :]).sqrt()
+            residuals = residuals + noise * (self.jitter * self.scales[..., None, :]).sqrt()
         factor = self._factor_for(residuals) if draw is None else self.factor
         amounts = recipe.solve(factor, residuals)
 

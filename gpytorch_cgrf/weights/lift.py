@@ -31,9 +31,10 @@ class Lift:
             for together in held.unique(dim=0):
                 numbers = together.nonzero()[:, 0].tolist()
                 if len({boundary.orders[k] for k in numbers}) < len(numbers):
+                    names = " and ".join(str(boundary.conditions[k]) for k in numbers)
                     raise ValueError(
-                        f"Targets disagree at a corner, and {' and '.join(str(boundary.conditions[k]) for k in numbers)} "
-                        "have the same order on one face. Combine them into conditions of different orders."
+                        f"Targets disagree at a corner, and {names} have the same order on one face. Combine them "
+                        "into conditions of different orders."
                     )
             if not isinstance(shape, Outline):
                 thickness[i] = layer_thickness(shape, pieces, shape.size, 1.0)

@@ -30,6 +30,8 @@ class Case(NamedTuple):
     initial: Callable[[Tensor], Tensor]
     ends: list[cgrf.Condition]
     truth: Callable[[Tensor], Tensor]
+    held: tuple[str, str]
+    """What the conditions fix at the left and at the right end."""
 
 
 def _by_finite_elements(x: Tensor) -> Tensor:
@@ -48,12 +50,14 @@ CASES = {
         lambda x: (torch.pi * x[..., 1]).sin(),
         [cgrf.Dirichlet(LEFT | RIGHT)],
         lambda x: (-(torch.pi**2) * x[:, 0]).exp() * (torch.pi * x[:, 1]).sin(),
+        ("u", "u"),
     ),
     # The paper's u + u_x = 3 has b = -1, because the outward normal points left there.
     "Robin and Neumann": Case(
         lambda x: (torch.pi * x[..., 1]).cos() + 2,
         [cgrf.Robin(LEFT, 1.0, -1.0, 3.0), cgrf.Neumann(RIGHT)],
         _by_finite_elements,
+        ("u + u_x", "u_x"),
     ),
 }
 
@@ -112,7 +116,7 @@ def accuracy(solver: Solver) -> tuple[float, float]:
 
 
 def picture(solver: Solver, times: tuple[float, ...] = (0.05, 0.125, 0.2)) -> Figure:
-    """The paper's three panels. The bands are thin, so the sides show them around the truth."""
+    """The paper's three panels. The sides show what each end's condition fixes, less the truth, as the bands are thin."""
     figure, (left, middle, right) = pyplot.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
     t, x = torch.linspace(0, 0.25, 40), torch.linspace(0, 1, 40)
     mean = solver(torch.cartesian_prod(t, x)).mean(-1).reshape(40, 40)
@@ -120,15 +124,18 @@ def picture(solver: Solver, times: tuple[float, ...] = (0.05, 0.125, 0.2)) -> Fi
     plot_domain(DOMAIN, solver.kernel.conditions, ax=middle, legend=False)  # type: ignore[arg-type]
     middle.vlines(times, 0, 1, colors="white", linestyles="dashed")
     middle.set(xlabel="t", ylabel="x", title="mean of the solves")
-    for ax, near in ((left, x / 5), (right, 0.8 + x / 5)):
+    for ax, near, held in zip((left, right), (x / 5, 0.8 + x / 5), solver.case.held):
+        a, b = {"u": (1, 0), "u_x": (0, 1), "u + u_x": (1, 1)}[held]
         for now in times:
             points = torch.stack([torch.full_like(near, now), near], -1)
-            errors = solver(points) - solver.case.truth(points)[:, None]
+            truth = solver.case.truth(points)
+            truth = a * truth + b * torch.gradient(truth, spacing=(near,), edge_order=2)[0]
+            errors = solver(points, a * cgrf.Identity() + b * cgrf.Partial(1)) - truth[:, None]
             centre, reach = errors.mean(-1), 1.96 * errors.std(-1)
             ax.plot(near, centre, label=f"t = {now}")
             ax.fill_between(near, centre - reach, centre + reach, alpha=0.2)
         ax.axhline(0, color="black", linestyle="dashed", linewidth=0.8)
-        ax.set(xlabel="x", ylabel="solution less truth", title="mean and 95% band")
+        ax.set(xlabel="x", ylabel=f"error in {held}", title="mean and 95% band")
     left.legend()
     return figure
 

@@ -9,7 +9,6 @@ from typing import Any
 import gpytorch
 import torch
 from gpytorch.constraints import GreaterThan
-from gpytorch.constraints import Positive as PositiveConstraint
 from torch import Tensor
 
 import gpytorch_cgrf as cgrf
@@ -36,27 +35,31 @@ class Positive(torch.nn.Module):
         return self.log_value.exp()
 
 
-def on_log_scale() -> PositiveConstraint:
-    return PositiveConstraint(transform=torch.exp, inv_transform=torch.log)
+def on_log_scale(floor: float = 0.0) -> GreaterThan:
+    return GreaterThan(floor, transform=torch.exp, inv_transform=torch.log)
 
 
 class EquationModel(gpytorch.models.ExactGP):
     """An ARD field, RBF unless `nu` names a Matérn order. Each kind of row has its own learnt noise."""
 
     def __init__(
-        self, observed: Sequence[Observed], conditions: Sequence[Any], weights: Any = None, nu: float | None = None
+        self,
+        observed: Sequence[Observed],
+        conditions: Sequence[Any],
+        weights: Any = None,
+        nu: float | None = None,
+        shortest: float = 0.0,
     ) -> None:
         operators = [operator for operator, _, _ in observed]
         x = torch.cat([cgrf.tag(points, kind) for kind, (_, points, _) in enumerate(observed)])
-        floor = GreaterThan(1e-8, transform=torch.exp, inv_transform=torch.log)
         noise = gpytorch.likelihoods.HadamardGaussianLikelihood(
-            len(observed), noise_constraint=floor, task_feature_index=-1
+            len(observed), noise_constraint=on_log_scale(1e-8), task_feature_index=-1
         )
         super().__init__(x, torch.cat([values for _, _, values in observed]), noise)
         noise.noise = 1e-3
-        options = {"ard_num_dims": x.shape[-1] - 1, "lengthscale_constraint": on_log_scale()}
+        options = {"ard_num_dims": x.shape[-1] - 1, "lengthscale_constraint": on_log_scale(shortest)}
         base = cgrf.HalfIntegerMaternKernel(nu, **options) if nu else gpytorch.kernels.RBFKernel(**options)
-        base.lengthscale = (x.amax(0) - x.amin(0))[:-1] / 3
+        base.lengthscale = shortest + (x.amax(0) - x.amin(0))[:-1] / 3
         # Without a prior the variance can grow until rounding, not the data, decides the fit.
         prior = gpytorch.priors.LogNormalPrior(0.0, 3.0)
         kernel = gpytorch.kernels.ScaleKernel(base, outputscale_prior=prior, outputscale_constraint=on_log_scale())

@@ -33,7 +33,9 @@ def solve(
 ) -> EquationModel:
     """Give a Matérn order `nu` unless the solution is smooth on the whole plane, holes and corners included."""
     x = spread(domain, n)
-    model = EquationModel([(-cgrf.Laplacian(), x, source(x))], conditions, cgrf.AnchoredWeights(ANCHORS), nu)
+    # Below a few spacings, a length-scale would explain the source as white noise, and solve nothing.
+    shortest = 3 * float(torch.cdist(x, x).topk(2, largest=False).values[:, 1].mean())
+    model = EquationModel([(-cgrf.Laplacian(), x, source(x))], conditions, cgrf.AnchoredWeights(ANCHORS), nu, shortest)
     model.likelihood.noise = 1e-7  # the source is known exactly
     model.likelihood.requires_grad_(False)
     cgrf.fit_pde(model, steps=steps)

@@ -1,0 +1,37 @@
+"""Plain GP regression, with or without conditions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import gpytorch
+from torch import Tensor
+
+import gpytorch_cgrf as cgrf
+
+from .pde import on_log_scale
+
+
+class Regression(gpytorch.models.ExactGP):
+    """A constant mean and an ARD RBF kernel, which start at the scales of the data."""
+
+    def __init__(self, x: Tensor, y: Tensor, conditions: Sequence[Any] = ()) -> None:
+        super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood(noise_constraint=on_log_scale(1e-8)))
+        shape = gpytorch.kernels.RBFKernel(ard_num_dims=x.shape[-1], lengthscale_constraint=on_log_scale())
+        self.covar_module = gpytorch.kernels.ScaleKernel(shape, outputscale_constraint=on_log_scale())
+        self.mean_module = gpytorch.means.ConstantMean()
+        shape.lengthscale, self.covar_module.outputscale = (x.amax(0) - x.amin(0)) / 2, y.var()
+        self.mean_module.constant, self.likelihood.noise = y.mean(), 1e-2 * y.var()
+        if conditions:
+            self.covar_module = cgrf.ConstrainedKernel(self.covar_module, conditions)
+            self.mean_module = cgrf.ConstrainedMean(self.mean_module, self.covar_module)
+
+    def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
+        return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+
+def fit(model: Regression) -> Regression:
+    """By marginal likelihood: without an equation among its rows, that is all that `fit_pde` does."""
+    cgrf.fit_pde(model, steps=60)
+    return model
