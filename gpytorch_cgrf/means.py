@@ -18,6 +18,7 @@ from ._calculus import (
     in_row_chunks,
     outside_inference_mode,
     per_row,
+    released,
     with_columns,
 )
 from ._values import as_points, call_in_float64
@@ -58,7 +59,7 @@ def _constant_of(mean: Any, like: Tensor) -> Any:
     """The value, (..., 1), of a mean that ignores its inputs; otherwise None."""
     if type(mean) is ZeroMean:
         return like.new_zeros(*mean.batch_shape, 1, dtype=torch.float64)
-    return mean.constant.double().unsqueeze(-1) if type(mean) is ConstantMean else None
+    return released(mean.constant.double().unsqueeze(-1)) if type(mean) is ConstantMean else None
 
 
 class ConstrainedMean(_WrapperMean):

@@ -74,6 +74,8 @@ class Stage:
     conditions: Sequence[Condition]
     expansion: float
     """About how many points a row turns into, itself included."""
+    negligible = 0.0
+    """What rounding may leave of a weight that is zero on the boundary."""
     recent: Recent | None = None
     """Present where the corrections depend on the points alone."""
 
@@ -236,7 +238,10 @@ class Stenciled(Form):
 
     def _usable(self, coefficients: Coefficients) -> Coefficients:
         """A derivative that the field lacks is harmless where its coefficient is zero, as on the boundary."""
-        kept = {b: c for b, c in coefficients.items() if self.base.admits(b) or torch.as_tensor(c).any()}
+        floor = max(stage.negligible for side in self.stages for stage in side)
+        kept = {
+            b: c for b, c in coefficients.items() if self.base.admits(b) or (torch.as_tensor(c).abs() > floor).any()
+        }
         for index in kept:
             self.base.require(index)
         return kept

@@ -1,5 +1,7 @@
 from .search import check
 
+HARD_SEEDS = [201, 231, 270, 276, 345, 447]
+
 
 def test_a_quick_search_finds_no_fault():
-    assert sum(map(check, range(60))) >= 30
+    assert sum(map(check, [*range(60), *HARD_SEEDS])) >= 30

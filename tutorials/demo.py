@@ -47,6 +47,7 @@ def heated_plate() -> Figure:
     plot_domain(plate, conditions, ax=panels[0], legend=False).plot(*x.mT, "w.")
     for k, (name, given) in enumerate((("unconstrained", []), ("constrained", conditions))):
         model = Regression(x, y, given)
+        model.likelihood.noise = 0.1
         mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
         optimiser = torch.optim.Adam(model.parameters(), lr=0.1)
         for _ in tqdm(range(300), desc=f"{name:13}"):

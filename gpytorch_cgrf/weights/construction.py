@@ -16,7 +16,7 @@ from .anchors import Conditioning
 from .axis import AxisStage
 from .integrals import IntegralRules, Integrals
 from .lowrank import Functionals, LowRank
-from .one_stage import OneStage, require_exact, warn_of_jumps
+from .one_stage import OneStage, require_exact, require_one_family_of_lines, warn_of_jumps
 from .plan import Block, Plan
 
 
@@ -130,6 +130,7 @@ class Construction:
         for block in self.blocks:
             for stage in block.stages:
                 if isinstance(stage, OneStage):
+                    require_one_family_of_lines(stage, self.plan.boundary, self.like.device)
                     require_exact(stage, self.plan.boundary, self.like.device)
                     with perturbed(learnt):
                         require_exact(stage, self.plan.boundary, self.like.device)

@@ -6,10 +6,12 @@ homogeneous conditions. Dirichlet targets are blended first, then each higher or
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from torch import Tensor
 
 from .._calculus import per_row, with_columns
-from ..conditions import Condition
+from ..conditions import Condition, Periodic
 from ..geometry.shape import Outline, midpoints
 from ..stencil import Field
 from .boundary import Boundary
@@ -21,7 +23,13 @@ _MAX_CLOUD = 256
 
 
 class Lift:
-    def __init__(self, boundary: Boundary) -> None:
+    def __init__(self, boundary: Boundary, periodic: Sequence[Periodic]) -> None:
+        for wrap in periodic:
+            if on_ends := boundary.on(wrap._shape):
+                raise ValueError(
+                    f"Targets disagree at a corner, which does not combine with both {wrap} and "
+                    f"{boundary.conditions[on_ends[0]]} on one axis. Make the targets agree, or drop one of the two."
+                )
         space, thickness = boundary.space, {}
         self.width = space.width
         self.clouds: list[tuple[Condition, tuple[int, ...], Tensor, float, float]] = []

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -81,17 +80,11 @@ class Neighbours:
         rows, pieces = self._candidates(local.detach())
         points = local[rows]
         feet, normals = self.shape.project(table[pieces], points)
-        distances = (points - feet).detach().norm(dim=-1, keepdim=True)
-        # A point within rounding of the piece is its own foot, which makes the cancellation there exact.
-        feet = feet + torch.where(distances <= self.shape.tolerance, points - feet, 0.0).detach()
-        kept = (distances[:, 0] < (math.inf if self.everywhere else thickness[pieces])).nonzero()[:, 0]
-        rows, pieces, feet, normals, offsets = (
-            rows[kept],
-            pieces[kept],
-            feet[kept],
-            normals[kept],
-            (points - feet)[kept],
-        )
+        if not self.everywhere:
+            kept = ((points - feet).detach().norm(dim=-1) < thickness[pieces]).nonzero()[:, 0]
+            rows, pieces, points, feet, normals = (t[kept] for t in (rows, pieces, points, feet, normals))
+        feet = snapped(feet, points, self.shape.tolerance)
+        offsets = points - feet
         closeness = offsets.square().sum(-1) / thickness[pieces].square()
         return Contacts(rows, pieces, with_columns(x[rows], self.columns, feet), normals, offsets, closeness)
 
@@ -107,6 +100,12 @@ class Neighbours:
         return with_columns(
             feet, self.columns, local + (fractions.clamp(margin, 1 - margin) - fractions)[:, None] * tangents
         )
+
+
+def snapped(feet: Tensor, x: Tensor, tolerance: float) -> Tensor:
+    """A point within rounding of its foot is its own foot, which makes the cancellation there exact."""
+    gaps = x.detach() - feet.detach()
+    return feet + torch.where(gaps.norm(dim=-1, keepdim=True) <= tolerance, gaps, 0.0)
 
 
 def leaders(rows: Tensor, keys: Tensor, n: int) -> Tensor:

@@ -21,7 +21,7 @@ from ..stencil import Correction, Field, Stage
 from . import polynomials, recipe
 from .boundary import Boundary, seeded
 from .families import Weights
-from .neighbours import blend
+from .neighbours import blend, snapped
 
 MAX_SLOTS = 32
 
@@ -86,11 +86,12 @@ class OneStage(Stage):
     def __init__(self, boundary: Boundary, slots: list[Slot], weights: Any, base: Form) -> None:
         self.slots, self.family, self.conditions = slots, weights, boundary.conditions
         self.columns, self.sizes = frozenset(range(boundary.space.width)), boundary.space.sizes
-        self.expansion = 1.0 + len(slots)
+        self.expansion, self.tolerance = 1.0 + len(slots), max(shape.tolerance for shape in boundary.space.shapes)
+        self.negligible = 1e-10 * min(self.sizes) + 100 * self.tolerance
         self.source = weights._recipe_form(base, self.columns) if isinstance(weights, Weights) else None
 
     def corrections(self, x: Tensor) -> list[Correction]:
-        feet = [slot.project(x) for slot in self.slots]
+        feet = [snapped(slot.project(x), x, self.tolerance) for slot in self.slots]
         operators = [slot.coefficients(foot) for slot, foot in zip(self.slots, feet)]
         weights = self._weights(x, feet, operators).unbind(-1)
         return [
@@ -192,14 +193,13 @@ def require_exact(stage: OneStage, boundary: Boundary, device: torch.device) -> 
     constrained = stage.constrain(test, with_targets=False).function
     for condition in boundary.conditions:
         for shape, pieces in condition.part._pieces.items():
-            x, normal = boundary.probe(shape, pieces)
+            x, normal = boundary.probe(shape, pieces, 256)
             x = x.to(device)
             coefficients = condition._coefficients(x, {c: n.to(device) for c, n in normal.items()})
             after = apply_coefficients(coefficients, constrained, x).abs().reshape(-1, len(x)).amax(0)
             natural = max(float(per_row(c, x).abs().max()) / stage._size_of(a) for a, c in coefficients.items())
-            inner = constrained(space.sample(16, seeded()).to(device)).abs().max()
             rounding = max(s.tolerance / s.size for s in space.shapes)
-            if not after.max() <= (1e-9 + 100 * rounding) * natural * max(1.0, float(inner)):
+            if not after.max() <= (1e-10 + 100 * rounding) * natural:
                 raise ValueError(
                     f"These weights and projections do not enforce {condition}: a test field is left with a residual "
                     f"of {float(after.max()):.2g} at {format_point(x[after.nan_to_num(torch.inf).argmax()])}. Each "
@@ -207,6 +207,20 @@ def require_exact(stage: OneStage, boundary: Boundary, device: torch.device) -> 
                     "others; with derivatives, all projections must run along the derivative's direction. Drop "
                     "weights= and projection= for a construction that is always exact."
                 )
+
+
+def require_one_family_of_lines(stage: OneStage, boundary: Boundary, device: torch.device) -> None:
+    """Otherwise, where M is singular, nothing keeps a derivative condition exact."""
+    derivative = next((slot for slot in stage.slots if slot.order), None)
+    if derivative is not None and isinstance(stage.family, Weights):
+        x = boundary.space.sample(32, seeded()).to(device)
+        lines = torch.stack([slot.lines(x, slot.project(x)) for slot in stage.slots])
+        if ((lines * lines[0]).sum(-1).abs() < 1 - 1e-9).any():
+            raise ValueError(
+                f"These weights and projections do not enforce {derivative.condition}: with a derivative condition, "
+                "all projections must run along one family of lines. Drop weights= and projection= for a "
+                "construction that is always exact."
+            )
 
 
 def warn_of_jumps(slots: list[Slot], boundary: Boundary, device: torch.device) -> None:

@@ -94,8 +94,7 @@ class Plan:
             self._always_lifted |= self.corners.worst() is not None
             self.corners.require_periodic(self.periodic)
         self._may_change = bool(self.learnt.state_dict()) or self._depends_on_trained_tensors()
-        if self._always_lifted:
-            self._lift = Lift(boundary)
+        self.lift()
 
     def _stacked_axes(self) -> StackedAxes | None:
         axes = [faces for block in self.blocks for faces in block.axes]
@@ -233,7 +232,7 @@ class Plan:
         """What to add to a homogeneous mean, if the targets cannot go through the stages."""
         if not (self._always_lifted or (self._may_change and self._disagree_now())):
             return None
-        self._lift = self._lift or Lift(self.boundary)
+        self._lift = self._lift or Lift(self.boundary, self.periodic)
         return self._lift
 
     def describe(self) -> str:

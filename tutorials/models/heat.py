@@ -116,7 +116,7 @@ def accuracy(solver: Solver) -> tuple[float, float]:
 
 
 def picture(solver: Solver, times: tuple[float, ...] = (0.05, 0.125, 0.2)) -> Figure:
-    """The paper's three panels. The sides show what each end's condition fixes, less the truth, as the bands are thin."""
+    """The paper's three panels. The bands are thin, so the sides show the error in what each condition fixes."""
     figure, (left, middle, right) = pyplot.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
     t, x = torch.linspace(0, 0.25, 40), torch.linspace(0, 1, 40)
     mean = solver(torch.cartesian_prod(t, x)).mean(-1).reshape(40, 40)
