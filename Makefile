@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs benchmarks notebooks study search
+.PHONY: demo test lint docs benchmarks notebooks study search installs
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m tutorials.demo $(DATA)
@@ -30,6 +30,9 @@ study: $(VENV)/.tutorials
 
 search: $(VENV)/.dev
 	$(BIN)/python -m tests.search $(CASES)
+
+installs: $(VENV)/.dev
+	PYTHON=$(abspath $(BIN)/python) tests/installs.sh
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

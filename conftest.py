@@ -1,13 +1,19 @@
 """Seeds every test, and gives docstring examples their names."""
 
 import math
+import os
 
 import gpytorch
+import matplotlib
 import pytest
 import torch
+from matplotlib import pyplot
 
 import gpytorch_cgrf as cgrf
 from tests.helpers import ExactModel
+
+matplotlib.use("agg")
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # for the programs that tests start
 
 
 def example_model():
@@ -27,4 +33,5 @@ def _seeded(request, doctest_namespace):
     torch.set_num_threads(1)
     torch.manual_seed(0)
     yield
+    pyplot.close("all")
     torch.set_default_dtype(torch.float32)

@@ -128,6 +128,7 @@ def row_derivative(values: Tensor, x: Tensor, column: int) -> Tensor:
     """The derivative of values[..., i] by x[..., i, column]."""
     if not values.requires_grad:
         return torch.zeros_like(values)
+    result: Tensor | None
     if values.shape == x.shape[:-1]:
         (gradient,) = torch.autograd.grad(values.sum(), x, create_graph=True, allow_unused=True)
         result = None if gradient is None else gradient[..., column]

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 import numbers
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -16,6 +17,7 @@ from torch import Tensor, nn
 from ._calculus import Coefficient
 
 ValueLike = float | Tensor | Callable[[Tensor], Tensor] | nn.Module
+_Module = TypeVar("_Module", bound=nn.Module)
 
 
 def call_in_float64(function: Callable[..., Any], *points: Tensor, **options: Any) -> Any:
@@ -142,6 +144,13 @@ def perturbed(modules: nn.Module) -> Iterator[None]:
     finally:
         for parameter, data in saved:
             parameter.data = data
+
+
+def copied(module: _Module, memo: dict[int, Any]) -> _Module:
+    """A deep copy of all attributes, without the detour through the saved format."""
+    memo[id(module)] = twin = type(module).__new__(type(module))
+    twin.__dict__.update(copy.deepcopy(vars(module), memo))
+    return twin
 
 
 def as_points(x: Any, width: int | None = None, name: str = "The inputs") -> Tensor:

@@ -190,6 +190,12 @@ class Periodic(BaseCondition):
     Periodic(Box([0, 0], [1, 2]), dim=0, order=1)
     """
 
+    box: Box
+    dim: int
+    order: int
+    _shape: int
+    _faces: tuple[Part, Part]
+
     def __init__(self, box: Box, dim: int, order: int = 1, *, task: int | None = None) -> None:
         if not isinstance(box, Box):
             raise TypeError(f"Periodic needs a Box or an Interval, but got {box!r}.")

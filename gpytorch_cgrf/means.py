@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import InducingPointKernel, Kernel
 from gpytorch.means import ConstantMean, Mean, MultitaskMean, ZeroMean
 from torch import Tensor, nn
 
@@ -21,7 +20,7 @@ from ._calculus import (
     released,
     with_columns,
 )
-from ._values import as_points, call_in_float64
+from ._values import as_points, call_in_float64, copied
 from .derivatives.covariance import Groups, result_dtype
 from .kernels import signature
 from .kernels.constrained import ConstrainedKernel, constrained_kernels
@@ -50,9 +49,10 @@ class _WrapperMean(Mean):
         # Copied on its own, as MultitaskMean does, the mean must keep following the kernel that is being trained.
         if not memo:
             memo.update({id(shared): shared for shared in self._shared()})
-        memo[id(self)] = twin = type(self).__new__(type(self))
-        vars(twin).update(copy.deepcopy(vars(self), memo))
-        return twin
+        # InducingPointKernel copies its base kernel without telling the memo.
+        for sparse in [kept for kept in memo.get(id(memo), ()) if isinstance(kept, InducingPointKernel)]:
+            memo.update(zip(map(id, sparse.base_kernel.modules()), memo[id(sparse)].base_kernel.modules()))
+        return copied(self, memo)
 
 
 def _constant_of(mean: Any, like: Tensor) -> Any:
@@ -86,7 +86,7 @@ class ConstrainedMean(_WrapperMean):
             raise TypeError(f"ConstrainedMean needs the model's ConstrainedKernel, not {type(kernel).__name__}.")
         if len({str(signature.signature(k.conditions, None, k._input_dims)) for k in found}) > 1:
             raise ValueError("The kernel holds ConstrainedKernels with different conditions. Pass the one to follow.")
-        vars(self)["kernel"] = found[0]
+        self.__dict__["kernel"] = found[0]
         self.num_tasks: int | None = getattr(base_mean, "num_tasks", None)
         if (planned := len(self.kernel._plans)) > 1:
             if self.num_tasks not in (None, planned):

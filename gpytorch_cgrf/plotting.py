@@ -103,7 +103,7 @@ def plot_domain(
     >>> ring = cgrf.Annulus([0, 0], 0.5, 1)
     >>> ax = plot_domain(ring, [cgrf.Dirichlet(ring.inner, 20.0), cgrf.Neumann(ring.outer)])
     """
-    view, labels = _View(domain, (1, 2)), {}
+    view, labels = _View(domain, (1, 2)), dict[str, Any]()
     ax, _ = view.frame(ax, facecolor="0.93", zorder=-1)
     for condition in conditions:
         if isinstance(condition, Condition | Periodic):

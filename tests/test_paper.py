@@ -5,13 +5,12 @@ import torch
 from gpytorch import kernels, means
 
 import gpytorch_cgrf as cgrf
-from gpytorch_cgrf import DirectionalProjection, Dirichlet, Identity, Neumann, Partial
-from tutorials.models.gallery import laois, v_notch
+from gpytorch_cgrf import Dirichlet, Identity, Neumann, Partial
+from tutorials.models.gallery import RIGHT, annulus, disk, laois, triangle, v_notch
 
 from .helpers import assert_close, assert_exact, assert_psd, matern, rbf, toy_model
 
 ROD, SQUARE, DISK = cgrf.Interval(0, 1), cgrf.Box([0, 0], [1, 1]), cgrf.Disk([0, 0], 1)
-LEFT, RIGHT = DirectionalProjection([-1, 0]), DirectionalProjection([1, 0])
 
 
 def dense(kernel, *x):
@@ -98,23 +97,8 @@ def test_periodic_times_matern_keeps_its_product_form():
     assert_close(dense(kernel, x), dense(across, x) * bridge)
 
 
-def triangle():
-    shape = cgrf.Polygon([(0, 0), (1, 0), (0, 1)])
-    return shape, [Dirichlet(shape.edges(2), projection=LEFT), Dirichlet(shape.edges(1), projection=RIGHT)], None
-
-
-def disk(value=0.0):
-    halves = DISK.arc(torch.pi / 2, 3 * torch.pi / 2), DISK.arc(-torch.pi / 2, torch.pi / 2)
-    return DISK, [Dirichlet(h, value, projection=p) for h, p in zip(halves, (LEFT, RIGHT))], cgrf.PolynomialWeights()
-
-
-def annulus():
-    ring, radial = cgrf.Annulus([0, 0], 0.2, 1), cgrf.RadialProjection([0, 0])
-    return ring, [Dirichlet(ring.inner, projection=radial), Dirichlet(ring.outer, projection=radial)], None
-
-
 def test_the_triangle():
-    (shape, conditions, _), base = triangle(), rbf(0.3)
+    (shape, conditions), base = triangle(), rbf(0.3)
     x = shape.sample(30) * torch.tensor([0.95, 0.95])
     feet = [moved(x, 0, 0), moved(x, 0, 1 - x[:, 1])]
     assert_close(dense(cgrf.ConstrainedKernel(base, conditions), x), lemma(base, x, recipe(base, x, feet), feet))
@@ -126,21 +110,21 @@ def test_the_disk():
             return x.sum(-1).square()
 
     base, x = rbf(0.5), DISK.sample(30)
-    kernel, half = cgrf.ConstrainedKernel(base, *disk(Target())[1:]), (1 - x[:, 1] ** 2).sqrt()
+    kernel, half = cgrf.ConstrainedKernel(base, disk(Target())[1], cgrf.PolynomialWeights()), (1 - x[:, 1] ** 2).sqrt()
     w = (x[:, 0] + half) / (2 * half)
     assert_close(dense(kernel, x), lemma(base, x, [1 - w, w], [moved(x, 0, -half), moved(x, 0, half)]))
     assert_close(cgrf.ConstrainedMean(Target(), kernel)(x), x.sum(-1).square())
 
 
 def test_the_annulus():
-    (ring, conditions, _), base = annulus(), rbf(0.5)
+    (ring, conditions), base = annulus(), rbf(0.5)
     x = ring.sample(20)
     feet = [radius * x / x.norm(dim=-1, keepdim=True) for radius in (0.2, 1)]
     assert_close(dense(cgrf.ConstrainedKernel(base, conditions), x), lemma(base, x, recipe(base, x, feet), feet))
 
 
 def test_gaussian_weights_are_the_papers_and_learn_their_width():
-    (ring, conditions, _), base, weights = annulus(), rbf(0.5), cgrf.GaussianWeights(0.2)
+    (ring, conditions), base, weights = annulus(), rbf(0.5), cgrf.GaussianWeights(0.2)
     x = ring.sample(20)
     foot, kernel = x / x.norm(dim=-1, keepdim=True), cgrf.ConstrainedKernel(base, conditions[1:], weights)
     assert_close(dense(kernel, x), lemma(base, x, [(-(x - foot).square().sum(-1) / 0.08).exp()], [foot]))
@@ -149,21 +133,21 @@ def test_gaussian_weights_are_the_papers_and_learn_their_width():
 
 
 @pytest.mark.parametrize(
-    "case, singular",
+    "case, weights, singular",
     [
-        (triangle, [(0, 1), (1e-9, 1 - 2e-9), (1e-4, 1 - 2e-4)]),
-        (disk, [(0, 1), (0, -1), (0, 1 - 1e-12)]),
-        (lambda: (*disk()[:2], None), [(0, 1), (0, -1), (0, 1 - 1e-12)]),
-        (lambda: (DISK, disk()[1][:1], cgrf.PolynomialWeights()), [(0, 1), (0, -1)]),
-        (annulus, [(0.2, 0), (0, 1)]),
-        (lambda: (*v_notch(), cgrf.PolynomialWeights()), [(0.5, 0.5), (0, 0), (0, 1)]),
-        (lambda: (*laois(), None), [(-7.67, 52.78), (-7.07, 53.17), (-6.97, 52.81), (-7.73, 52.86)]),
+        (triangle, None, [(0, 1), (1e-9, 1 - 2e-9), (1e-4, 1 - 2e-4)]),
+        (disk, cgrf.PolynomialWeights(), [(0, 1), (0, -1), (0, 1 - 1e-12)]),
+        (disk, None, [(0, 1), (0, -1), (0, 1 - 1e-12)]),
+        (lambda: (DISK, disk()[1][:1]), cgrf.PolynomialWeights(), [(0, 1), (0, -1)]),
+        (annulus, None, [(0.2, 0), (0, 1)]),
+        (v_notch, cgrf.PolynomialWeights(), [(0.5, 0.5), (0, 0), (0, 1)]),
+        (laois, None, [(-7.67, 52.78), (-7.07, 53.17), (-6.97, 52.81), (-7.73, 52.86)]),
     ],
 )
 @pytest.mark.parametrize("make", [rbf, matern])
 @pytest.mark.filterwarnings("ignore:.*discontinuous")
-def test_the_papers_constructions_stay_exact_where_projections_meet(case, singular, make):
-    domain, conditions, weights = case()
+def test_the_papers_constructions_stay_exact_where_projections_meet(case, weights, singular, make):
+    domain, conditions = case()
     model = toy_model(domain, make(0.2), conditions, weights=weights)
     assert_exact(model)
     points = torch.tensor(singular, dtype=torch.float64)

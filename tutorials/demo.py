@@ -6,6 +6,7 @@ import argparse
 import itertools
 import warnings
 from pathlib import Path
+from typing import Any
 
 import gpytorch
 import numpy as np
@@ -42,7 +43,7 @@ def heated_plate() -> Figure:
     x, test = plate.sample(15), plate.sample(2000)
     y = temperature(x) + 0.2 * torch.randn(len(x))
     figure, panels = pyplot.subplots(1, 5, figsize=(11, 3.8), sharey=True, layout="constrained")
-    levels, spread, rows = {"vmin": 18, "vmax": 31}, {"vmin": 0, "vmax": 3, "cmap": "magma"}, []
+    levels, spread, rows = dict[str, Any](vmin=18, vmax=31), dict[str, Any](vmin=0, vmax=3, cmap="magma"), []
     plot_field(temperature, plate, ax=panels[0], colorbar=False, **levels).set_title("truth and data")
     plot_domain(plate, conditions, ax=panels[0], legend=False).plot(*x.mT, "w.")
     for k, (name, given) in enumerate((("unconstrained", []), ("constrained", conditions))):

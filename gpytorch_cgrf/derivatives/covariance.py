@@ -56,8 +56,8 @@ class Covariance:
         self.outputs: int = kernel.num_outputs_per_input(x, x)
         dims = range(x.shape[-1])
         self.forms = {
-            tasks: build(kernel, Request(dims, tasks, **options))
-            for tasks in itertools.product(range(self.outputs), repeat=2)
+            (s, t): build(kernel, Request(dims, (s, t), **options))
+            for s, t in itertools.product(range(self.outputs), repeat=2)
         }
 
     def __call__(self, left: Rows, right: Rows | None, diag: bool = False, dtype: torch.dtype | None = None) -> Tensor:

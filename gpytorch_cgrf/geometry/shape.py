@@ -232,7 +232,9 @@ class Outline(Shape):
         wanted = fractions * reached[-1]
         chord = torch.searchsorted(reached, wanted).clamp_max(len(reached) - 1)
         within = (1 - (reached[chord] - wanted) / lengths[chord]).clamp(0, 1)
-        return self.frame(pieces[chords.piece[chord]], torch.lerp(*chords.fractions[chord].unbind(-1), within))
+        return self.frame(
+            pieces[chords.piece[chord]], chords.fractions[chord, 0].lerp(chords.fractions[chord, 1], within)
+        )
 
     def contains(self, x: Tensor, slack: float) -> Tensor:
         chords, flat = self.polyline(self.boundary), x.reshape(-1, 2)

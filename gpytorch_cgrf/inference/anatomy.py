@@ -39,7 +39,7 @@ class Anatomy:
             self.strategy = self.mixer.base_variational_strategy
         else:
             self.strategy, self.mixer = self.mixer, None
-        self.train_inputs = getattr(model, "train_inputs", None) if self.strategy is None else None
+        self.train_inputs: Any = getattr(model, "train_inputs", None) if self.strategy is None else None
 
     def _wrapper(self, kind: type) -> Any:
         """A kernel of this kind that all of covar_module passes through."""

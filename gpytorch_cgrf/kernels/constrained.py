@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -13,7 +12,7 @@ from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from torch import Tensor, nn
 
 from .._calculus import outside_inference_mode, per_row
-from .._values import as_points, distinct_modules
+from .._values import as_points, copied, distinct_modules
 from ..conditions import BaseCondition, Condition
 from ..derivatives.covariance import evaluate_forward
 from ..derivatives.form import Form
@@ -82,7 +81,7 @@ class ConstrainedKernel(WrapperKernel):
 
     def _conditions_by_task(self) -> list[list[BaseCondition]]:
         outputs = self.num_outputs_per_input(self._like(), self._like())
-        named = max((c.task for c in self.conditions if c.task is not None), default=0) + 1
+        named = max(c.task or 0 for c in self.conditions) + 1
         by_task = [[c for c in self.conditions if c.task in (None, t)] for t in range(max(outputs, named))]
         if named > outputs and (outputs > 1 or not all(_same_but_for_targets(by_task[0], own) for own in by_task)):
             raise ValueError(
@@ -195,9 +194,7 @@ class ConstrainedKernel(WrapperKernel):
         super().__setstate__(state)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> ConstrainedKernel:
-        memo[id(self)] = twin = type(self).__new__(type(self))
-        vars(twin).update(copy.deepcopy(vars(self), memo))
-        return twin
+        return copied(self, memo)
 
 
 def _checked(conditions: Iterable[BaseCondition]) -> tuple[BaseCondition, ...]:

@@ -55,5 +55,5 @@ class WrapperKernel(Kernel):
         for name, dims in active.items():
             base.get_submodule(name).active_dims = dims
         wrapper = type(self).__new__(type(self))
-        vars(wrapper).update(vars(self), _modules={**self._modules, "base_kernel": base})
+        wrapper.__dict__.update(vars(self), _modules={**self._modules, "base_kernel": base})
         return wrapper

@@ -129,9 +129,9 @@ class AxisStage(Stage, Functionals):
         self.columns = frozenset([faces.column])
         self.matrix, self.nodes = faces.matrix(like), faces.nodes.to(like.device)
         self.own = Stenciled(base, (), (), base.columns | self.columns)
-        self.source = (
-            self.own if source is base else source and Stenciled(source, (), (), self.own.columns | source.columns)
-        )
+        self.source: Stenciled | None = None
+        if source is not None:
+            self.source = self.own if source is base else Stenciled(source, (), (), self.own.columns | source.columns)
         self.orders = sorted({k for orders in faces.taken for k in orders})
         self.mixer = self.matrix[..., self.orders].mT.flatten(1).mT
         if self.source is not None:

@@ -84,7 +84,7 @@ class Corners:
                 continue
             (x, normal), (other, other_normal) = self.probes[i, k], self.probes[j, m]
             x = with_columns(x, space.columns[j], other[self.shuffle][:, space.columns[j]])
-            other_normal = {column: values[self.shuffle] for column, values in other_normal.items()}
+            other_normal = {column: per_row(values, x)[self.shuffle] for column, values in other_normal.items()}
             first, second = conditions[k]._coefficients(x, normal), conditions[m]._coefficients(x, other_normal)
             scale = sizes[k] * self._strength(second, x) + sizes[m] * self._strength(first, x)
             asked = [

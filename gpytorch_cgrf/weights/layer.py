@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._calculus import Coefficients
-from ..conditions import Condition
+from ..conditions import Condition, Normal
 from ..geometry.shape import Outline
 from ..stencil import Correction, Stage, remembered_if_fixed
 from .boundary import Boundary, across, normal_by_column
@@ -102,7 +102,7 @@ class Layer(Stage):
         return found
 
 
-def _leading(condition: Condition, coefficients: Coefficients, normal: dict, order: int, feet: Tensor) -> Tensor:
+def _leading(condition: Condition, coefficients: Coefficients, normal: Normal, order: int, feet: Tensor) -> Tensor:
     leading = across(coefficients, normal, order, feet)
     if not (leading.detach().abs() > 0).all():
         raise ValueError(f"The leading coefficient of {condition} has become zero or NaN. Constrain it away from zero.")

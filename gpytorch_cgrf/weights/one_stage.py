@@ -66,7 +66,7 @@ class Slot(NamedTuple):
 
 def slots_of(boundary: Boundary, weights: Any) -> list[Slot]:
     """A part without a projection gives a slot for each piece, unless the user's weights expect one a condition."""
-    slots = []
+    slots: list[Slot] = []
     for condition, order in zip(boundary.conditions, boundary.orders):
         whole = condition.projection is not None or not isinstance(weights, Weights)
         projection = NearestProjection() if condition.projection is None else condition.projection
@@ -195,7 +195,7 @@ def require_exact(stage: OneStage, boundary: Boundary, device: torch.device) -> 
         for shape, pieces in condition.part._pieces.items():
             x, normal = boundary.probe(shape, pieces, 256)
             x = x.to(device)
-            coefficients = condition._coefficients(x, {c: n.to(device) for c, n in normal.items()})
+            coefficients = condition._coefficients(x, {c: per_row(n, x).to(device) for c, n in normal.items()})
             after = apply_coefficients(coefficients, constrained, x).abs().reshape(-1, len(x)).amax(0)
             natural = max(float(per_row(c, x).abs().max()) / stage._size_of(a) for a, c in coefficients.items())
             rounding = max(s.tolerance / s.size for s in space.shapes)

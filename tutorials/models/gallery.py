@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -26,6 +27,37 @@ class Prior(gpytorch.models.ExactGP):
         return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
 
+class Pinned(gpytorch.models.ExactGP):
+    """An unconstrained GP that is told it is zero at some points."""
+
+    def __init__(self, base: gpytorch.kernels.Kernel, points: Tensor) -> None:
+        likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(points.new_full((len(points),), 1e-6))
+        super().__init__(points, points.new_zeros(len(points)), likelihood)
+        self.mean_module, self.covar_module = gpytorch.means.ZeroMean(), base
+
+    forward = Prior.forward
+
+
+def rbf(lengthscale: float) -> gpytorch.kernels.Kernel:
+    return gpytorch.kernels.RBFKernel().initialize(lengthscale=lengthscale)
+
+
+def triangle() -> Setting:
+    shape = cgrf.Polygon([(0, 0), (1, 0), (0, 1)])
+    return shape, [cgrf.Dirichlet(shape.edges(2), projection=LEFT), cgrf.Dirichlet(shape.edges(1), projection=RIGHT)]
+
+
+def disk(value: Any = 0.0) -> Setting:
+    shape = cgrf.Disk([0, 0], 1)
+    halves = {LEFT: shape.arc(math.pi / 2, 3 * math.pi / 2), RIGHT: shape.arc(-math.pi / 2, math.pi / 2)}
+    return shape, [cgrf.Dirichlet(half, value, projection=projection) for projection, half in halves.items()]
+
+
+def annulus() -> Setting:
+    ring, radial = cgrf.Annulus([0, 0], 0.2, 1), cgrf.RadialProjection([0, 0])
+    return ring, [cgrf.Dirichlet(ring.inner, projection=radial), cgrf.Dirichlet(ring.outer, projection=radial)]
+
+
 def v_notch() -> Setting:
     notched = cgrf.Polygon([(0, 0), (1, 0), (1, 1), (0, 1), (0.5, 0.5)])
     return notched, [cgrf.Dirichlet(notched.edges(3, 4), projection=LEFT)]
@@ -41,3 +73,23 @@ def laois() -> Setting:
         cgrf.Dirichlet(county.edges(*edges), projection=cgrf.DirectionalProjection(direction))
         for direction, edges in sides.items()
     ]
+
+
+def shapes() -> dict[str, tuple[cgrf.Domain, Prior]]:
+    square, linear, (circle, halves) = cgrf.Box([0, 0], [1, 1]), cgrf.PolynomialWeights(), disk()
+    ripples = gpytorch.kernels.PeriodicKernel(active_dims=[0]).initialize(period_length=0.5, lengthscale=2.0)
+    ripples *= gpytorch.kernels.MaternKernel(active_dims=[1]).initialize(lengthscale=0.3)
+    settings: dict[str, tuple[Setting, gpytorch.kernels.Kernel, Any]] = {
+        "triangle": (triangle(), rbf(0.2), None),
+        "half of a disk": ((circle, halves[:1]), rbf(0.4), linear),
+        "disk": (disk(lambda x: x.sum(-1).square()), rbf(0.4), linear),
+        "V-notch": (v_notch(), rbf(0.2), linear),
+        "annulus": (annulus(), rbf(0.3), None),
+        "County Laois": (laois(), gpytorch.kernels.MaternKernel().initialize(lengthscale=0.2), None),
+        "periodic × Matérn": (
+            (square, [cgrf.Dirichlet(square.face(1, "lower") | square.face(1, "upper"))]),
+            ripples,
+            linear,
+        ),
+    }
+    return {name: (domain, Prior(base, held, weights)) for name, ((domain, held), base, weights) in settings.items()}

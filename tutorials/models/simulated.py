@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 import gpytorch_cgrf as cgrf
 
+from .dic import Measurement
 from .displacement import Displacement
 from .report import print_table, with_error
 
@@ -63,6 +64,13 @@ def observe(truth: Truth, points: np.ndarray, times: tuple[float, ...], noise: f
     """Rows of time and axial position, which are all that the authors' kernel uses, and noisy displacements."""
     x = torch.cartesian_prod(torch.tensor(times), torch.from_numpy(points[:, 1].copy()))
     return x, x[:, 0] * truth(points).repeat(len(times)) + noise * torch.randn(len(x))
+
+
+def as_measurement() -> Measurement:
+    """Eleven frames of the simulation, as a DIC system would give them."""
+    points = design("dense") * [1, 1.1]
+    x, u = observe(Truth(), points, tuple(np.linspace(0, 1, 11)), 1e-5)
+    return Measurement((10 * x[:, 0]).round().numpy(), np.tile(points, (11, 1)), np.c_[0 * u, u], 0)
 
 
 def fit_pair(truth: Truth, points: np.ndarray, noise: float) -> list[Displacement]:

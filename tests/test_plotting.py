@@ -1,0 +1,63 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from matplotlib import pyplot
+
+import gpytorch_cgrf as cgrf
+from gpytorch_cgrf.plotting import plot_bands, plot_domain, plot_field
+
+from .helpers import model_of
+
+SQUARE, HOLE = [(0, 0), (4, 0), (4, 4), (0, 4)], [(1, 1), (3, 1), (3, 3), (1, 3)]
+
+
+def is_painted(ax, point):
+    ax.figure.canvas.draw()
+    pixels, (column, row) = np.asarray(ax.figure.canvas.buffer_rgba()), ax.transData.transform(point)
+    return (pixels[len(pixels) - int(row), int(column), :3] < 250).any()
+
+
+@pytest.mark.parametrize(
+    "domain",
+    [cgrf.Polygon(SQUARE, [HOLE]), cgrf.Polygon(SQUARE, [HOLE[::-1]]), cgrf.Annulus([2, 2], 1, 2)],
+    ids=["hole", "reversed hole", "annulus"],
+)
+def test_a_field_is_clipped_to_its_domain(domain):
+    ax = pyplot.subplots()[1]
+    assert plot_field(lambda x: x[:, 0], domain, ax=ax) is ax
+    assert is_painted(ax, (0.5, 2)) and not is_painted(ax, (2, 2))
+
+
+@pytest.mark.parametrize("show", ["mean", "std", "draw"])
+def test_a_slice_of_a_product_shows_the_initial_condition(show):
+    domain, model = model_of("factors")
+    image = plot_field(model, domain.factors[1], show, at=[0.0], resolution=12).images[0].get_array()
+    assert np.abs(image - (show != "std")).max() < 1e-6
+
+
+def test_bands_close_at_a_dirichlet_end():
+    domain, model = model_of("interval")
+    ax = plot_bands(model, domain, draws=2)
+    edge = ax.collections[0].get_paths()[0].vertices
+    assert np.abs(edge[edge[:, 0] == 0, 1] - 1).max() < 1e-6 < np.ptp(edge[edge[:, 0] == 1, 1])
+    assert [line.get_ydata()[0] for line in ax.lines] == pytest.approx([1, 1, 1])
+
+
+@pytest.mark.parametrize("name", ["product", "anchored", "one stage"])
+def test_each_condition_is_drawn_on_its_part(name):
+    domain, model = model_of(name)
+    conditions = model.covar_module.conditions
+    ax = plot_domain(domain, conditions)
+    assert [text.get_text().split()[0] for text in ax.get_legend().texts] == [type(c).__name__ for c in conditions]
+    first = torch.from_numpy(ax.lines[0].get_xydata())
+    assert model.covar_module(first, diag=True).max() < 1e-10
+
+
+def test_a_missing_extra_names_the_install_command():
+    code = "import sys; sys.modules['matplotlib'] = None; import gpytorch_cgrf.plotting"
+    assert (
+        "pip install matplotlib" in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
+    )

@@ -1,0 +1,96 @@
+"""Copies, pickles and state_dicts, including those that earlier releases saved."""
+
+import copy
+import io
+import json
+import pickle
+from pathlib import Path
+
+import gpytorch
+import pytest
+import torch
+
+import gpytorch_cgrf as cgrf
+from gpytorch_cgrf import Dirichlet, Neumann
+
+from .helpers import CONSTRUCTIONS, assert_close, assert_exact, model_of, rbf, toy_model, train
+from .saved.models import NAMES, fresh, predictions
+
+SQUARE, SAVED = cgrf.Box([0, 0], [1, 1]), sorted((Path(__file__).parent / "saved").glob("format-*"))
+
+
+def through_a_file(value, **options):
+    torch.save(value, file := io.BytesIO())
+    return torch.load(io.BytesIO(file.getvalue()), **options)
+
+
+COPIES = [copy.deepcopy, lambda m: pickle.loads(pickle.dumps(m)), lambda m: through_a_file(m, weights_only=False)]
+
+
+@pytest.mark.parametrize("name", CONSTRUCTIONS)
+def test_copies_predict_the_same_and_follow_their_own_kernel(name):
+    domain, model = model_of(name)
+    x, before = domain.sample(4), [make(model) for make in COPIES]
+    expected = model.eval()(x).mean
+    for twin in before + [make(model) for make in COPIES]:
+        assert twin.mean_module.kernel is twin.covar_module is not model.covar_module
+        assert_close(twin.eval()(x).mean, expected)
+    train(twin, 2)
+    assert_exact(twin)
+    assert torch.equal(model(x).mean, expected)
+
+
+@pytest.mark.parametrize("folder", SAVED, ids=lambda folder: folder.name)
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.filterwarnings("ignore:.*No smooth field")
+def test_what_a_release_saved_still_opens(folder, name):
+    saved = torch.load(folder / f"{name}.pt", weights_only=True)
+    model = fresh(name)
+    model.set_train_data(saved["inputs"], saved["targets"], strict=False)
+    model.load_state_dict(saved["state_dict"])
+    for opened in (model, torch.load(folder / f"{name}.pickle", weights_only=False)):
+        assert_close(predictions(opened, saved["x"]), saved["predictions"], 1e-7)
+        assert_exact(opened)
+
+
+def test_the_current_format_has_saved_models():
+    state = fresh("interval").state_dict()["covar_module._extra_state"]
+    assert f"format-{json.loads(bytes(state.tolist()))['format']}" in [folder.name for folder in SAVED]
+
+
+@pytest.mark.parametrize(
+    "difference, conditions, weights",
+    [
+        ("geometry", [Dirichlet(cgrf.Box([0, 0], [1, 2]).face(0, "lower"))], None),
+        ("conditions", [Dirichlet(SQUARE.face(0, "upper"))], None),
+        ("conditions", [Neumann(SQUARE.face(0, "lower"))], None),
+        ("conditions", [Dirichlet(SQUARE.face(0, "lower"), 1.0)], None),
+        ("weights", [Dirichlet(SQUARE.face(0, "lower"))], cgrf.PolynomialWeights()),
+    ],
+)
+def test_another_models_state_is_refused_and_leaves_kernel_and_mean_alone(difference, conditions, weights):
+    source = toy_model(SQUARE, rbf(0.9), [Dirichlet(SQUARE.face(0, "lower"))])
+    model = toy_model(SQUARE, rbf(), conditions, weights=weights)
+    train(source, 1)
+    before = copy.deepcopy(model.state_dict())
+    with pytest.raises(RuntimeError, match=f"other {difference}"):
+        model.load_state_dict(source.state_dict())
+    assert all(torch.equal(value, before[key]) for key, value in model.state_dict().items() if "_module." in key)
+
+
+def test_a_later_format_asks_for_an_upgrade(monkeypatch):
+    _, model = model_of("interval")
+    with monkeypatch.context() as later:
+        later.setattr("gpytorch_cgrf.kernels.signature.FORMAT", 99)
+        state, pickled = model.state_dict(), pickle.dumps(model)
+    for load in (lambda: model.load_state_dict(state), lambda: pickle.loads(pickled)):
+        with pytest.raises(RuntimeError, match="format 99.*Upgrade"):
+            load()
+
+
+def test_a_copy_of_sgpr_follows_its_own_kernel():
+    domain, model = model_of("product")
+    model.covar_module = gpytorch.kernels.InducingPointKernel(model.covar_module, domain.sample(5), model.likelihood)
+    for make in COPIES:
+        twin = make(model)
+        assert twin.mean_module.kernel is twin.covar_module.base_kernel

@@ -1,0 +1,85 @@
+"""The tutorials' models against independent truths, and every notebook at a reduced size."""
+
+import subprocess
+import sys
+
+import nbformat
+import numpy as np
+import pytest
+
+import gpytorch_cgrf as cgrf
+from benchmarks import poisson
+from tutorials.execute import NOTEBOOKS, execute
+from tutorials.models import burgers, heat, simulated
+
+from .helpers import assert_close, assert_exact, shared_data
+
+
+@pytest.mark.parametrize("name, limit", [("Dirichlet", 3e-3), ("Robin and Neumann", 1e-2)])
+def test_the_heat_solver(name, limit):
+    solver = heat.Solver(heat.CASES[name])
+    error, coverage = heat.accuracy(solver)
+    assert error <= limit and coverage >= 0.95
+    held, value = (cgrf.Identity(), 0) if name == "Dirichlet" else (cgrf.Identity() + cgrf.Partial(1), 3)
+    assert_close(solver(heat.LEFT.sample(10), held), value, 1e-9)
+
+
+def test_burgers_snapshot_matches_the_cole_hopf_solution():
+    """Around the middle bump, which the ends have not reached."""
+    y, middle = np.linspace(-5, 3, 8001), slice(150, 211)
+    heat_kernel = np.exp(-((burgers.X[middle, None] - y) ** 2) / 0.4 - np.cumsum(burgers.initial(y)) * 1e-3 / 2)
+    expected = (heat_kernel * (burgers.X[middle, None] - y) / 0.1).sum(1) / heat_kernel.sum(1)
+    assert burgers.snapshot("Dirichlet")[0, middle] == pytest.approx(expected, abs=2e-3)
+
+
+@pytest.mark.parametrize("kind", burgers.KINDS)
+def test_burgers_is_discovered_from_nearly_clean_data(kind):
+    truth, surrogate, (a, b) = burgers.snapshot(kind), burgers.Surrogate(kind, True), burgers.KINDS[kind]
+    found = burgers.discover(truth, surrogate, 1e-4, 0)
+    assert found.coefficients == pytest.approx(burgers.TRUTH, abs=1e-2)
+    for u, u_x, _ in (truth, surrogate.fit(found.seen, truth[0, found.seen])[0]):
+        assert (a * u + b * u_x)[[0, -1]] == pytest.approx(burgers.end_values(kind), abs=1e-7)
+
+
+def test_the_simulated_specimen_stretches_like_a_bar():
+    truth, along = simulated.Truth(), np.linspace(-10, 10, 2001)
+    compliance = np.cumsum(1 / simulated.half_width(along))
+    centre = truth(np.c_[0 * along, along][100:-1:100]) / simulated.SPEED
+    assert_close(centre, (compliance / compliance[-1])[100:-1:100], 0.02)
+    points = simulated.design("medium")
+    model, _ = simulated.fit_pair(truth, points, 1e-4)
+    assert model.log_mspe(*simulated.observe(truth, points, simulated.TEST, 0.0)) < np.log(1e-4**2)
+    assert_exact(model)
+
+
+@pytest.mark.parametrize("make", [poisson.annulus, poisson.l_shape, poisson.plate])
+def test_manufactured_poisson_problems(make):
+    problem = make()
+    coarse, fine = (poisson.measure(problem, n, steps=10)[0] for n in (15, 200))
+    assert fine < min(1e-4, coarse)
+
+
+def test_poisson_against_finite_elements():
+    assert poisson.measure(poisson.by_finite_elements(24), 500, steps=12)[0] < 1e-2
+
+
+@pytest.mark.parametrize("measured", [False, True])
+def test_the_demo(measured, tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(NOTEBOOKS[0].parents[1]))
+    data = [shared_data("tensile", "duodic_specimen_axes.csv")] if measured else []
+    command = [sys.executable, "-m", "tutorials.demo", *data]
+    output = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stdout
+    rows = {cells[1].strip(): cells[2:-1] for line in output.splitlines() if len(cells := line.split("|")) > 2}
+    ours, plain = ([float(cell) for cell in rows[name]] for name in ("constrained", "unconstrained"))
+    assert ours[0] < plain[0] and ours[-1] < 1e-9 < plain[-1]
+    assert (tmp_path / "output" / "demo.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebooks_run_and_are_committed_with_their_pictures(path):
+    def pictures(notebook):
+        return sum(
+            "image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())
+        )
+
+    assert pictures(execute(path, quick=True)) == pictures(nbformat.read(path, 4)) > 0
