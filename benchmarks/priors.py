@@ -18,6 +18,7 @@ from .common import Model, base_kernel, star, star_vertices, training_step
 
 Covariance = Callable[[Tensor], Tensor]
 NOISE, DRAWS = 0.01, 200
+CORNERS = 2 * star_vertices() - 1
 
 
 def along_outline(vertices: Tensor, count: int) -> Tensor:
@@ -28,7 +29,7 @@ def along_outline(vertices: Tensor, count: int) -> Tensor:
 
 
 def star_priors(base: gpytorch.kernels.Kernel) -> dict[str, Covariance]:
-    domain, corners = star(), star_vertices()
+    domain, corners = cgrf.Polygon(CORNERS), CORNERS
     rim = along_outline(corners, 1500)
     factor = torch.linalg.cholesky(base(rim).to_dense() + 1e-10 * torch.eye(len(rim)))
 
@@ -54,9 +55,9 @@ def star_priors(base: gpytorch.kernels.Kernel) -> dict[str, Covariance]:
 
 def star_table() -> None:
     """The truth is drawn from the conditioned GP; each design of 40 noisy points serves 10 draws."""
-    x, columns = star().sample(600), {}
+    x, columns = cgrf.Polygon(CORNERS).sample(600), {}
     designs = [torch.randperm(len(x)) for _ in range(DRAWS // 10)]
-    for name, lengthscale in (("RBF", 0.25), ("Matérn 5/2", 0.4)):
+    for name, lengthscale in (("RBF", 0.25), ("Matérn 5/2", 0.4), ("RBF", 0.5)):
         matrices = {key: prior(x) for key, prior in star_priors(base_kernel(name, 2, lengthscale).base_kernel).items()}
         values, vectors = torch.linalg.eigh(matrices["conditioned on 1,500 points"])
         errors = dict.fromkeys(matrices, 0.0)
@@ -68,8 +69,8 @@ def star_table() -> None:
                 mean = k[unseen][:, seen] @ torch.linalg.solve(k[seen][:, seen] + NOISE**2 * torch.eye(40), y)
                 errors[key] += float((mean - truth[unseen]).square().mean()) / len(designs)
         columns[f"RMSE, {name}, length-scale {lengthscale}"] = errors
-    rows = [[key, *(f"{column[key] ** 0.5:.4f}" for column in columns.values())] for key in errors]
-    print_table("Priors on the ten-edge star", ["prior", *columns], rows)
+    rows = [[key, *(f"{column[key] ** 0.5:.5f}" for column in columns.values())] for key in errors]
+    print_table("Priors on a ten-edge star of radius 1", ["prior", *columns], rows)
 
 
 def folds(n: int, count: int) -> list[tuple[Tensor, Tensor]]:

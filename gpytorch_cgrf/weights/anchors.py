@@ -21,7 +21,7 @@ from . import recipe
 from .boundary import Boundary, normal_by_column, seeded
 from .lowrank import Factors, Functionals, side_by_side
 
-_DEFAULT_COUNTS = {1: 2, 2: 200, 3: 600}
+_DEFAULT_COUNTS = {1: 2, 2: 150, 3: 600}
 _FINEST_DEFAULT_SPACING = 1 / 64
 _JITTER = 1e-10
 _JITTER_FOR_DERIVATIVES = 1e-8

@@ -91,7 +91,7 @@ class AnchoredWeights(Weights):
     """Condition on anchor points along the boundary, then remove what is left, exactly, in a thin layer.
 
     The anchors decide how good the prior is near the boundary, never whether the conditions hold. By default there
-    are up to 200 in two dimensions and 600 in three. Ask for more when the length-scale is under twice their spacing.
+    are up to 150 in two dimensions and 600 in three. Ask for more when the length-scale is under twice their spacing.
 
     >>> rim = [cgrf.Dirichlet(cgrf.Disk([0, 0], 1).boundary)]
     >>> kernel = cgrf.ConstrainedKernel(gpytorch.kernels.MaternKernel(), rim, cgrf.AnchoredWeights(400))

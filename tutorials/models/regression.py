@@ -17,7 +17,8 @@ class Regression(gpytorch.models.ExactGP):
     """A constant mean and an ARD RBF kernel, which start at the scales of the data."""
 
     def __init__(self, x: Tensor, y: Tensor, conditions: Sequence[Any] = ()) -> None:
-        super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood(noise_constraint=on_log_scale(1e-8)))
+        floor = on_log_scale(1e-9 * float(y.var()))
+        super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood(noise_constraint=floor))
         extent = x.amax(0) - x.amin(0)
         # With a handful of points, the likelihood alone has many optima at absurd length-scales.
         prior = gpytorch.priors.LogNormalPrior(extent.log(), 1.0)
@@ -25,7 +26,7 @@ class Regression(gpytorch.models.ExactGP):
         self.covar_module = gpytorch.kernels.ScaleKernel(shape, outputscale_constraint=on_log_scale())
         self.mean_module = gpytorch.means.ConstantMean()
         shape.lengthscale, self.covar_module.outputscale = extent / 2, y.var()
-        self.mean_module.constant, self.likelihood.noise = y.mean(), 1e-8 + 1e-5 * y.var()
+        self.mean_module.constant, self.likelihood.noise = y.mean(), 1e-5 * y.var()
         if conditions:
             self.covar_module = cgrf.ConstrainedKernel(self.covar_module, conditions)
             self.mean_module = cgrf.ConstrainedMean(self.mean_module, self.covar_module)
