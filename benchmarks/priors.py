@@ -14,7 +14,7 @@ import gpytorch_cgrf as cgrf
 from tutorials.models.report import outside_data, print_table, with_error
 from tutorials.models.sparse import SparseModel, minibatch_step
 
-from .common import Model, base_kernel, star, star_vertices, training_step
+from .common import Model, base_kernel, star_vertices, training_step
 
 Covariance = Callable[[Tensor], Tensor]
 NOISE, DRAWS = 0.01, 200

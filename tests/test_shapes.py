@@ -135,8 +135,9 @@ def test_anchors_approach_the_conditioned_gp():
     cross = base(rim, x).to_dense()
     gram = base(rim).to_dense() + 1e-10 * torch.eye(1500)
     expected = base(x, diag=True) - (cross * torch.linalg.solve(gram, cross)).sum(0)
-    found = cgrf.ConstrainedKernel(base, [Dirichlet(domain.boundary)])(x, diag=True)
-    assert (found - expected).abs().max() < 0.02 * expected.max()
+    kernels = (cgrf.ConstrainedKernel(base, [Dirichlet(domain.boundary)], cgrf.AnchoredWeights(m)) for m in (50, 200))
+    few, many = ((kernel(x, diag=True) - expected).abs().max() for kernel in kernels)
+    assert many < min(few / 2, 0.02 * expected.max())
 
 
 def test_exactness_does_not_depend_on_the_anchors():

@@ -16,7 +16,8 @@ from .anchors import Conditioning
 from .axis import AxisStage
 from .integrals import IntegralRules, Integrals
 from .lowrank import Functionals, LowRank
-from .one_stage import OneStage, require_exact, require_one_family_of_lines, warn_of_jumps
+from .one_stage import OneStage
+from .one_stage_checks import require_exact, require_one_family_of_lines, warn_of_jumps
 from .plan import Block, Plan
 
 

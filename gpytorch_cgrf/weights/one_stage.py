@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._calculus import Coefficients, Index, apply_coefficients, per_row, total
+from .._calculus import Coefficients, Index, per_row, total
 from .._values import call_in_float64
 from ..conditions import Condition
 from ..derivatives.form import Form, filled
 from ..derivatives.tiles import contract
 from ..geometry.domain import Part
 from ..geometry.projections import DirectionalProjection, NearestProjection, Projection
-from ..geometry.shape import Outline, format_point
-from ..stencil import Correction, Field, Stage
+from ..geometry.shape import Outline
+from ..stencil import Correction, Stage
 from . import polynomials, recipe
-from .boundary import Boundary, seeded
+from .boundary import Boundary
 from .families import Weights
 from .neighbours import blend, snapped
 
@@ -131,7 +130,7 @@ class OneStage(Stage):
         upper = {(i, j): pair(*sides[i], *sides[j]) for i in range(count) for j in range(i, count)}
         gram = stacked([upper[min(i, j), max(i, j)] for i in range(count) for j in range(count)])
         gram = gram.unflatten(-1, (count, count))
-        units = stacked([total(per_row(c / self._size_of(a), x).square() for a, c in op.items()) for op in operators])
+        units = stacked([total(per_row(c / self.size_of(a), x).square() for a, c in op.items()) for op in operators])
         jitter = recipe.jitter(gram, recipe.variance_scales(gram, units * pair(x, value, x, value)[..., None]))
         if jitter is not None:
             if any(slot.order for slot in self.slots):
@@ -140,7 +139,7 @@ class OneStage(Stage):
                 reach = reach + jitter * self._inverse_distances(x, feet, operators)
         return recipe.solve(recipe.factorise(gram, jitter), reach[..., None, :])[..., 0, :]
 
-    def _size_of(self, index: Index) -> float:
+    def size_of(self, index: Index) -> float:
         return float(torch.tensor([size**order for size, order in zip(self.sizes, index)], device="cpu").prod())
 
     def _inverse_distances(self, x: Tensor, feet: list[Tensor], operators: list[Coefficients]) -> Tensor:
@@ -182,70 +181,3 @@ class OneStage(Stage):
         if solvable.all():
             return weights
         return torch.where(solvable[..., None], weights, self._inverse_distances(x, feet, operators))
-
-
-def require_exact(stage: OneStage, boundary: Boundary, device: torch.device) -> None:
-    """Theorem 1's conditions cannot be checked in general, so constrain a test function and look at the result."""
-    space, generator = boundary.space, seeded()
-    origin, sizes = space.sample(1, generator).to(device), torch.tensor(space.sizes, dtype=torch.float64, device=device)
-    waves = 3 * torch.randn(space.width, 3, generator=generator, dtype=torch.float64, device="cpu").to(device)
-    test = Field(lambda x: ((x - origin) / sizes @ waves + 1).sin().sum(-1), stage.columns)
-    constrained = stage.constrain(test, with_targets=False).function
-    for condition in boundary.conditions:
-        for shape, pieces in condition.part._pieces.items():
-            x, normal = boundary.probe(shape, pieces, 256)
-            x = x.to(device)
-            coefficients = condition._coefficients(x, {c: per_row(n, x).to(device) for c, n in normal.items()})
-            after = apply_coefficients(coefficients, constrained, x).abs().reshape(-1, len(x)).amax(0)
-            natural = max(float(per_row(c, x).abs().max()) / stage._size_of(a) for a, c in coefficients.items())
-            rounding = max(s.tolerance / s.size for s in space.shapes)
-            if not after.max() <= (1e-10 + 100 * rounding) * natural:
-                raise ValueError(
-                    f"These weights and projections do not enforce {condition}: a test field is left with a residual "
-                    f"of {float(after.max()):.2g} at {format_point(x[after.nan_to_num(torch.inf).argmax()])}. Each "
-                    "projection must fix its part, and its weight must meet its own condition and vanish under the "
-                    "others; with derivatives, all projections must run along the derivative's direction. Drop "
-                    "weights= and projection= for a construction that is always exact."
-                )
-
-
-def require_one_family_of_lines(stage: OneStage, boundary: Boundary, device: torch.device) -> None:
-    """Otherwise, where M is singular, nothing keeps a derivative condition exact."""
-    derivative = next((slot for slot in stage.slots if slot.order), None)
-    if derivative is not None and isinstance(stage.family, Weights):
-        x = boundary.space.sample(32, seeded()).to(device)
-        lines = torch.stack([slot.lines(x, slot.project(x)) for slot in stage.slots])
-        if ((lines * lines[0]).sum(-1).abs() < 1 - 1e-9).any():
-            raise ValueError(
-                f"These weights and projections do not enforce {derivative.condition}: with a derivative condition, "
-                "all projections must run along one family of lines. Drop weights= and projection= for a "
-                "construction that is always exact."
-            )
-
-
-def warn_of_jumps(slots: list[Slot], boundary: Boundary, device: torch.device) -> None:
-    """Halve random chords towards the largest change in each projection; a change that does not shrink is a jump."""
-    space = boundary.space
-    if boundary.is_on_spans():
-        return
-    ends = space.sample(128, seeded()).to(device)
-    for slot in slots:
-        low, high = ends.chunk(2)
-        feet = [slot.project(low), slot.project(high)]
-        for _ in range(14):
-            middle = (low + high) / 2
-            foot = slot.project(middle)
-            first = ((foot - feet[0]).norm(dim=-1) > (foot - feet[1]).norm(dim=-1))[:, None]
-            low, high = torch.where(first, low, middle), torch.where(first, middle, high)
-            feet = [torch.where(first, feet[0], foot), torch.where(first, foot, feet[1])]
-        jumps = (feet[0] - feet[1]).norm(dim=-1) > 0.03 * max(space.sizes)
-        for shape, columns in zip(space.shapes, space.columns):
-            jumps &= shape.contains(low[:, columns], 0.0)
-        if jumps.sum() > 1:  # one alone may be a chord through a center
-            warnings.warn(
-                f"The projection of {slot.condition} is discontinuous near {format_point(low[jumps][0])}, as happens "
-                "on non-convex shapes. The conditions hold, but the field jumps there. Drop weights= and projection= "
-                "for a continuous field.",
-                stacklevel=2,
-            )
-            return

@@ -93,7 +93,7 @@ class Solver:
                 scatter = vectors * values.clamp_min(0).sqrt() @ torch.randn(places, solves)
                 drawn = drawn + with_curvature.mT @ self.surprises[past] + scatter
             remaining = rates[now, now] - with_rate.mT @ with_rate
-            noise = remaining.diagonal() * (step > 0) + 1e-12 * rates.diagonal().max()
+            noise = remaining.diagonal() * (step > 0) + 1e-9 * rates.diagonal().max()
             self.factor[now, past] = with_rate.mT
             self.factor[now, now] = block = torch.linalg.cholesky(remaining + noise.diag())
             innovation = drawn - with_rate.mT @ self.surprises[past]

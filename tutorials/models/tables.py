@@ -35,7 +35,9 @@ def _decoded(raw: bytes) -> str:
 
 def _cells(line: str, separator: str) -> list[str]:
     line = line.strip() if separator == " " else line
-    return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
+    return [
+        cell.strip().strip('"') for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    ]
 
 
 def read_table(path: Path, recognise: Callable[[list[str]], Columns | None], expected: str) -> dict[str, np.ndarray]:
@@ -58,7 +60,7 @@ def _numbers(
     marks, width = dict[str, str](), max(k for k, name in enumerate(header) if name) + 1
     for number, line in enumerate(lines[start:], start + 1):
         cells, place = _cells(line, separator), f"{path.name}, line {number}"
-        if not any(cells) or cells == header or line.startswith("#"):
+        if not any(cells) or cells == header or (line.startswith("#") and len(cells) < width):
             continue
         if len(cells) < width or any(cells[width:]):
             raise ValueError(
