@@ -179,7 +179,7 @@ def _integral(condition: Integral, reader: _Reader) -> Iterator[tuple[Tensor, Te
         reader.mean(reader.rows(p, {zero: w})).sum(-2, keepdim=True)
         for p, w in zip(points.split(4096), weights.split(4096))
     ]
-    coarse, coarse_weights = joined(rules(condition, lambda column: False, False, 1.2))
+    coarse, coarse_weights = joined(rules(condition, lambda column: False, False, 6 if len(zero) == 1 else 1.2))
     variance = reader.sum_variance(reader.rows(coarse, {zero: coarse_weights})).abs()
     target = reader.target(per_row(condition._value(points[:1]), points[:1]))
     yield torch.stack(parts).sum(0), target, variance, reader.rows(coarse[:16], {zero: float(weights.sum())})

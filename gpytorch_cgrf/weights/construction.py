@@ -14,11 +14,15 @@ from ..derivatives.form import Columns, Draw, Form, Table, product
 from ..stencil import Field, Stage, Stenciled
 from .anchors import Conditioning
 from .axis import AxisStage
+from .boundary import seeded
+from .families import KernelWeights
 from .integrals import IntegralRules, Integrals
 from .lowrank import Functionals, LowRank
 from .one_stage import OneStage
-from .one_stage_checks import require_exact, require_one_family_of_lines, warn_of_jumps
+from .one_stage_checks import require_exact, require_one_family_of_lines, require_smooth_enough, warn_of_jumps
 from .plan import Block, Plan
+
+_LARGEST_GROWTH = 1e5
 
 
 class _BoundBlock:
@@ -135,7 +139,22 @@ class Construction:
                     require_exact(stage, self.plan.boundary, self.like.device)
                     with perturbed(learnt):
                         require_exact(stage, self.plan.boundary, self.like.device)
+                    require_smooth_enough(block.form(block, self.base, self.like), self.plan.boundary, self.like.device)
                     warn_of_jumps(stage.slots, self.plan.boundary, self.like.device)
+            if block.stages and type(self.plan.weights) is not KernelWeights and any(self.plan.boundary.orders):
+                self._require_moderate_variance(block)
+
+    def _require_moderate_variance(self, block: _BoundBlock) -> None:
+        x, zero = self.plan.space.sample(8, seeded()).to(self.like.device), (0,) * self.plan.space.width
+        form = block.form(block, self.base, self.like)
+        rows = form.encode(x, [zero])
+        growth = float((form.table(rows, rows, True)(zero, zero) / block.base.table(x, x, True)(zero, zero)).max())
+        if growth > _LARGEST_GROWTH:
+            raise ValueError(
+                f"These weights carry a boundary derivative so many length-scales inwards that the variance grows "
+                f"{growth:.0e} times, and rounding would break the conditions. Set a longer length-scale first, or "
+                "drop weights= for the default construction."
+            )
 
 
 class Constrained(Form):

@@ -33,9 +33,16 @@ class Rule(NamedTuple):
 
 
 def rules(
-    integral: Integral, closed: Callable[[int], bool], antiderivatives: bool, refinement: float = 1.0
+    integral: Integral,
+    closed: Callable[[int], bool],
+    antiderivatives: bool,
+    refinement: float = 1.0,
+    expansion: float = 1.0,
 ) -> list[Rule]:
-    """Rules that add up to the integral. Columns that are `closed` take antiderivatives, or else a fine Gauss rule."""
+    """Rules that add up to the integral. Columns that are `closed` take antiderivatives, or else a fine Gauss rule.
+
+    The others get fewer nodes where a stencil turns each into `expansion` base points.
+    """
     space, region, found = integral._space, integral.region, []
     stretches: Any = region._pieces.items() if isinstance(region, Part) else [(None, None)]
     for fixed, pieces in stretches:
@@ -43,7 +50,15 @@ def rules(
             i != fixed and isinstance(s, Span) and closed(space.columns[i][0]) for i, s in enumerate(space.shapes)
         ]
         dims = space.width - (fixed is not None)
-        coarse = _KERNEL_NODES.get(dims - sum(is_closed), int(2000 ** (1 / max(1, dims - sum(is_closed)))))
+        open_dims = max(1, dims - sum(is_closed))
+        coarse: float = _KERNEL_NODES.get(open_dims, int(2000 ** (1 / open_dims)))
+        if open_dims > 1 and expansion > 3:
+            raise ValueError(
+                f"{integral} needs quadrature over a field of {expansion:.0f} terms a point, which takes too much "
+                "memory. Use a product over the axes: RBFKernel, or a ProductKernel of kernels with active_dims."
+            )
+        if open_dims > 1:
+            coarse = max(3, coarse * min(1, 1.5 / expansion) ** (1 / open_dims))
         fine = _FUNCTION_NODES.get(dims, int(30_000 ** (1 / max(1, dims))))
         factors, index = [], [0] * space.width
         for i, shape in enumerate(space.shapes):
@@ -71,8 +86,10 @@ class IntegralRules:
         for integral in integrals:
             if integral._space.width > 6:
                 raise ValueError(f"{integral} has more than 6 dimensions, too many for the mean's quadrature.")
-        self.for_kernel = [rules(integral, form.integrates, True) for integral in integrals]
-        self.for_functions = [joined(rules(integral, form.integrates, False)) for integral in integrals]
+        self.for_kernel = [rules(integral, form.integrates, True, 1, form.expansion) for integral in integrals]
+        self.for_functions = [
+            joined(rules(integral, form.integrates, False, 1, form.expansion)) for integral in integrals
+        ]
         self.coarse = [joined(rules(integral, lambda column: False, False, 0.2)) for integral in integrals]
 
     def integrate(self, field: Field, like: Tensor) -> Tensor:
@@ -153,4 +170,4 @@ class Integrals(Functionals):
             covariances = self.covariances(self.own, self.own.encode(x, [zero]), x.shape[-2], [zero])[zero]
             return field.function(x) + torch.einsum("...nq,...q->...n", self.weights(x, zero, covariances), missing)
 
-        return Field(function, frozenset(range(len(zero))), field.cost)
+        return Field(lambda x: in_row_chunks(function, x, 512), frozenset(range(len(zero))), field.cost)

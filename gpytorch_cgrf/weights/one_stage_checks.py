@@ -7,6 +7,7 @@ import warnings
 import torch
 
 from .._calculus import apply_coefficients, per_row
+from ..derivatives.form import Form, TooRough
 from ..geometry.shape import format_point
 from ..stencil import Field
 from .boundary import Boundary, seeded
@@ -65,6 +66,17 @@ def require_one_family_of_lines(stage: OneStage, boundary: Boundary, device: tor
                 "all projections must run along one family of lines. Drop weights= and projection= for a "
                 "construction that is always exact."
             )
+
+
+def require_smooth_enough(form: Form, boundary: Boundary, device: torch.device) -> None:
+    """Where a weight is not zero on a curved part, the condition's derivative also moves the foot along it."""
+    for condition, order in zip(boundary.conditions, boundary.orders):
+        for shape, pieces in condition.part._pieces.items() if order else ():
+            x, normal = boundary.probe(shape, pieces, 8)
+            try:
+                form.encode(x.to(device), list(condition._coefficients(x, normal)))
+            except TooRough as error:
+                raise TooRough(f"{condition} cannot be enforced with these weights. {error}") from None
 
 
 def warn_of_jumps(slots: list[Slot], boundary: Boundary, device: torch.device) -> None:
