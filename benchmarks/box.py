@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from typing import Any
 
 import gpytorch
@@ -65,23 +66,29 @@ def models(n: int) -> dict[str, Model]:
     return found
 
 
-def timed(tasks: dict[str, Task], is_large: bool) -> dict[str, float]:
-    """The term-by-term method takes a minute on large matrices, so there it runs once."""
-    slow = {LEMMA: seconds(tasks.pop(LEMMA))} if is_large and LEMMA in tasks else {}
-    return median_seconds(tasks) | slow
+def timed(tasks: dict[str, Task], once: Container[str], budget: float) -> dict[str, float]:
+    """Tasks that take from ten seconds to minutes run once."""
+    slow = {name: seconds(task) for name, task in tasks.items() if name in once}
+    quick = {name: task for name, task in tasks.items() if name not in once}
+    return (median_seconds(quick, budget) if quick else {}) | slow
 
 
 def compare_methods() -> None:
     rows = []
     for n in (100, 1000, 4000, 10_000):
         found, grid, rim = models(n), SQUARE.sample(10_000), SQUARE.boundary.sample(500)
-        step = timed({name: training_step(model) for name, model in found.items()}, n >= 4000)
-        predict = timed({name: prediction(model, grid) for name, model in found.items()}, True)
+        once = found if n > 4000 else [LEMMA]
+        step = timed(
+            {name: training_step(model) for name, model in found.items()},
+            once if n >= 4000 else (),
+            25 if n == 4000 else 4,
+        )
+        predict = timed({name: prediction(model, grid) for name, model in found.items()}, once, 0)
         memory = {name: peak_megabytes(training_step(model)) for name, model in found.items()}
         for name, model in found.items():
             residual = float(prediction(model, rim)()[0].abs().max())
             cells = [
-                f"{values[name]:.3g} {unit}"
+                f"{values[name]:.4g} {unit}"
                 if name == "unconstrained"
                 else f"{values[name] / values['unconstrained']:.2f}"
                 for values, unit in ((step, "s"), (predict, "s"), (memory, "MB"))
@@ -97,7 +104,7 @@ def other_settings() -> None:
         found = models(4000)
         steps = {key: training_step(found[key].to(dtype)) for key in ("unconstrained", "gpytorch_cgrf")}
         with gpytorch.settings.max_cholesky_size(limit):
-            plain, ours = median_seconds(steps).values()
+            plain, ours = median_seconds(steps, 15).values()
             plain_memory, our_memory = map(peak_megabytes, steps.values())
         rows.append([name, f"{ours / plain:.2f}", f"{our_memory / plain_memory:.2f}"])
     print_table("Square, n = 4,000, other settings", ["setting", "training step", "step's memory"], rows)

@@ -35,7 +35,10 @@ def main() -> None:
         rows.append([name, f"{n:,}", *(f"{ours / plain:.2f}" for plain, ours in measured)])
     header = ["outline", "n", "training step", "prediction", "step's memory"]
     print_table("Polygons, Matérn 5/2: ratios to the unconstrained model", header, rows)
+    set_up_costs()
 
+
+def set_up_costs() -> None:
     times = median_seconds({f"{count:,}": functools.partial(set_up, count) for count in (100, 1000, 10_000, 100_000)})
     rows = [[count, f"{time / times['100']:.1f}"] for count, time in times.items()]
     print_table("Building the polygon and the kernel", ["vertices", "time / 100 vertices"], rows)

@@ -56,6 +56,8 @@ class Form(Node):
     """Whether the encoding is just the points."""
     is_pure = True
     """Whether `table` reads only tensors that this tree holds, so that a backward pass may recompute it."""
+    is_light = False
+    """Whether a tile takes so few calls that a large matrix gains from tiles small enough for the inner caches."""
     expansion = 1.0
     """About how many base points a row turns into."""
 

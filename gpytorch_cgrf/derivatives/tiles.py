@@ -19,6 +19,7 @@ from .trees import Node, map_tensors, tensors_in
 
 _TILE_SIDE = 900
 _DIAGONAL_ROWS = 4096
+_LARGE = 1 << 22
 
 
 class Rows(NamedTuple):
@@ -139,6 +140,8 @@ def matrix(form: Form, left: Rows, right: Rows | None, batch: Sequence[int], dty
     if not (left.coefficients and (right or left).coefficients and n and m):
         return left.x.new_zeros(*batch, n, m, dtype=dtype)
     side = max(8, int(_TILE_SIDE / (form.expansion * math.sqrt(math.prod(batch)))))
+    if form.is_light and n * m > _LARGE:
+        side = max(8, side * 2 // 5)
     if math.prod(batch) > 64:  # many small matrices: tiles would only add calls
         side = max(side, 256)
     # A thin matrix takes long tiles, so that each still holds enough work.

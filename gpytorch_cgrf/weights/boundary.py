@@ -64,9 +64,9 @@ class Boundary:
 
     def probe(self, shape: int, pieces: Tensor, count: int = _PROBES) -> tuple[Tensor, Normal]:
         """Points spread evenly over pieces of one shape, and at random over the others."""
-        columns, points = self.space.columns[shape], self.space.sample(count, seeded())
-        points[:, columns], normals = self.space.shapes[shape].along(pieces, midpoints(count))
-        return points, normal_by_column(columns, normals)
+        (feet, normals), generator = self.space.shapes[shape].along(pieces, midpoints(count)), seeded()
+        parts = [feet if i == shape else other.sample(count, generator) for i, other in enumerate(self.space.shapes)]
+        return torch.cat(parts, -1), normal_by_column(self.space.columns[shape], normals)
 
     def _checked_order(self, condition: Condition, shape: int) -> int:
         x, normal = self.probe(shape, condition.part._pieces[shape])

@@ -74,7 +74,7 @@ class StackedAxes:
 
 
 class StackedForm(Form):
-    is_plain = False
+    is_plain, is_light = False, True
     scale: Tensor | float = 1.0
 
     def __init__(
