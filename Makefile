@@ -20,7 +20,7 @@ docs: $(VENV)/.dev
 	$(BIN)/sphinx-build -W --keep-going -q docs build/docs
 
 benchmarks: $(VENV)/.tutorials
-	$(BIN)/python -m benchmarks $(NAME)
+	$(BIN)/python -m benchmarks $(NAME) $(if $(THREADS),--threads $(THREADS))
 
 notebooks: $(VENV)/.tutorials
 	$(BIN)/python -m tutorials.execute $(NAME)

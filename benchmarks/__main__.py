@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import os
 import warnings
 
 import torch
@@ -11,11 +12,15 @@ NAMES = ("box", "shapes", "operators", "variational", "priors", "poisson", "pde"
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="name", help=", ".join(NAMES))
-    names = parser.parse_args().names or NAMES
+    parser.add_argument("--threads", type=int, default=1, help="more than one gives steady times only on idle cores")
+    arguments = parser.parse_args()
+    names = arguments.names or NAMES
     if unknown := set(names) - set(NAMES):
         parser.error(f"unknown benchmark {', '.join(unknown)}; choose from {', '.join(NAMES)}")
     torch.set_default_dtype(torch.float64)
+    torch.set_num_threads(arguments.threads)
     warnings.filterwarnings("ignore", module="gpytorch|linear_operator|torch")
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # the memory profiler would log between the tables
     for name in names:
         torch.manual_seed(0)
         importlib.import_module(f"benchmarks.{name}").main()

@@ -144,13 +144,14 @@ def study() -> dict[str, Figure]:
     rows, figures = [], {}
     for name, case in CASES.items():
         seconds = []
-        for solves in (1, 1, 100):  # the first warms up
+        for solves in (1, 100) * 5:
             start = time.perf_counter()
             solver = Solver(case, solves)
             solver(solver.grid)
             seconds.append(time.perf_counter() - start)
         (error, coverage), (coarse, _) = accuracy(solver), accuracy(Solver(case, 100, 50, 8))
-        rows.append([name, f"{coarse:.1e}", f"{error:.1e}", f"{coverage:.1%}", f"{seconds[2] / seconds[1]:.2f}"])
+        cost = min(seconds[1::2]) / min(seconds[::2])
+        rows.append([name, f"{coarse:.1e}", f"{error:.1e}", f"{coverage:.1%}", f"{cost:.2f}"])
         figures[f"heat_{name.split()[0].lower()}"] = picture(solver)
     header = ["conditions", "largest error, 50 × 8", "100 × 16", "coverage", "time of 100 solves / one"]
     print_table("Heat solver, mean of 100 solves", header, rows)
