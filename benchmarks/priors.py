@@ -18,6 +18,7 @@ from .common import Model, base_kernel, star_vertices, training_step
 
 Covariance = Callable[[Tensor], Tensor]
 NOISE, DRAWS = 0.01, 200
+CONDITIONAL = "256 pseudo-observations, fitted by p(data given them)"
 CORNERS = 2 * star_vertices() - 1
 
 
@@ -78,13 +79,28 @@ def folds(n: int, count: int) -> list[tuple[Tensor, Tensor]]:
     return [(fold != k, fold == k) for k in range(count)]
 
 
+def conditional_step(model: Model, count: int) -> Callable[[], Tensor]:
+    """A step on p(data | the last `count` rows). In the joint likelihood, that many zeros outweigh the data."""
+    (x,), y = model.train_inputs, model.train_targets
+
+    def step() -> Tensor:
+        model.zero_grad()
+        joint = model.likelihood(model.forward(x))
+        loss = (joint[len(y) - count :].log_prob(y[-count:]) - joint.log_prob(y)) / (len(y) - count)
+        loss.backward()
+        return loss.detach()
+
+    return step
+
+
 def regression(folder: Path) -> None:
     outline, x, y = (
         torch.from_numpy(np.loadtxt(folder / f"star_{name}")) for name in ("boundary", "train_X", "train_Y")
     )
     options: dict[str, dict] = {
         "unconstrained": {},
-        "256 pseudo-observations": {"pseudo": along_outline(outline, 256)},
+        "256 pseudo-observations, fitted as data": {"pseudo": along_outline(outline, 256)},
+        CONDITIONAL: {"pseudo": along_outline(outline, 256)},
         "gpytorch_cgrf": {"conditions": [cgrf.Dirichlet(cgrf.Polygon(outline).boundary)]},
     }
     rows, splits = [], folds(len(x), 10)
@@ -92,7 +108,8 @@ def regression(folder: Path) -> None:
         errors, densities, residuals = [], [], []
         for seen, unseen in splits:
             model = Model(x[seen], y[seen], base_kernel("Matérn"), **extra)
-            torch.optim.LBFGS(model.parameters(), max_iter=40, line_search_fn="strong_wolfe").step(training_step(model))
+            step = conditional_step(model, 256) if name == CONDITIONAL else training_step(model)
+            torch.optim.LBFGS(model.parameters(), max_iter=40, line_search_fn="strong_wolfe").step(step)
             with torch.no_grad():
                 belief = model.eval()(x[unseen])
                 noisy = torch.distributions.Normal(belief.mean, (belief.variance + model.likelihood.noise).sqrt())
