@@ -11,9 +11,9 @@ from .helpers import L_SHAPE, SparseModel, assert_close, assert_exact, matern, r
 
 DOMAINS = {"box": (cgrf.Box([0, 0], [1, 1]), rbf), "polygon": (cgrf.Polygon(L_SHAPE), matern)}
 DRAWS = {
-    likelihoods.GaussianLikelihood: lambda f: f + 0.1 * torch.randn_like(f),
-    likelihoods.BernoulliLikelihood: lambda f: torch.bernoulli(torch.special.ndtr(f)),
-    likelihoods.PoissonLikelihood: lambda f: torch.poisson(f.exp()),
+    "GaussianLikelihood": lambda f: f + 0.1 * torch.randn_like(f),
+    "BernoulliLikelihood": lambda f: torch.bernoulli(torch.special.ndtr(f)),
+    "PoissonLikelihood": lambda f: torch.poisson(f.exp()),
 }
 
 
@@ -29,9 +29,11 @@ def setting(name):
 @pytest.mark.parametrize("kind", DRAWS)
 @pytest.mark.parametrize("natural", [False, True])
 def test_svgp(name, kind, natural):
+    if not hasattr(likelihoods, kind):
+        pytest.skip(f"GPyTorch {gpytorch.__version__} has no {kind}")
     domain, x, latent, inducing, base, conditions = setting(name)
     model = SparseModel(inducing, base, conditions, variational.NaturalVariationalDistribution if natural else None)
-    before, after = train_sparse(model, kind(), x, DRAWS[kind](latent), natural=natural)
+    before, after = train_sparse(model, getattr(likelihoods, kind)(), x, DRAWS[kind](latent), natural=natural)
     assert after < before and not torch.equal(model.variational_strategy.inducing_points, inducing)
     assert_exact(model)
     assert_close(model(domain.boundary.sample(20)).mean, 0.5, 1e-9)

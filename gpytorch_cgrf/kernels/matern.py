@@ -14,7 +14,7 @@ from ..derivatives.registry import builds, matern_form
 class HalfIntegerMaternKernel(Kernel):
     """The Matérn kernel of order nu = p + 1/2, whose field has p derivatives.
 
-    k = exp(-r) sum_i C(p, i) (2p - i)! / (2p)! (2r)^i, with r = sqrt(2 nu) |x - x'| / lengthscale. Unlike GPyTorch's,
+    k = exp(-r) sum_i C(p, i) (2p - i)! / (2p)! (2r)^i, with r = sqrt(2 nu) ‖x - x'‖ / lengthscale. Unlike GPyTorch's,
     its autograd derivatives are right where points coincide. It takes the options of `gpytorch.kernels.Kernel`.
 
     >>> kernel = cgrf.HalfIntegerMaternKernel(4.5, ard_num_dims=2)

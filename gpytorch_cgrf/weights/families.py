@@ -41,7 +41,7 @@ class PolynomialWeights(Weights):
 
 
 class GaussianWeights(Weights):
-    """w = exp(-|x - f(x)|² / (2 width²)), with a learnable width.
+    """w = exp(-‖x - f(x)‖² / (2 width²)), with a learnable width.
 
     For several conditions, or derivatives, it is the recipe for an RBF kernel of that length-scale.
 
