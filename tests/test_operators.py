@@ -152,3 +152,17 @@ def test_integrals_in_two_dimensions(region):
     with torch.no_grad():
         assert_close(cgrf.posterior(model, x).mean @ w, 0.7, 1e-6)
         assert_close(cgrf.sample_paths(model, 2, num_features=256)(x) @ w, 0.7, 1e-6)
+
+
+def test_an_integral_that_quadrature_cannot_resolve_is_refused_or_reported():
+    disk = cgrf.Disk([0, 0], 0.5)
+    with pytest.raises(ValueError, match="length-scale too short"):
+        cgrf.ConstrainedKernel(rbf(0.01), [Integral(disk, 0.7)])
+    model = toy_model(disk, base := rbf(0.3), [Integral(disk, 0.7)])
+    assert cgrf.verify(model).ok
+    base.lengthscale = 0.01
+    assert not cgrf.verify(model).ok
+
+
+def test_verify_accepts_a_closed_form_integral_at_a_short_length_scale():
+    assert_exact(toy_model(SQUARE, rbf(0.01), [Integral(SQUARE, 0.7)]))

@@ -21,12 +21,12 @@ from ..kernels.constrained import ConstrainedKernel, constrained_kernels
 from ..kernels.operator import tag
 from ..means import ConstrainedMean
 from ..weights.boundary import normal_by_column, seeded
-from ..weights.integrals import joined, rules
+from ..weights.integrals import QUADRATURE_VARIANCE, joined, rules
 from .anatomy import Anatomy
 from .update import Update
 
 _LIMITS = {torch.float64: (1e-9, 1e-10), torch.float32: (1e-5, 1e-5)}
-_QUADRATURE_LIMITS = (1e-3, 1e-5)
+_QUADRATURE_LIMITS = (1e-3, QUADRATURE_VARIANCE)
 _POINTS = 128
 
 
@@ -108,9 +108,9 @@ class _Reader:
     def base_variance(self, rows: Rows) -> Tensor:
         return self._by_task(self.update.mixed(self.base(rows, None, True, torch.float64), True))
 
-    def sum_variance(self, rows: Rows) -> Tensor:
+    def covariance_of_sums(self, rows: Rows, other: Rows) -> Tensor:
         tasks = self.update.num_tasks or 1
-        full = self.update.covariance(rows, None).unflatten(-1, (-1, tasks)).unflatten(-3, (-1, tasks))
+        full = self.update.covariance(rows, other).unflatten(-1, (-1, tasks)).unflatten(-3, (-1, tasks))
         return full.sum((-2, -4)).diagonal(dim1=-2, dim2=-1)[..., None, :]
 
 
@@ -146,7 +146,7 @@ class _PredictionReader(_Reader):
     def base_variance(self, rows: Rows) -> Tensor:
         return self._predict(self.rows(self.inner, {}).x)[1].amax(-2, keepdim=True)
 
-    def sum_variance(self, rows: Rows) -> Tensor:
+    def covariance_of_sums(self, rows: Rows, other: Rows) -> Tensor:
         return torch.zeros_like(self.base_variance(rows))
 
 
@@ -179,10 +179,12 @@ def _integral(condition: Integral, reader: _Reader) -> Iterator[tuple[Tensor, Te
         reader.mean(reader.rows(p, {zero: w})).sum(-2, keepdim=True)
         for p, w in zip(points.split(4096), weights.split(4096))
     ]
-    coarse, coarse_weights = joined(rules(condition, lambda column: False, False, 6 if len(zero) == 1 else 1.2))
-    variance = reader.sum_variance(reader.rows(coarse, {zero: coarse_weights})).abs()
+    # One rule's variance would include its own error. The errors of two rules are nearly uncorrelated.
+    refinements = (6, 5.3) if len(zero) == 1 else (1.25, 1.1)
+    pair = [joined(rules(condition, lambda column: False, False, refinement)) for refinement in refinements]
+    variance = reader.covariance_of_sums(*(reader.rows(p, {zero: w}) for p, w in pair)).abs()
     target = reader.target(per_row(condition._value(points[:1]), points[:1]))
-    yield torch.stack(parts).sum(0), target, variance, reader.rows(coarse[:16], {zero: float(weights.sum())})
+    yield torch.stack(parts).sum(0), target, variance, reader.rows(pair[0][0][:16], {zero: float(weights.sum())})
 
 
 def _check(condition: BaseCondition, task: int | None, reader: _Reader, limits: tuple[float, float]) -> Check:

@@ -132,6 +132,7 @@ class Construction:
         """What can only be checked by running the stages. `learnt` holds the user's weights and projections."""
         if self.integrals is not None:
             self.integrals.require_independent()
+            self.integrals.require_resolved()
         for block in self.blocks:
             for stage in block.stages:
                 if isinstance(stage, OneStage):

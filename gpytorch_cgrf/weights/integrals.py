@@ -22,6 +22,8 @@ from .lowrank import Functionals, side_by_side
 _KERNEL_NODES = {1: 256, 2: 36, 3: 12}
 """Nodes for each dimension, by the number of dimensions. The kernel's cost is the square of their total."""
 _FUNCTION_NODES = {1: 512, 2: 96, 3: 32}
+QUADRATURE_VARIANCE = 1e-5
+"""The variance that quadrature may leave in an integral, as a share of the base kernel's times the region's measure²."""
 
 
 class Rule(NamedTuple):
@@ -81,14 +83,14 @@ def joined(found: Sequence[Rule]) -> tuple[Tensor, Tensor]:
 class IntegralRules:
     """The rules for the kernel and for functions. They agree wherever the kernel needs quadrature."""
 
-    def __init__(self, integrals: Sequence[Integral], form: Form) -> None:
+    def __init__(self, integrals: Sequence[Integral], form: Form, refinement: float = 1.0) -> None:
         self.integrals, self.sizes = list(integrals), integrals[0]._space.sizes
         for integral in integrals:
             if integral._space.width > 6:
                 raise ValueError(f"{integral} has more than 6 dimensions, too many for the mean's quadrature.")
-        self.for_kernel = [rules(integral, form.integrates, True, 1, form.expansion) for integral in integrals]
+        self.for_kernel = [rules(integral, form.integrates, True, refinement, form.expansion) for integral in integrals]
         self.for_functions = [
-            joined(rules(integral, form.integrates, False, 1, form.expansion)) for integral in integrals
+            joined(rules(integral, form.integrates, False, refinement, form.expansion)) for integral in integrals
         ]
         self.coarse = [joined(rules(integral, lambda column: False, False, 0.2)) for integral in integrals]
 
@@ -118,6 +120,7 @@ class Integrals(Functionals):
         self, rules: IntegralRules, own: Form, homogeneous: Callable[[Field], Field], variance: Tensor, like: Tensor
     ) -> None:
         self.rules, self.own, self.homogeneous, self.like = rules, own, homogeneous, like
+        self.variance = variance
         self.flat = [rule for found in rules.for_kernel for rule in found]
         self.mixer = torch.block_diag(*(joined(found)[1][:, None] for found in rules.for_kernel)).to(like.device)
         self._own_encodings = self._encode(own, False)
@@ -151,6 +154,20 @@ class Integrals(Functionals):
                 f"{' and '.join(map(str, self.rules.integrals))}: the other conditions already fix such an integral, "
                 "so it is dependent or contradictory. Drop it."
             )
+
+    def require_resolved(self) -> None:
+        """The integrals by a coarser rule must be almost the same random variables."""
+        fewer = IntegralRules(self.rules.integrals, self.own, 0.9)
+        other = Integrals(fewer, self.own, self.homogeneous, self.variance, self.like)
+        gaps = (self._gram + other._gram - 2 * self.gram(self.own, other)).diagonal(dim1=-2, dim2=-1)
+        shares = (gaps / (self.variance * self.measures.square())).reshape(-1, len(self.measures)).amax(0)
+        for integral, share in zip(self.rules.integrals, shares.tolist()):
+            if share > QUADRATURE_VARIANCE:
+                raise ValueError(
+                    f"{integral} needs quadrature, and the kernel is too rough or its length-scale too short for that: "
+                    f"two rules differ by {share**0.5:.1%} of the field's deviation. Set a longer length-scale before "
+                    "wrapping the kernel, or use a smoother one."
+                )
 
     def weights(self, x: Tensor, index: Index, covariances: Tensor) -> Tensor:
         if self.jitter is not None:
