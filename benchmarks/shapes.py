@@ -28,7 +28,7 @@ def main() -> None:
         ]
         steps = {str(k): training_step(model) for k, model in enumerate(pair)}
         measured = (
-            median_seconds(steps, 25.0 if n == 4000 else 4.0).values(),
+            median_seconds(steps, 45.0 if n == 4000 else 6.0).values(),
             median_seconds({str(k): prediction(model, grid) for k, model in enumerate(pair)}).values(),
             map(peak_megabytes, steps.values()),
         )

@@ -23,7 +23,7 @@ _KERNEL_NODES = {1: 256, 2: 36, 3: 12}
 """Nodes for each dimension, by the number of dimensions. The kernel's cost is the square of their total."""
 _FUNCTION_NODES = {1: 512, 2: 96, 3: 32}
 QUADRATURE_VARIANCE = 1e-5
-"""The variance that quadrature may leave in an integral, as a share of the base kernel's times the region's measure²."""
+"""The variance that quadrature may leave in the field's average, as a share of the base kernel's."""
 
 
 class Rule(NamedTuple):
