@@ -69,10 +69,9 @@ def models(n: int) -> dict[str, Model]:
 
 def timed(tasks: dict[str, Task], once: Container[str], budget: float) -> dict[str, float]:
     """Tasks that take from ten seconds to minutes run once. Slow rivals would leave the pair few rounds, all cold."""
-    times: dict[str, float] = {}
-    for group, share in ((PAIR, budget), ([name for name in tasks if name not in PAIR], 0)):
-        if repeated := {name: tasks[name] for name in group if name not in once}:
-            times |= median_seconds(repeated, share)
+    pair = {name: task for name, task in tasks.items() if name not in once and name in PAIR}
+    rivals = {name: task for name, task in tasks.items() if name not in once and name not in PAIR}
+    times = median_seconds(pair, budget) | median_seconds(rivals, 0)
     return times | {name: seconds(task) for name, task in tasks.items() if name in once}
 
 

@@ -116,7 +116,7 @@ def median_seconds(tasks: Mapping[str, Task], budget: float = 6.0) -> dict[str, 
     for task in tasks.values():
         task()
     deadline, rounds = time.perf_counter() + budget, 0
-    while rounds < 3 or time.perf_counter() < deadline:
+    while tasks and (rounds < 3 or time.perf_counter() < deadline):
         rounds += 1
         for name, task in tasks.items():
             times[name].append(seconds(task))

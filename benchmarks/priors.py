@@ -79,9 +79,9 @@ def folds(n: int, count: int) -> list[tuple[Tensor, Tensor]]:
     return [(fold != k, fold == k) for k in range(count)]
 
 
-def conditional_step(model: Model, count: int) -> Callable[[], Tensor]:
-    """A step on p(data | the last `count` rows). In the joint likelihood, that many zeros outweigh the data."""
-    (x,), y = model.train_inputs, model.train_targets
+def conditional_step(model: Model) -> Callable[[], Tensor]:
+    """A step on p(data | pseudo-observations). In the joint likelihood, that many zeros outweigh the data."""
+    (x,), y, count = model.train_inputs, model.train_targets, model.likelihood.count
 
     def step() -> Tensor:
         model.zero_grad()
@@ -97,10 +97,11 @@ def regression(folder: Path) -> None:
     outline, x, y = (
         torch.from_numpy(np.loadtxt(folder / f"star_{name}")) for name in ("boundary", "train_X", "train_Y")
     )
+    pseudo = {"pseudo": along_outline(outline, 256)}
     options: dict[str, dict] = {
         "unconstrained": {},
-        "256 pseudo-observations, fitted as data": {"pseudo": along_outline(outline, 256)},
-        CONDITIONAL: {"pseudo": along_outline(outline, 256)},
+        "256 pseudo-observations, fitted as data": pseudo,
+        CONDITIONAL: pseudo,
         "gpytorch_cgrf": {"conditions": [cgrf.Dirichlet(cgrf.Polygon(outline).boundary)]},
     }
     rows, splits = [], folds(len(x), 10)
@@ -108,7 +109,7 @@ def regression(folder: Path) -> None:
         errors, densities, residuals = [], [], []
         for seen, unseen in splits:
             model = Model(x[seen], y[seen], base_kernel("Matérn"), **extra)
-            step = conditional_step(model, 256) if name == CONDITIONAL else training_step(model)
+            step = conditional_step(model) if name == CONDITIONAL else training_step(model)
             torch.optim.LBFGS(model.parameters(), max_iter=40, line_search_fn="strong_wolfe").step(step)
             with torch.no_grad():
                 belief = model.eval()(x[unseen])
