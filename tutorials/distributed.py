@@ -10,6 +10,7 @@ import os
 
 import gpytorch
 import torch
+import torch.distributed.nn  # imported later, it would keep the group's threads alive, and they can abort the exit
 from torch import Tensor, distributed
 
 import gpytorch_cgrf as cgrf
