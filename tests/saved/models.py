@@ -1,4 +1,4 @@
-"""The saved models. `python -m tests.saved.models` writes a new format's folder; an existing one never changes."""
+"""The saved models. `python -m tests.saved.models` writes those that this format lacks, and changes no file."""
 
 from pathlib import Path
 
@@ -8,12 +8,79 @@ import torch
 import gpytorch_cgrf as cgrf
 from gpytorch_cgrf.kernels.signature import FORMAT
 
-from ..helpers import CONSTRUCTIONS, ExactModel, Level, matern, model_of, rbf, star, toy_model, train, wavy_curve
+from ..helpers import (
+    CONSTRUCTIONS,
+    L_SHAPE,
+    ExactModel,
+    Level,
+    matern,
+    model_of,
+    rbf,
+    star,
+    toy_model,
+    train,
+    wavy_curve,
+)
 
-NAMES = [*CONSTRUCTIONS, "corner", "curve", "operators", "tasks"]
+
+def learnt():
+    rod = cgrf.Interval(0, 1)
+    value, slope = (torch.nn.Parameter(torch.tensor(start)) for start in (2.0, 0.5))
+    return toy_model(rod, rbf(), [cgrf.Dirichlet(rod.left, value), cgrf.Robin(rod.right, 1.0, slope, 3.0)])
+
+
+def composed():
+    beam = cgrf.Interval(0, 1)
+    spring = cgrf.Partial(0) @ cgrf.Partial(0) + 2.0 * cgrf.Partial(0) - cgrf.Identity()
+    conditions = [cgrf.Condition(cgrf.Partial(0), beam.left, 1.0), cgrf.Condition(spring, beam.right, 0.5)]
+    operators = [cgrf.Partial(0), cgrf.Identity() + cgrf.Partial(0) @ (Level() * cgrf.Partial(0))]
+    x = cgrf.tag(beam.sample(8), torch.arange(8) % 2)
+    return ExactModel(x, torch.randn(8), rbf(), conditions, operators=operators)
+
+
+def named_anchors():
+    disk = cgrf.Disk([0, 0], 1)
+    return toy_model(disk, matern(), [cgrf.Dirichlet(disk.arc(0, 4), 1.0)], weights=cgrf.AnchoredWeights(20))
+
+
+def width_prior():
+    square = cgrf.Box([0, 0], [1, 1])
+    weights = cgrf.GaussianWeights(0.3, width_prior=gpytorch.priors.GammaPrior(2.0, 4.0))
+    condition = cgrf.Dirichlet(square.face(0, "lower"), 1.0, projection=cgrf.DirectionalProjection([-1, 0]))
+    return toy_model(square, rbf(), [condition], weights=weights)
+
+
+def holding(domain, conditions):
+    """A model that keeps its domain, so that the domain is pickled too."""
+    model = toy_model(domain, matern(), conditions)
+    model.domain = domain
+    return model
+
+
+def polygon():
+    plate = cgrf.Polygon(L_SHAPE, [[(0.1, 0.1), (0.3, 0.1), (0.2, 0.3)]])
+    return holding(plate, [cgrf.Dirichlet(plate.edges(0, 2), 1.0), cgrf.Neumann(plate.hole(0))])
+
+
+def domains():
+    ring = cgrf.Annulus([0, 0], 0.4, 1)
+    tube = cgrf.Product(cgrf.Interval(0, 1), ring)
+    model = holding(tube, [cgrf.Dirichlet(tube.factors[1].inner, 1.0)])
+    model.others = [cgrf.Disk([0, 0], 1), cgrf.CurvedRegion(wavy_curve), cgrf.Integral(ring.outer)]
+    return model
+
+
+def predicted():
+    return model_of("anchored")[1]
+
+
+BUILDERS = {make.__name__: make for make in (learnt, composed, named_anchors, width_prior, polygon, domains, predicted)}
+NAMES = [*CONSTRUCTIONS, "corner", "curve", "operators", "tasks", *BUILDERS]
 
 
 def fresh(name):
+    if name in BUILDERS:
+        return BUILDERS[name]()
     square = cgrf.Box([0, 0], [1, 1])
     left, bottom = square.face(0, "lower"), square.face(1, "lower")
     if name == "corner":
@@ -44,9 +111,11 @@ def predictions(model, x):
 if __name__ == "__main__":
     torch.set_default_dtype(torch.float64)
     torch.manual_seed(0)
-    (folder := Path(__file__).parent / f"format-{FORMAT}").mkdir()
-    for name in NAMES:
+    (folder := Path(__file__).parent / f"format-{FORMAT}").mkdir(exist_ok=True)
+    for name in (name for name in NAMES if not (folder / f"{name}.pt").exists()):
         train(model := fresh(name), 3)
+        if name == "predicted":  # its caches are pickled with it
+            predictions(model, model.train_inputs[0] + 0.01)
         torch.save(model, folder / f"{name}.pickle")
         (inputs,), targets = model.train_inputs, model.train_targets
         x = inputs.clone()
