@@ -1,14 +1,25 @@
 """Exact linear boundary conditions for GPyTorch kernels and means."""
 
-from .conditions import Condition, Dirichlet, Integral, Neumann, Periodic, Robin
+from .calculus.operators import Component, Identity, Laplacian, Operator, Partial
+from .conditions.base import BaseCondition, Term
+from .conditions.classical import Dirichlet, Neumann, Robin
+from .conditions.general import Condition
+from .conditions.integral import Integral
+from .conditions.periodic import Periodic
+from .constructions.anchored.construction import AnchoredWeights
+from .constructions.weights import GaussianWeights, KernelWeights, PolynomialWeights
 from .derivatives.covariance import covariance
 from .derivatives.registry import register_derivatives
-from .geometry.boxes import Box, Interval, Product
-from .geometry.curved import Annulus, CurvedRegion, Disk
 from .geometry.domain import Domain, Part
-from .geometry.polygons import Polygon
 from .geometry.projections import DirectionalProjection, NearestProjection, RadialProjection
-from .inference.fitting import fit_pde
+from .geometry.shape import Shape
+from .geometry.shapes.annulus import Annulus
+from .geometry.shapes.box import Box, Interval
+from .geometry.shapes.curve import CurvedRegion
+from .geometry.shapes.disk import Disk
+from .geometry.shapes.polygon import Polygon
+from .geometry.shapes.product import Product
+from .inference.fit_pde import fit_pde
 from .inference.paths import sample_paths
 from .inference.posterior import posterior
 from .inference.verify import verify
@@ -16,15 +27,18 @@ from .kernels.constrained import ConstrainedKernel
 from .kernels.matern import HalfIntegerMaternKernel
 from .kernels.operator import OperatorKernel, tag
 from .means import ConstrainedMean, OperatorMean
-from .operators import Identity, Laplacian, Operator, Partial
-from .weights.families import AnchoredWeights, GaussianWeights, KernelWeights, PolynomialWeights
+from .saving.modules import keep_old_names as _keep_old_names
+
+_keep_old_names(__name__)
 
 __version__ = "0.1.0"
 
 __all__ = [
     "AnchoredWeights",
     "Annulus",
+    "BaseCondition",
     "Box",
+    "Component",
     "Condition",
     "ConstrainedKernel",
     "ConstrainedMean",
@@ -53,6 +67,8 @@ __all__ = [
     "Product",
     "RadialProjection",
     "Robin",
+    "Shape",
+    "Term",
     "covariance",
     "fit_pde",
     "posterior",

@@ -10,23 +10,15 @@ from gpytorch.kernels import InducingPointKernel, Kernel
 from gpytorch.means import ConstantMean, Mean, MultitaskMean, ZeroMean
 from torch import Tensor, nn
 
-from ._calculus import (
-    Function,
-    apply_coefficients,
-    broadcast_shapes,
-    in_row_chunks,
-    outside_inference_mode,
-    per_row,
-    released,
-    with_columns,
-)
-from ._values import as_points, call_in_float64, copied
+from .calculus.autodiff import apply_components, outside_inference_mode, released
+from .calculus.operators import Operator
+from .calculus.rows import Function, as_points, broadcast_shapes, in_row_chunks, per_row, with_columns
+from .calculus.stencil import Field
+from .calculus.values import call_in_float64, copied
 from .derivatives.covariance import Groups, result_dtype
-from .kernels import signature
 from .kernels.constrained import ConstrainedKernel, constrained_kernels
 from .kernels.operator import as_operators, grouped
-from .operators import Operator
-from .stencil import Field
+from .saving import record
 
 MAX_EVALUATIONS = 3**10
 """The most values of the base mean or of a target that one row of the mean may take."""
@@ -84,11 +76,11 @@ class ConstrainedMean(_WrapperMean):
         found = constrained_kernels(kernel) if isinstance(kernel, nn.Module) else []
         if not found:
             raise TypeError(f"ConstrainedMean needs the model's ConstrainedKernel, not {type(kernel).__name__}.")
-        if len({str(signature.signature(k.conditions, None, k._input_dims)) for k in found}) > 1:
+        if len({record.identity(k.conditions, k.input_dims) for k in found}) > 1:
             raise ValueError("The kernel holds ConstrainedKernels with different conditions. Pass the one to follow.")
         self.__dict__["kernel"] = found[0]
         self.num_tasks: int | None = getattr(base_mean, "num_tasks", None)
-        if (planned := len(self.kernel._plans)) > 1:
+        if (planned := len(self.kernel.plans)) > 1:
             if self.num_tasks not in (None, planned):
                 raise ValueError(
                     f"The base mean has {self.num_tasks} tasks, but the kernel's conditions have {planned}."
@@ -106,7 +98,7 @@ class ConstrainedMean(_WrapperMean):
 
     def _base_field(self, task: int, whole_rows: Callable[[Tensor], Tensor]) -> Field:
         mean = self._mean_of(task)
-        if (constant := _constant_of(mean, self.kernel._like())) is not None:
+        if (constant := _constant_of(mean, self.kernel.blank_row())) is not None:
             return Field(lambda x: per_row(constant, x), frozenset())
 
         def function(x: Tensor) -> Tensor:
@@ -121,12 +113,12 @@ class ConstrainedMean(_WrapperMean):
                 )
             return values
 
-        return Field(function, frozenset(range(self.kernel._space.width)))
+        return Field(function, frozenset(range(self.kernel.space.width)))
 
     def _require_affordable(self, task: int) -> None:
-        plan = self.kernel._plans[min(task, len(self.kernel._plans) - 1)]
+        plan = self.kernel.plans[min(task, len(self.kernel.plans) - 1)]
         if plan.space.width > 3 and not plan.integrals:
-            cost = self.kernel._construction(task, self.kernel._like()).mean(self._base_field(task, lambda x: x)).cost
+            cost = self.kernel.bound_field(task, self.kernel.blank_row()).mean(self._base_field(task, lambda x: x)).cost
             if cost > MAX_EVALUATIONS:
                 raise ValueError(
                     f"This mean needs {cost:,.0f} evaluations a row, and the limit is {MAX_EVALUATIONS:,}. Use a "
@@ -134,18 +126,21 @@ class ConstrainedMean(_WrapperMean):
                 )
 
     def _task(self, task: int, x: Tensor) -> Tensor:
-        kernel, mean = self.kernel, self._mean_of(task)
-        plan, columns = kernel._plans[min(task, len(kernel._plans) - 1)], kernel._domain_columns(x.shape[-1])
-        is_whole, constant = columns == list(range(x.shape[-1])), _constant_of(mean, x)
-        if type(mean) is ZeroMean and all(condition._value.is_zero for condition in plan.conditions):
+        kernel = self.kernel
+        mean = self._mean_of(task)
+        plan = kernel.plans[min(task, len(kernel.plans) - 1)]
+        columns = kernel.domain_columns(x.shape[-1])
+        is_whole = columns == list(range(x.shape[-1]))
+        constant = _constant_of(mean, x)
+        if type(mean) is ZeroMean and all(condition.target_value.is_zero for condition in plan.conditions):
             return per_row(constant, x)
         is_simple = constant is not None and plan.stacked_axes is not None and plan.stacked_axes.has_number_targets
-        if is_simple and (stacked := kernel._stacked()) is not None and plan.lift() is None:
+        if is_simple and (stacked := kernel.stacked()) is not None and plan.corners.lift() is None:
             return stacked.mean(x, constant)
         points = plan.snapping(x if is_whole else x[..., columns])
-        construction = kernel._construction(task, points)
+        constrained = kernel.bound_field(task, points)
         if is_whole or constant is not None:
-            field = construction.mean(self._base_field(task, lambda p: p))
+            field = constrained.mean(self._base_field(task, lambda p: p))
             return in_row_chunks(field.function, points, max(16, int(_EVALUATIONS_AT_ONCE / field.cost)))
 
         # The base mean also reads columns outside the domain, so each row becomes a batch that keeps its own.
@@ -153,7 +148,7 @@ class ConstrainedMean(_WrapperMean):
             rank = max(rows.dim() - 2, len(kernel.batch_shape), len(getattr(mean, "batch_shape", ())))
             return rows[(None,) * (rank + 2 - rows.dim())].movedim(-2, 0)[..., None, :]
 
-        field = construction.mean(self._base_field(task, lambda p: with_columns(as_batches(x.double()), columns, p)))
+        field = constrained.mean(self._base_field(task, lambda p: with_columns(as_batches(x.double()), columns, p)))
         return field.function(as_batches(points))[..., 0].movedim(0, -1)
 
     @outside_inference_mode
@@ -167,14 +162,17 @@ class ConstrainedMean(_WrapperMean):
 
 
 def mean_of_groups(mean: Function, num_tasks: int | None, groups: Groups) -> Tensor:
-    """L m for rows of several operators: (..., n), or (..., n, tasks)."""
-    function = (lambda x: mean(x).movedim(-1, 0)) if num_tasks else mean
-    values = groups.restore([apply_coefficients(rows.coefficients, function, rows.x) for rows in groups.rows], -1)
-    return values.movedim(0, -1) if num_tasks else values
+    """L m for rows of several operators: (..., n), or (..., n, tasks) if they pick no components."""
+    values = [apply_components(rows.components, mean, rows.x, bool(num_tasks)) for rows in groups.rows]
+    return groups.restore(values, -2 if num_tasks and not groups.rows[0].picked else -1)
 
 
 class OperatorMean(_WrapperMean):
     """L_i m(x) for rows tagged with i. Give it the same operators as the `OperatorKernel`, which trains them.
+
+    Args:
+        mean: The mean of u, constrained or not.
+        operators: The L_i.
 
     >>> mean = cgrf.OperatorMean(gpytorch.means.ZeroMean(), [cgrf.Identity(), cgrf.Laplacian()])
     >>> mean(cgrf.tag(torch.rand(2, 2), 1))
@@ -184,7 +182,7 @@ class OperatorMean(_WrapperMean):
     def __init__(self, mean: Mean, operators: Iterable[Operator]) -> None:
         super().__init__(mean)
         self.operators = as_operators(operators)
-        self.num_tasks: int | None = getattr(mean, "num_tasks", None)
+        self.num_tasks: int | None = None if self.operators[0].named_components() else getattr(mean, "num_tasks", None)
 
     def _shared(self) -> Iterable[Any]:
         inner = [s for m in self.modules() if isinstance(m, _WrapperMean) and m is not self for s in m._shared()]
@@ -193,4 +191,5 @@ class OperatorMean(_WrapperMean):
     @outside_inference_mode
     def forward(self, x: Tensor) -> Tensor:
         x = as_points(x)
-        return mean_of_groups(self.base_mean, self.num_tasks, grouped(self.operators, x)).to(result_dtype(self, x))
+        num_tasks = getattr(self.base_mean, "num_tasks", None)
+        return mean_of_groups(self.base_mean, num_tasks, grouped(self.operators, x)).to(result_dtype(self, x))

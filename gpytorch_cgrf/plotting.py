@@ -19,13 +19,12 @@ except ImportError as error:
     raise ImportError(
         'Plotting needs matplotlib. Run `pip install matplotlib`, or `pip install ".[plot]"` in a clone.'
     ) from error
-
-from .conditions import BaseCondition, Condition, Periodic
+from .calculus.operators import Identity, Operator
+from .conditions.base import BaseCondition
+from .conditions.integral import Integral
 from .geometry.domain import Domain, Part
-from .geometry.shape import Outline
 from .inference.paths import sample_paths
 from .inference.posterior import posterior
-from .operators import Identity, Operator
 
 __all__ = ["plot_bands", "plot_domain", "plot_field"]
 
@@ -34,8 +33,10 @@ class _View:
     """A domain's own columns. `at` holds the values of the others, if it is a factor of a product."""
 
     def __init__(self, domain: Domain, widths: Sequence[int], at: Sequence[float] = ()) -> None:
-        self.domain, self.at, self.space = domain, at, domain._space
-        self.columns = [c for i in domain._own for c in self.space.columns[i]]
+        self.domain = domain
+        self.at = at
+        self.space = domain.space
+        self.columns = domain.own_columns()
         self.lower, self.upper = (bound[self.columns].numpy() for bound in self.space.bounds)
         if len(self.columns) not in widths or not np.isfinite(self.upper - self.lower).all():
             raise ValueError(
@@ -48,23 +49,21 @@ class _View:
         if len(self.at) != len(others):
             raise ValueError(f"at= must give one value for each of the columns {others}, but is {self.at}.")
         rows = np.empty((len(points), self.space.width))
-        rows[:, self.columns], rows[:, others] = points, self.at
+        rows[:, self.columns] = points
+        rows[:, others] = self.at
         return torch.from_numpy(rows)
 
     def lines(self, part: Part) -> list[np.ndarray]:
         """A part as polylines in the plane. In one dimension, an end is a short upright stroke."""
         found = []
-        for i, pieces in part._pieces.items():
+        for i, pieces in part.pieces.items():
             shape = self.space.shapes[i]
-            if i not in self.domain._own:
+            if i not in self.domain.shape_numbers:
                 continue
-            if isinstance(shape, Outline):
-                chords = shape.polyline(pieces)
-                breaks = (chords.first[1:] - chords.last[:-1]).norm(dim=-1) > 1e-6 * shape.size
-                for run in np.split(np.arange(len(chords.first)), breaks.nonzero()[:, 0].numpy() + 1):
-                    found.append(torch.cat([chords.first[run], chords.last[run[-1:]]]).numpy())
+            if i not in self.space.axes:
+                found += [line.numpy() for line in shape.lines(pieces)]
                 continue
-            for end in shape.project(pieces, pieces)[0][:, 0].tolist():
+            for end in shape.centres(pieces)[:, 0].tolist():
                 found.append(self.box().copy())
                 found[-1][:, self.columns.index(self.space.columns[i][0])] = end
         return found
@@ -74,7 +73,7 @@ class _View:
         return corners if len(self.columns) == 2 else np.c_[corners, np.ptp(corners) * np.array([-0.02, 0.02])]
 
     def outline(self) -> Path:
-        if not isinstance(self.space.shapes[self.domain._own[0]], Outline):
+        if self.domain.shape_numbers[0] in self.space.axes:
             (left, bottom), (right, top) = self.box()
             return Path([(left, bottom), (right, bottom), (right, top), (left, top), (left, bottom)], closed=True)
         rings = self.lines(self.domain.boundary)
@@ -86,7 +85,8 @@ class _View:
     def frame(self, ax: Axes | None, **style: Any) -> tuple[Axes, PathPatch]:
         ax = ax or pyplot.subplots(layout="constrained")[1]
         ax.add_patch(patch := PathPatch(self.outline(), edgecolor="0.3", linewidth=0.8, **style))
-        (low, high), is_outline = self.box(), len(self.domain._own) < len(self.columns)
+        (low, high) = self.box()
+        is_outline = len(self.domain.shape_numbers) < len(self.columns)
         margin = 0.03 * (high - low)
         ax.set(xlim=(low[0] - margin[0], high[0] + margin[0]), ylim=(low[1] - margin[1], high[1] + margin[1]))
         if is_outline or len(self.columns) == 1:
@@ -99,18 +99,26 @@ def plot_domain(
 ) -> Axes:
     """A domain of one or two dimensions, with each condition's part in its own colour.
 
+    Args:
+        domain: A bounded domain, or one factor of a product.
+        conditions: The conditions to mark.
+        ax: Where to draw.
+        legend: Whether to name the conditions.
+
     >>> from gpytorch_cgrf.plotting import plot_domain
     >>> ring = cgrf.Annulus([0, 0], 0.5, 1)
     >>> ax = plot_domain(ring, [cgrf.Dirichlet(ring.inner, 20.0), cgrf.Neumann(ring.outer)])
     """
-    view, labels = _View(domain, (1, 2)), dict[str, Any]()
+    view = _View(domain, (1, 2))
+    labels = dict[str, Any]()
     ax, _ = view.frame(ax, facecolor="0.93", zorder=-1)
     for condition in conditions:
-        if isinstance(condition, Condition | Periodic):
-            part = condition.part if isinstance(condition, Condition) else condition._faces[0] | condition._faces[1]
-            value = f" = {condition._value}" if condition._value.is_number and isinstance(condition, Condition) else ""
+        if not isinstance(condition, Integral):
+            value = (
+                f" = {condition.target_value}" if condition.target_value.is_number and condition.is_pointwise else ""
+            )
             label = type(condition).__name__ + value + ("" if condition.task is None else f", task {condition.task}")
-            for line in view.lines(part):
+            for line in view.lines(condition.part):
                 colour = f"C{(list(labels).index(label) if label in labels else len(labels)) + 3}"
                 (labels[label],) = ax.plot(*line.T, color=colour, linewidth=2.5, solid_capstyle="butt")
     if labels and legend:
@@ -141,8 +149,17 @@ def plot_field(
 ) -> Axes:
     """The posterior "mean", "std" or a "draw" of L u, clipped to a two-dimensional domain.
 
-    `model` may also be a function from points (n, d) to values (n,). For a slice of a product, pass the factor as
-    `domain` and the other columns' values as `at`. Further options go to matplotlib's ``imshow``.
+    Args:
+        model: A model, or a function from points (n, d) to values (n,).
+        domain: A bounded domain, or one factor of a product.
+        show: "mean", "std" or "draw".
+        operator: L.
+        task: Which output, if there are several.
+        at: For a slice of a product, the values of the other factors' columns.
+        resolution: Pixels along each side.
+        colorbar: Whether to add one.
+        ax: Where to draw.
+        **image_options: Those of matplotlib's ``imshow``.
 
     >>> from gpytorch_cgrf.plotting import plot_field
     >>> ax = plot_field(lambda x: x.sum(-1), cgrf.Disk([0, 0], 1))
@@ -192,7 +209,17 @@ def plot_bands(
     resolution: int = 200,
     ax: Axes | None = None,
 ) -> Axes:
-    """The posterior mean of L u along an interval, its 95% band, and some draws. `at` is as in `plot_field`.
+    """The posterior mean of L u along an interval, its 95% band, and some draws.
+
+    Args:
+        model: An exact or variational model.
+        domain: A bounded interval, or one factor of a product.
+        operator: L.
+        draws: How many sample paths to add.
+        task: Which output, if there are several.
+        at: For a slice of a product, the values of the other factors' columns.
+        resolution: Points along the interval.
+        ax: Where to draw.
 
     >>> from gpytorch_cgrf.plotting import plot_bands
     >>> ax = plot_bands(example_model(), cgrf.Interval(0, 1), draws=2)
@@ -200,7 +227,8 @@ def plot_bands(
     view = _View(domain, (1,), at)
     line = np.linspace(view.lower, view.upper, resolution)
     belief = posterior(model, view.rows(line), operator)
-    mean, reach = _of_task(belief.mean, task), 1.96 * _of_task(_deviations(belief), task)
+    mean = _of_task(belief.mean, task)
+    reach = 1.96 * _of_task(_deviations(belief), task)
     ax = ax or pyplot.subplots(layout="constrained")[1]
     (drawn,) = ax.plot(line, mean, label="mean")
     ax.fill_between(line[:, 0], mean - reach, mean + reach, color=drawn.get_color(), alpha=0.2, lw=0, label="95% band")

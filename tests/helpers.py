@@ -1,5 +1,8 @@
 """Models and independent measurements that the tests share."""
 
+import re
+from pathlib import Path
+
 import gpytorch
 import pytest
 import torch
@@ -11,6 +14,16 @@ from tutorials.models.report import outside_data
 
 def shared_data(*parts):
     return outside_data(*parts) or pytest.skip(f"outside data {'/'.join(parts)} is absent: set CGRF_DATA")
+
+
+def manual_examples(page, containing=""):
+    """Run a page's examples, or those that hold some text, and return the names that they make."""
+    names = {"cgrf": cgrf, "torch": torch, "gpytorch": gpytorch}
+    text = (Path(__file__).parents[1] / page).read_text(encoding="utf-8")
+    for example in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        if containing in example:
+            exec(example, names)
+    return names
 
 
 def with_lengthscale(kernel, lengthscale):

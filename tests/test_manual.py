@@ -3,11 +3,11 @@
 import re
 from pathlib import Path
 
-import gpytorch
 import pytest
-import torch
 
 import gpytorch_cgrf as cgrf
+
+from .helpers import manual_examples
 
 ROOT = Path(__file__).parents[1]
 
@@ -17,9 +17,7 @@ ROOT = Path(__file__).parents[1]
     "page, made", [("README.md", "model"), ("docs/extending.md", "kernel"), ("docs/conditions.md", "clamped")]
 )
 def test_examples(page, made):
-    names = {"cgrf": cgrf, "torch": torch, "gpytorch": gpytorch}
-    for example in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL):
-        exec(example, names)
+    names = manual_examples(page)
     assert cgrf.verify(names[made]).ok if made == "model" else made in names
 
 

@@ -4,6 +4,8 @@ import copy
 import io
 import json
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import gpytorch
@@ -13,7 +15,7 @@ import torch
 import gpytorch_cgrf as cgrf
 from gpytorch_cgrf import Dirichlet, Neumann
 
-from .helpers import CONSTRUCTIONS, assert_close, assert_exact, model_of, rbf, toy_model, train
+from .helpers import CONSTRUCTIONS, assert_close, assert_exact, model_of, rbf, toy_model, train, wavy_curve
 from .saved.models import NAMES, fresh, predictions
 
 SQUARE, SAVED = cgrf.Box([0, 0], [1, 1]), sorted((Path(__file__).parent / "saved").glob("format-*"))
@@ -81,7 +83,7 @@ def test_another_models_state_is_refused_and_leaves_kernel_and_mean_alone(differ
 def test_a_later_format_asks_for_an_upgrade(monkeypatch):
     _, model = model_of("interval")
     with monkeypatch.context() as later:
-        later.setattr("gpytorch_cgrf.kernels.signature.FORMAT", 99)
+        later.setattr("gpytorch_cgrf.saving.record.FORMAT", 99)
         state, pickled = model.state_dict(), pickle.dumps(model)
     for load in (lambda: model.load_state_dict(state), lambda: pickle.loads(pickled)):
         with pytest.raises(RuntimeError, match="format 99.*Upgrade"):
@@ -94,3 +96,49 @@ def test_a_copy_of_sgpr_follows_its_own_kernel():
     for make in COPIES:
         twin = make(model)
         assert twin.mean_module.kernel is twin.covar_module.base_kernel
+
+
+def test_edges_with_the_same_sums_are_told_apart():
+    octagon = cgrf.Polygon(wavy_curve(torch.arange(8) / 8))
+    source, model = (toy_model(octagon, rbf(), [Dirichlet(octagon.edges(*e))]) for e in ((0, 4, 5), (1, 2, 6)))
+    with pytest.raises(RuntimeError, match=r"edges\(0, 4, 5\).*edges\(1, 2, 6\).*differ in part"):
+        model.load_state_dict(source.state_dict())
+    with pytest.raises(ValueError, match="different conditions"):
+        cgrf.ConstrainedMean(gpytorch.means.ZeroMean(), source.covar_module + model.covar_module)
+
+
+def test_a_small_bump_tells_curves_apart():
+    bumped = lambda s: wavy_curve(s) * (1 + 0.01 * (-(((s - 0.06) / 0.004) ** 2)).exp())[:, None]
+    regions = [cgrf.CurvedRegion(curve) for curve in (wavy_curve, bumped)]
+    source, model = (toy_model(region, rbf(), [Dirichlet(region.boundary)]) for region in regions)
+    with pytest.raises(RuntimeError, match="other geometry"):
+        model.load_state_dict(source.state_dict())
+
+
+@pytest.mark.parametrize(
+    "name, other, difference", [("product", "gaussian", "weights"), ("interval", "learnt", "cond")]
+)
+def test_a_format_1_state_is_still_checked(name, other, difference):
+    state = torch.load(SAVED[0] / f"{name}.pt", weights_only=True)["state_dict"]
+    with pytest.raises(RuntimeError, match=f"other {difference}"):
+        fresh(other).load_state_dict(state, strict=False)
+
+
+@pytest.mark.parametrize("folder", SAVED, ids=lambda folder: folder.name)
+def test_pickled_domains_still_make_parts(folder):
+    plate, tube = (torch.load(folder / f"{name}.pickle", weights_only=False) for name in ("polygon", "domains"))
+    assert_close(plate.domain.edges(0).sample(4)[:, 1], 0.0)
+    assert plate.domain.contains(torch.tensor([[0.4, 0.4], [0.2, 0.15]])).tolist() == [True, False]
+    assert_close(tube.domain.factors[1].outer.sample(4)[:, 1:].norm(dim=-1), 1.0)
+    disk, region, integral = tube.others
+    for domain, condition in [
+        (disk, Dirichlet(disk.boundary)),
+        (region, Neumann(region.segment(0, 0.3))),
+        (disk, integral),
+    ]:
+        assert_exact(toy_model(domain, rbf(), [condition]))
+
+
+def test_an_old_pickle_opens_before_the_package_is_imported():
+    code = f"import torch; torch.load({str(SAVED[0] / 'width_prior.pickle')!r}, weights_only=False).covar_module.plans"
+    assert subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[1]).returncode == 0

@@ -9,9 +9,11 @@ import torch
 from linear_operator import to_dense
 from torch import Tensor, nn
 
-from .._calculus import Function, Index, broadcast_shapes, is_differentiating, lowered, partials
-from .._values import call_in_float64
-from .form import Draw, Form, NoSpectrum, Table, TooRough
+from ..calculus.autodiff import is_differentiating, partials
+from ..calculus.indices import Index, lowered
+from ..calculus.rows import Function, broadcast_shapes
+from ..calculus.values import call_in_float64
+from .function import CovarianceFunction, Derivatives, FeatureRequest, NoSpectrum, TooRough
 
 _STEPS = [10.0**power for power in range(2, -10, -1)]
 _CHECKED_ROWS = 3
@@ -28,15 +30,17 @@ class _Forward(nn.Module):
         return to_dense(self.kernel.forward(x1, x2))
 
 
-class Opaque(Form):
-    """A form that calls back into its kernel module."""
+class Opaque(CovarianceFunction):
+    """A covariance function that calls back into its kernel module."""
 
     is_pure = False
 
     def __init__(self, kernel: gpytorch.kernels.Kernel, dims: Sequence[int]) -> None:
-        self.kernel, self.dims, self.columns = kernel, list(dims), frozenset(dims)
+        self.kernel = kernel
+        self.dims = list(dims)
+        self.columns = frozenset(dims)
 
-    def features(self, draw: Draw) -> Function:
+    def features(self, draw: FeatureRequest) -> Function:
         raise NoSpectrum(
             f"{type(self.kernel).__name__} has no known spectrum, so its paths cannot be drawn as functions. Draw at "
             "given points with posterior(model, x).sample(), or use RBF, Matérn, RQ, periodic or linear kernels."
@@ -46,7 +50,8 @@ class Opaque(Form):
 class Autograd(Opaque):
     def __init__(self, kernel: gpytorch.kernels.Kernel, dims: Sequence[int], tasks: tuple[int, int]) -> None:
         super().__init__(kernel, dims)
-        self.tasks, self.checked = tasks, set[Index]()
+        self.tasks = tasks
+        self.checked = set[Index]()
 
     def _matrix(self, x1: Tensor, x2: Tensor, tasks: tuple[int, int]) -> Tensor:
         full = call_in_float64(_Forward(self.kernel), x1[..., self.dims], x2[..., self.dims]).to(x1)
@@ -63,8 +68,9 @@ class Autograd(Opaque):
 
         return partials(evaluate, pairs.movedim(-2, 0)[..., None, :], [a + b])[a + b][..., 0].movedim(0, -1)
 
-    def _table(self, left: Tensor, right: Tensor, diag: bool) -> Table:
-        n, m = left.shape[-2], right.shape[-2]
+    def _derivatives(self, left: Tensor, right: Tensor, diag: bool) -> Derivatives:
+        n = left.shape[-2]
+        m = right.shape[-2]
 
         def entry(a: Index, b: Index) -> Tensor:
             if not (n and m):
@@ -99,7 +105,8 @@ class Autograd(Opaque):
             slopes = (above - below) / ((points + step) - (points - step))[:, column]
             claimed, slopes = (t.unflatten(-1, (-1, len(_STEPS))) for t in (claimed, slopes.nan_to_num(0, 0, 0)))
             agrees = ((slopes - claimed).abs() < 1e-3 * claimed.abs()).any(-1)
-            peak, finest = slopes.abs().amax(-1), slopes[..., -4:].abs().amax(-1)
+            peak = slopes.abs().amax(-1)
+            finest = slopes[..., -4:].abs().amax(-1)
             vanishes = (claimed[..., 0].abs() <= 1e-12 * peak) & (finest <= 1e-6 * peak)
         if not (agrees | vanishes).all():
             raise self._refusal(index, "where points coincide, autograd and finite differences disagree")

@@ -10,10 +10,11 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from .._calculus import broadcast_shapes, outside_inference_mode
-from .._values import as_points
-from ..operators import Identity, Operator, as_operator
-from .registry import Builder, Request, form_of, forward_form
+from ..calculus.autodiff import outside_inference_mode
+from ..calculus.indices import total
+from ..calculus.operators import Identity, Operator, as_operator
+from ..calculus.rows import as_points, broadcast_shapes
+from .registry import Builder, Request, covariance_of, forward_covariance
 from .tiles import Rows, diagonal, matrix
 
 
@@ -30,7 +31,7 @@ def result_dtype(module: torch.nn.Module, x: Tensor) -> torch.dtype:
 
 
 def rows_of(operator: Operator, x: Tensor) -> Rows:
-    return Rows(x, operator._coefficients(x.double()))
+    return Rows.of(x, operator.components_at(x.double()))
 
 
 class Groups(NamedTuple):
@@ -44,18 +45,26 @@ class Groups(NamedTuple):
         joined = parts[0] if len(parts) == 1 else torch.cat(parts, dim)
         if self.places is None:
             return joined
+        outputs = 1 if self.rows[0].picked else outputs
         places = self.places[:, None] * outputs + torch.arange(outputs, device=self.places.device)
         return joined.index_select(dim, places.flatten())
 
 
-class Covariance:
+_Output = dict[int, Rows]
+"""One value at each point: the sum of what is read from some tasks."""
+
+
+class OutputCovariance:
     """A kernel at its current hyperparameters. Several outputs are interleaved, as in GPyTorch."""
 
-    def __init__(self, kernel: Kernel, x: Tensor, build: Builder = form_of, **options: bool) -> None:
-        self.batch_shape, self.dtype = kernel.batch_shape, result_dtype(kernel, x)
-        self.outputs: int = kernel.num_outputs_per_input(x, x)
+    def __init__(
+        self, kernel: Kernel, x: Tensor, build: Builder = covariance_of, outputs: int | None = None, **options: bool
+    ) -> None:
+        self.batch_shape = kernel.batch_shape
+        self.dtype = result_dtype(kernel, x)
+        self.outputs: int = outputs or kernel.num_outputs_per_input(x, x)
         dims = range(x.shape[-1])
-        self.forms = {
+        self.covars = {
             (s, t): build(kernel, Request(dims, (s, t), **options))
             for s, t in itertools.product(range(self.outputs), repeat=2)
         }
@@ -64,16 +73,37 @@ class Covariance:
         """Cov(left, right). `right=None` means the left rows again."""
         batch = broadcast_shapes(self.batch_shape, left.x.shape[:-2], (right or left).x.shape[:-2])
         evaluate = functools.partial(diagonal if diag else matrix, batch=batch, dtype=dtype or self.dtype)
-        if self.outputs == 1:
-            return evaluate(self.forms[0, 0], left, right)
-        tasks = range(self.outputs)
+        if self.outputs == 1 and not (left.picked or (right or left).picked):
+            return evaluate(self.covars[0, 0], left, right)
+
+        def block(first: _Output, second: _Output) -> Tensor:
+            found: dict[tuple[int, int], Tensor] = {}
+            for (s, a), (t, b) in itertools.product(first.items(), second.items()):
+                if first is second and (t, s) in found:
+                    found[s, t] = found[t, s] if diag else found[t, s].mT
+                else:
+                    found[s, t] = evaluate(self.covars[s, t], a, None if first is second and s == t else b)
+            return total(found.values())
+
+        lefts = self._outputs_of(left)
+        rights = lefts if right is None else self._outputs_of(right)
         if diag:
-            return _interleave([evaluate(self.forms[s, s], left, right) for s in tasks], -1)
+            return _interleave(list(map(block, lefts, rights)), -1)
         blocks: dict[tuple[int, int], Tensor] = {}
-        for (s, t), form in self.forms.items():
-            mirrored = right is None and t < s
-            blocks[s, t] = blocks[t, s].mT if mirrored else evaluate(form, left, right if s == t else right or left)
-        return _interleave([_interleave([blocks[s, t] for t in tasks], -1) for s in tasks], -2)
+        for (i, first), (j, second) in itertools.product(enumerate(lefts), enumerate(rights)):
+            blocks[i, j] = blocks[j, i].mT if right is None and j < i else block(first, second)
+        strips = [_interleave([blocks[i, j] for j in range(len(rights))], -1) for i in range(len(lefts))]
+        return _interleave(strips, -2)
+
+    def _outputs_of(self, rows: Rows) -> list[_Output]:
+        if not rows.picked:
+            return [{task: rows} for task in range(self.outputs)]
+        output = {i: Rows(rows.x, coefficients) for i, coefficients in rows.picked.items() if i is not None}
+        if max(output) >= self.outputs:
+            raise ValueError(
+                f"An operator picks Component({max(output)}), but the kernel has {self.outputs} output(s)."
+            )
+        return [output]
 
     def between(
         self, left: Groups, right: Groups | None, diag: bool = False, dtype: torch.dtype | None = None
@@ -96,6 +126,8 @@ class Covariance:
 
 
 def _interleave(parts: list[Tensor], dim: int) -> Tensor:
+    if len(parts) == 1:
+        return parts[0]
     return torch.stack(torch.broadcast_tensors(*parts), dim).flatten(dim - 1, dim)
 
 
@@ -105,26 +137,36 @@ def covariance(
 ) -> Tensor:
     """Cov(left u(x1), right u(x2)) as a tensor (..., n, m), for any kernel, constrained or not.
 
+    Args:
+        kernel: A GPyTorch kernel. Several outputs are interleaved, unless an operator picks components.
+        x1: Points, (..., n, d).
+        x2: Points, (..., m, d).
+        left: The operator at x1.
+        right: The operator at x2.
+
     >>> kernel = gpytorch.kernels.RBFKernel()
     >>> kernel.lengthscale = 0.5
     >>> x = torch.zeros(1, 1)
     >>> round(cgrf.covariance(kernel, x, x, cgrf.Partial(0), cgrf.Partial(0)).item(), 4)
     4.0
     """
-    x1, x2, left, right = as_points(x1), as_points(x2), as_operator(left), as_operator(right)
+    x1 = as_points(x1)
+    x2 = as_points(x2)
+    left = as_operator(left)
+    right = as_operator(right)
     if x1.shape[-1] != x2.shape[-1]:
         raise ValueError(f"x1 has {x1.shape[-1]} columns and x2 has {x2.shape[-1]}. They must have the same number.")
     same = left is right or (type(left) is Identity and type(right) is Identity)
-    return Covariance(kernel, x1)(rows_of(left, x1), None if same and same_rows(x1, x2) else rows_of(right, x2))
+    return OutputCovariance(kernel, x1)(rows_of(left, x1), None if same and same_rows(x1, x2) else rows_of(right, x2))
 
 
 @outside_inference_mode
 def evaluate_forward(
-    kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool, params: dict[str, Any], build: Builder = forward_form
+    kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool, params: dict[str, Any], build: Builder = forward_covariance
 ) -> Tensor:
-    """`forward` for a kernel that has a registered form."""
+    """`forward` for a kernel that has a registered covariance function."""
     refuse_last_dim_is_batch(kernel, params)
-    return Covariance(kernel, x1, build)(Rows.values(x1), None if same_rows(x1, x2) else Rows.values(x2), diag)
+    return OutputCovariance(kernel, x1, build)(Rows.values(x1), None if same_rows(x1, x2) else Rows.values(x2), diag)
 
 
 def refuse_last_dim_is_batch(kernel: Kernel, params: dict[str, Any]) -> None:

@@ -36,12 +36,16 @@ class SquaredDistances(torch.autograd.Function):
         if torch.is_grad_enabled():
             gaps = left[..., :, None, :] - right[..., None, :, :]
             pulls = gradient[..., None] * gaps
-            on_left, on_right, on_rates = pulls.sum(-2), -pulls.sum(-3), (pulls * gaps).sum(-2)
+            on_left = pulls.sum(-2)
+            on_right = -pulls.sum(-3)
+            on_rates = (pulls * gaps).sum(-2)
         else:
-            a, b = left - left[..., :1, :], right - left[..., :1, :]
+            a = left - left[..., :1, :]
+            b = right - left[..., :1, :]
             rows = gradient @ torch.nn.functional.pad(b, (1, 0), value=1.0)
             columns = (torch.nn.functional.pad(a, (1, 0), value=1.0).mT @ gradient).mT
-            on_left, on_right = a * rows[..., :1] - rows[..., 1:], b * columns[..., :1] - columns[..., 1:]
+            on_left = a * rows[..., :1] - rows[..., 1:]
+            on_right = b * columns[..., :1] - columns[..., 1:]
             on_rates = (a * on_left).sum(-2, keepdim=True) + (b * on_right).sum(-2, keepdim=True)
         gradients = (2 * rates * on_left, 2 * rates * on_right, on_rates)
         return tuple(g.sum_to_size(t.shape) for g, t in zip(gradients, (left, right, rates)))

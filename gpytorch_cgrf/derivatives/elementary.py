@@ -9,18 +9,22 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._calculus import Function, Index, times, total
-from .form import Draw, Form, Table, TooRough, facing
+from ..calculus.indices import Index, times, total
+from ..calculus.rows import Function
+from .function import CovarianceFunction, Derivatives, FeatureRequest, TooRough, facing
 from .radial import cosines
 
 
-class Periodic(Form):
+class PeriodicCovariance(CovarianceFunction):
     """exp(sharpness (cos(frequency (x - x')) - 1)) on one column."""
 
     def __init__(self, dim: int, frequency: Tensor, sharpness: Tensor) -> None:
-        self.dim, self.columns, self.frequency, self.sharpness = dim, frozenset([dim]), frequency, sharpness
+        self.dim = dim
+        self.columns = frozenset([dim])
+        self.frequency = frequency
+        self.sharpness = sharpness
 
-    def _table(self, left: Tensor, right: Tensor, diag: bool) -> Table:
+    def _derivatives(self, left: Tensor, right: Tensor, diag: bool) -> Derivatives:
         angle = torch.sub(*facing(left, right, self.dim, diag)) * self.frequency
 
         @functools.cache
@@ -42,22 +46,25 @@ class Periodic(Form):
 
         return entry
 
-    def features(self, draw: Draw) -> Function:
+    def features(self, draw: FeatureRequest) -> Function:
         # The harmonics have Bessel weights, which is the law of a difference of two Poisson counts.
         rate = (self.sharpness / 2).expand(*self.sharpness.shape[:-1], draw.size)
         return cosines(draw, [self.dim], (torch.poisson(rate) - torch.poisson(rate)) * self.frequency)
 
 
-class DotProduct(Form):
-    """offset + sum_c variances[c] x_c x'_c."""
+class DotProduct(CovarianceFunction):
+    """offset + sum_c slope_variances[c] x_c x'_c."""
 
-    def __init__(self, dims: Sequence[int], variances: Sequence[Tensor], offset: Tensor) -> None:
-        self.dims, self.columns, self.variances, self.offset = list(dims), frozenset(dims), list(variances), offset
+    def __init__(self, dims: Sequence[int], slope_variances: Sequence[Tensor], offset: Tensor) -> None:
+        self.dims = list(dims)
+        self.columns = frozenset(dims)
+        self.slope_variances = list(slope_variances)
+        self.offset = offset
 
-    def _table(self, left: Tensor, right: Tensor, diag: bool) -> Table:
+    def _derivatives(self, left: Tensor, right: Tensor, diag: bool) -> Derivatives:
         def entry(a: Index, b: Index) -> Tensor:
             result = torch.zeros_like(self.offset) if any(a) or any(b) else self.offset
-            for dim, variance in zip(self.dims, self.variances):
+            for dim, variance in zip(self.dims, self.slope_variances):
                 if sum(a) == a[dim] <= 1 and sum(b) == b[dim] <= 1:
                     first, second = facing(left, right, dim, diag)
                     result = result + variance * (1 if a[dim] else first) * (1 if b[dim] else second)
@@ -65,17 +72,19 @@ class DotProduct(Form):
 
         return entry
 
-    def features(self, draw: Draw) -> Function:
-        slopes = torch.cat(torch.broadcast_tensors(*self.variances), -2).sqrt() * draw.normal(len(self.dims))
+    def features(self, draw: FeatureRequest) -> Function:
+        slopes = torch.cat(torch.broadcast_tensors(*self.slope_variances), -2).sqrt() * draw.normal(len(self.dims))
         heights = self.offset.sqrt() * draw.normal(1)
         return lambda x: draw.leading(x[..., self.dims] @ slopes + heights)
 
 
-class Lookup(Form):
+class Lookup(CovarianceFunction):
     """matrix[i, i'], where i is read from a column, or is fixed for each side by `tasks`."""
 
     def __init__(self, matrix: Tensor, dim: int | None = None, tasks: tuple[int, int] = (0, 0)) -> None:
-        self.matrix, self.dim, self.tasks = matrix, dim, tasks
+        self.matrix = matrix
+        self.dim = dim
+        self.tasks = tasks
         self.columns = frozenset([] if dim is None else [dim])
 
     def require(self, index: Index) -> None:
@@ -87,10 +96,11 @@ class Lookup(Form):
         number = x.new_full((1,), task) if self.dim is None else x[..., self.dim]
         return torch.nn.functional.one_hot(number.long(), size).to(self.matrix)
 
-    def _table(self, left: Tensor, right: Tensor, diag: bool) -> Table:
-        rows, choice = self._choice(left, self.tasks[0]) @ self.matrix, self._choice(right, self.tasks[1])
+    def _derivatives(self, left: Tensor, right: Tensor, diag: bool) -> Derivatives:
+        rows = self._choice(left, self.tasks[0]) @ self.matrix
+        choice = self._choice(right, self.tasks[1])
         return lambda a, b: (rows * choice).sum(-1, keepdim=True) if diag else rows @ choice.mT
 
-    def features(self, draw: Draw) -> Function:
+    def features(self, draw: FeatureRequest) -> Function:
         heights = torch.linalg.cholesky(self.matrix) @ draw.normal(self.matrix.shape[-1])
         return lambda x: draw.leading(self._choice(x, self.tasks[0]) @ heights + torch.zeros_like(x[..., :1]))

@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._calculus import Index, times, total
-from .form import Draw, TooRough
+from ..calculus.indices import Index, times, total
+from .function import FeatureRequest, TooRough
 from .radial import Radial
 
 
@@ -45,7 +45,8 @@ class _Profile(torch.autograd.Function):
     def forward(ctx: Any, squared: Tensor, p: int, m: int, shared: tuple[Tensor, Tensor], factor: float) -> Tensor:
         ctx.save_for_backward(squared)
         ctx.next = (p, m + 1, shared, factor / 2)
-        (r, decay), terms = shared, _laurent(p, m)
+        (r, decay) = shared
+        terms = _laurent(p, m)
         if m <= p:
             return _horner([factor * terms.get(i, 0) for i in range(max(terms) + 1)], r).mul_(decay)
         # These blow up at zero, but only ever multiply a power of the offset that vanishes faster.
@@ -61,7 +62,9 @@ class _Profile(torch.autograd.Function):
 class Matern(Radial):
     def __init__(self, dims: Sequence[int], scales: Sequence[Tensor], nu: float) -> None:
         super().__init__(dims, scales)
-        self.nu, self.p, self.has_bounded_slope = nu, int(nu), nu > 1
+        self.nu = nu
+        self.p = int(nu)
+        self.has_bounded_slope = nu > 1
 
     def require(self, index: Index) -> None:
         order = sum(index[dim] for dim in self.dims)
@@ -92,9 +95,10 @@ class Matern(Radial):
 
         return offset.sign() * moment(0) / rate if count == 1 else (r * moment(0) - moment(1)) / rate**2
 
-    def _frequency_scales(self, draw: Draw) -> tuple[Tensor, Tensor]:
+    def _frequency_scales(self, draw: FeatureRequest) -> tuple[Tensor, Tensor]:
         """A quarter of the draws favour the spectrum's tail, where most of a derivative's variance lies."""
         nu = draw.origin.new_full((draw.size,), self.nu)
-        true, tail = torch.distributions.Gamma(nu, nu), torch.distributions.Gamma(0.5, nu)
+        true = torch.distributions.Gamma(nu, nu)
+        tail = torch.distributions.Gamma(0.5, nu)
         drawn = torch.where(torch.rand_like(nu) < 0.25, tail.sample(), true.sample())
         return drawn.rsqrt(), (0.75 + 0.25 * (tail.log_prob(drawn) - true.log_prob(drawn)).exp()).rsqrt()

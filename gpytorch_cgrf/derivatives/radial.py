@@ -18,9 +18,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._calculus import Function, Index, times, total
+from ..calculus.indices import Columns, Index, times, total
+from ..calculus.rows import Function
 from .distances import WORTHWHILE_FROM, SquaredDistances
-from .form import Columns, Draw, Form, Table, facing
+from .function import CovarianceFunction, Derivatives, FeatureRequest, facing
 
 
 @functools.cache
@@ -34,14 +35,16 @@ def _hermite_terms(orders: Index) -> dict[int, list[tuple[int, Index]]]:
     return terms
 
 
-class Radial(Form):
+class Radial(CovarianceFunction):
     """`scales` holds 1 / lengthscale, (..., 1, 1), for each of `dims`."""
 
     has_bounded_slope = True
     """Whether dk/ds stays finite at zero."""
 
     def __init__(self, dims: Sequence[int], scales: Sequence[Tensor]) -> None:
-        self.dims, self.scales, self.columns = list(dims), list(scales), frozenset(dims)
+        self.dims = list(dims)
+        self.scales = list(scales)
+        self.columns = frozenset(dims)
 
     def _profile(self, squared: Callable[[float], Tensor]) -> Callable[[dict[int, Any]], Tensor]:
         """Polynomials p_m to sum_m p_m psi_m(s). `squared(c)` is c s."""
@@ -51,11 +54,11 @@ class Radial(Form):
         """The kernel of one scaled offset, integrated from zero once or twice."""
         raise NotImplementedError
 
-    def _frequency_scales(self, draw: Draw) -> tuple[Tensor | float, Tensor | float]:
+    def _frequency_scales(self, draw: FeatureRequest) -> tuple[Tensor | float, Tensor | float]:
         """Every radial kernel here is a mixture of RBF kernels: draws of the mixing scale, and their amplitudes."""
         raise NotImplementedError
 
-    def _table(self, left: Tensor, right: Tensor, diag: bool) -> Table:
+    def _derivatives(self, left: Tensor, right: Tensor, diag: bool) -> Derivatives:
         # Subtracting before scaling keeps every digit of points far from the origin.
         gap = functools.cache(lambda position: torch.sub(*facing(left, right, self.dims[position], diag)))
 
@@ -97,13 +100,13 @@ class Radial(Form):
     def integrates(self, column: int) -> bool:
         return self.dims == [column] and type(self)._antiderivative is not Radial._antiderivative
 
-    def features(self, draw: Draw) -> Function:
+    def features(self, draw: FeatureRequest) -> Function:
         scales = torch.cat(torch.broadcast_tensors(*self.scales), -2)
         mixing, amplitudes = self._frequency_scales(draw)
         return cosines(draw, self.dims, draw.normal(len(self.dims)) * mixing * scales, amplitudes)
 
 
-def cosines(draw: Draw, dims: list[int], frequencies: Tensor, amplitudes: Tensor | float = 1.0) -> Function:
+def cosines(draw: FeatureRequest, dims: list[int], frequencies: Tensor, amplitudes: Tensor | float = 1.0) -> Function:
     """Random Fourier features, for frequencies of shape (..., len(dims), size)."""
     phases = draw.origin.new_empty(draw.size).uniform_(0, math.tau)
     return lambda x: draw.leading(
@@ -115,17 +118,18 @@ class _Antiderivative(torch.autograd.Function):
     """Its formulas use |r|, which autograd would differentiate wrongly at zero."""
 
     @staticmethod
-    def forward(ctx: Any, offset: Tensor, form: Radial, order: int) -> Tensor:
+    def forward(ctx: Any, offset: Tensor, covar: Radial, order: int) -> Tensor:
         ctx.save_for_backward(offset)
-        ctx.form, ctx.order = form, order
-        return form._antiderivative(offset, -order)
+        ctx.covar = covar
+        ctx.order = order
+        return covar._antiderivative(offset, -order)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         (offset,) = ctx.saved_tensors
         if ctx.order < -1:
-            return gradient * _Antiderivative.apply(offset, ctx.form, ctx.order + 1), None, None
-        return gradient * ctx.form._profile(lambda factor: factor * offset.square())({0: 1}), None, None
+            return gradient * _Antiderivative.apply(offset, ctx.covar, ctx.order + 1), None, None
+        return gradient * ctx.covar._profile(lambda factor: factor * offset.square())({0: 1}), None, None
 
 
 class SquaredExponential(Radial):
@@ -137,13 +141,13 @@ class SquaredExponential(Radial):
         once = math.sqrt(math.pi / 2) * torch.erf(offset / math.sqrt(2))
         return once if count == 1 else offset * once + torch.expm1(-0.5 * offset.square())
 
-    def _frequency_scales(self, draw: Draw) -> tuple[float, float]:
+    def _frequency_scales(self, draw: FeatureRequest) -> tuple[float, float]:
         return 1.0, 1.0
 
     def groups(self) -> list[Columns]:
         return [frozenset([dim]) for dim in self.dims]
 
-    def restrict(self, columns: Columns) -> list[Form]:
+    def restrict(self, columns: Columns) -> list[CovarianceFunction]:
         kept = [(dim, scale) for dim, scale in zip(self.dims, self.scales) if dim in columns]
         return [SquaredExponential(*zip(*kept))] if kept else []
 
@@ -163,6 +167,6 @@ class RationalQuadratic(Radial):
 
         return lambda polynomials: total(times(p, psi(m)) for m, p in polynomials.items())
 
-    def _frequency_scales(self, draw: Draw) -> tuple[Tensor, float]:
+    def _frequency_scales(self, draw: FeatureRequest) -> tuple[Tensor, float]:
         alpha = self.alpha.expand(*self.alpha.shape[:-1], draw.size)
         return torch.distributions.Gamma(alpha, alpha).sample().sqrt(), 1.0

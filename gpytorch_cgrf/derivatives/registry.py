@@ -1,4 +1,4 @@
-"""Turning a GPyTorch kernel into a form."""
+"""Turning a GPyTorch kernel into a covariance function."""
 
 from __future__ import annotations
 
@@ -10,16 +10,24 @@ import torch
 from gpytorch import kernels
 from torch import Tensor
 
-from .._calculus import Index
+from ..calculus.indices import Index
 from .autograd import Autograd, Opaque
-from .elementary import DotProduct, Lookup, Periodic
-from .form import Constant, Form, Product, Sum, Table, TooRough, product
+from .elementary import DotProduct, Lookup, PeriodicCovariance
+from .function import (
+    ConstantCovariance,
+    CovarianceFunction,
+    Derivatives,
+    ProductCovariance,
+    SumCovariance,
+    TooRough,
+    product,
+)
 from .matern import Matern
 from .radial import RationalQuadratic, SquaredExponential
 
 
 class Request(NamedTuple):
-    """What a form is wanted for: the input columns that a kernel receives, and a pair of its outputs."""
+    """What a covariance function is wanted for: the input columns that a kernel receives, and a pair of its outputs."""
 
     dims: Sequence[int]
     tasks: tuple[int, int] = (0, 0)
@@ -29,8 +37,8 @@ class Request(NamedTuple):
     """True asks for the field itself, beneath operator tags and inducing points."""
 
 
-Builder = Callable[[Any, Request], Form]
-Derivatives = Callable[[Any, Tensor, Tensor, Index, Index], Tensor]
+Builder = Callable[[Any, Request], CovarianceFunction]
+ClosedForm = Callable[[Any, Tensor, Tensor, Index, Index], Tensor]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _BUILDERS: dict[type, Builder] = {}
 
@@ -43,8 +51,8 @@ def builds(*kernel_classes: type) -> Callable[[_Function], _Function]:
     return register
 
 
-def form_of(kernel: kernels.Kernel, request: Request) -> Form:
-    """The form of kernel(x1, x2), which applies active_dims."""
+def covariance_of(kernel: kernels.Kernel, request: Request) -> CovarianceFunction:
+    """The covariance function of kernel(x1, x2), which applies active_dims."""
     if kernel.active_dims is not None:
         active = kernel.active_dims.reshape(-1).tolist()
         if max(active) >= len(request.dims):
@@ -52,11 +60,11 @@ def form_of(kernel: kernels.Kernel, request: Request) -> Form:
                 f"{type(kernel).__name__} has active_dims={active}, but receives only {len(request.dims)} columns."
             )
         request = request._replace(dims=[request.dims[i] for i in active])
-    return forward_form(kernel, request)
+    return forward_covariance(kernel, request)
 
 
-def forward_form(kernel: kernels.Kernel, request: Request) -> Form:
-    """The form of kernel.forward(x1, x2), which does not."""
+def forward_covariance(kernel: kernels.Kernel, request: Request) -> CovarianceFunction:
+    """The covariance function of kernel.forward(x1, x2), which does not."""
     for kernel_class in type(kernel).__mro__:
         if kernel_class in _BUILDERS:
             return _BUILDERS[kernel_class](kernel, request)
@@ -81,35 +89,35 @@ def inverse_lengthscales(kernel: kernels.Kernel, request: Request) -> Sequence[T
 
 
 @builds(kernels.RBFKernel)
-def _rbf(kernel: kernels.RBFKernel, request: Request) -> Form:
+def _rbf(kernel: kernels.RBFKernel, request: Request) -> CovarianceFunction:
     return SquaredExponential(request.dims, inverse_lengthscales(kernel, request))
 
 
 @builds(kernels.MaternKernel)
-def matern_form(kernel: kernels.MaternKernel, request: Request) -> Form:
+def matern_covariance(kernel: kernels.MaternKernel, request: Request) -> CovarianceFunction:
     return Matern(request.dims, inverse_lengthscales(kernel, request), kernel.nu)
 
 
 @builds(kernels.RQKernel)
-def _rq(kernel: kernels.RQKernel, request: Request) -> Form:
+def _rq(kernel: kernels.RQKernel, request: Request) -> CovarianceFunction:
     return RationalQuadratic(request.dims, inverse_lengthscales(kernel, request), kernel.alpha.double()[..., None])
 
 
 @builds(kernels.PeriodicKernel)
-def _periodic(kernel: kernels.PeriodicKernel, request: Request) -> Form:
+def _periodic(kernel: kernels.PeriodicKernel, request: Request) -> CovarianceFunction:
     frequencies = per_column(kernel, math.tau / kernel.period_length.double(), request)
-    factors = list(map(Periodic, request.dims, frequencies, inverse_lengthscales(kernel, request)))
+    factors = list(map(PeriodicCovariance, request.dims, frequencies, inverse_lengthscales(kernel, request)))
     return product(factors, frequencies[0])
 
 
 @builds(kernels.LinearKernel)
-def _linear(kernel: kernels.LinearKernel, request: Request) -> Form:
+def _linear(kernel: kernels.LinearKernel, request: Request) -> CovarianceFunction:
     variance = kernel.variance.double()
     return DotProduct(request.dims, per_column(kernel, variance, request), variance.new_zeros(1, 1))
 
 
 @builds(kernels.PolynomialKernel)
-def _polynomial(kernel: kernels.PolynomialKernel, request: Request) -> Form:
+def _polynomial(kernel: kernels.PolynomialKernel, request: Request) -> CovarianceFunction:
     if kernel.power != int(kernel.power) or kernel.power < 1:
         return Autograd(kernel, request.dims, request.tasks)
     offset = kernel.offset.double()[..., None]
@@ -119,23 +127,28 @@ def _polynomial(kernel: kernels.PolynomialKernel, request: Request) -> Form:
 
 
 @builds(kernels.ConstantKernel)
-def _constant(kernel: kernels.ConstantKernel, request: Request) -> Form:
-    return Constant(kernel.constant.double()[..., None])
+def _constant(kernel: kernels.ConstantKernel, request: Request) -> CovarianceFunction:
+    return ConstantCovariance(kernel.constant.double()[..., None])
 
 
 @builds(kernels.ScaleKernel)
-def _scale(kernel: kernels.ScaleKernel, request: Request) -> Form:
-    return Product([forward_form(kernel.base_kernel, request), Constant(kernel.outputscale.double()[..., None, None])])
+def _scale(kernel: kernels.ScaleKernel, request: Request) -> CovarianceFunction:
+    return ProductCovariance(
+        [
+            forward_covariance(kernel.base_kernel, request),
+            ConstantCovariance(kernel.outputscale.double()[..., None, None]),
+        ]
+    )
 
 
 @builds(kernels.AdditiveKernel)
-def _sum(kernel: kernels.AdditiveKernel, request: Request) -> Form:
-    return Sum([form_of(part, request) for part in kernel.kernels])
+def _sum(kernel: kernels.AdditiveKernel, request: Request) -> CovarianceFunction:
+    return SumCovariance([covariance_of(part, request) for part in kernel.kernels])
 
 
 @builds(kernels.ProductKernel)
-def _product(kernel: kernels.ProductKernel, request: Request) -> Form:
-    return Product([form_of(part, request) for part in kernel.kernels])
+def _product(kernel: kernels.ProductKernel, request: Request) -> CovarianceFunction:
+    return ProductCovariance([covariance_of(part, request) for part in kernel.kernels])
 
 
 def _task_covariance(kernel: kernels.IndexKernel) -> Tensor:
@@ -144,7 +157,7 @@ def _task_covariance(kernel: kernels.IndexKernel) -> Tensor:
 
 
 @builds(kernels.IndexKernel)
-def _index(kernel: kernels.IndexKernel, request: Request) -> Form:
+def _index(kernel: kernels.IndexKernel, request: Request) -> CovarianceFunction:
     if len(request.dims) != 1:
         raise ValueError("IndexKernel needs active_dims to name the one column that holds the task numbers.")
     if type(kernel) is not kernels.IndexKernel:  # subclasses parametrise the matrix in their own ways
@@ -153,21 +166,21 @@ def _index(kernel: kernels.IndexKernel, request: Request) -> Form:
 
 
 @builds(kernels.MultitaskKernel)
-def _multitask(kernel: kernels.MultitaskKernel, request: Request) -> Form:
-    data = forward_form(kernel.data_covar_module, request._replace(tasks=(0, 0)))
-    return Product([data, Lookup(_task_covariance(kernel.task_covar_module), tasks=request.tasks)])
+def _multitask(kernel: kernels.MultitaskKernel, request: Request) -> CovarianceFunction:
+    data = forward_covariance(kernel.data_covar_module, request._replace(tasks=(0, 0)))
+    return ProductCovariance([data, Lookup(_task_covariance(kernel.task_covar_module), tasks=request.tasks)])
 
 
 @builds(kernels.LCMKernel)
-def _lcm(kernel: kernels.LCMKernel, request: Request) -> Form:
-    parts = [forward_form(part, request) for part in kernel.covar_module_list]
-    return parts[0] if len(parts) == 1 else Sum(parts)
+def _lcm(kernel: kernels.LCMKernel, request: Request) -> CovarianceFunction:
+    parts = [forward_covariance(part, request) for part in kernel.covar_module_list]
+    return parts[0] if len(parts) == 1 else SumCovariance(parts)
 
 
 @builds(kernels.InducingPointKernel, kernels.GridKernel, kernels.GridInterpolationKernel)
-def _approximation(kernel: kernels.Kernel, request: Request) -> Form:
+def _approximation(kernel: kernels.Kernel, request: Request) -> CovarianceFunction:
     if request.latent and isinstance(kernel, kernels.InducingPointKernel):
-        return form_of(kernel.base_kernel, request)
+        return covariance_of(kernel.base_kernel, request)
     raise ValueError(
         f"{type(kernel).__name__} depends on the rows that it is given, so it can be neither constrained nor "
         "differentiated. Constrain its base kernel instead, and put InducingPointKernel around that."
@@ -175,9 +188,10 @@ def _approximation(kernel: kernels.Kernel, request: Request) -> Form:
 
 
 class _Registered(Opaque):
-    def __init__(self, kernel: kernels.Kernel, dims: Sequence[int], function: Derivatives, smoothness: float) -> None:
+    def __init__(self, kernel: kernels.Kernel, dims: Sequence[int], function: ClosedForm, smoothness: float) -> None:
         super().__init__(kernel, dims)
-        self.function, self.smoothness = function, smoothness
+        self.function = function
+        self.smoothness = smoothness
 
     def require(self, index: Index) -> None:
         if (order := sum(index[dim] for dim in self.dims)) > self.smoothness:
@@ -186,17 +200,21 @@ class _Registered(Opaque):
                 f"{order} are needed. Use a smoother kernel, such as RBFKernel."
             )
 
-    def _table(self, left: Tensor, right: Tensor, diag: bool) -> Table:
-        x1, x2 = left[..., self.dims].unsqueeze(-2), right[..., self.dims].unsqueeze(-2 if diag else -3)
+    def _derivatives(self, left: Tensor, right: Tensor, diag: bool) -> Derivatives:
+        x1 = left[..., self.dims].unsqueeze(-2)
+        x2 = right[..., self.dims].unsqueeze(-2 if diag else -3)
         return lambda a, b: self.function(self.kernel, x1, x2, *(tuple(i[d] for d in self.dims) for i in (a, b)))
 
 
-def register_derivatives(kernel_class: type, smoothness: float = math.inf) -> Callable[[Derivatives], Derivatives]:
+def register_derivatives(kernel_class: type, smoothness: float = math.inf) -> Callable[[ClosedForm], ClosedForm]:
     """A decorator that gives a single-output kernel class its derivatives in closed form.
 
     The function receives ``(kernel, x1, x2, a, b)``. x1 and x2 are float64, with the kernel's active columns last,
     and broadcast against each other. a and b count the derivatives in each column. It returns D^a D'^b k(x1, x2).
-    `smoothness` is the number of derivatives that the field has.
+
+    Args:
+        kernel_class: The class that the function speaks for.
+        smoothness: How many derivatives the field has.
 
     >>> class Wave(gpytorch.kernels.Kernel):
     ...     def forward(self, x1, x2, **params):
@@ -209,7 +227,7 @@ def register_derivatives(kernel_class: type, smoothness: float = math.inf) -> Ca
     tensor([[1.]])
     """
 
-    def register(function: Derivatives) -> Derivatives:
+    def register(function: ClosedForm) -> ClosedForm:
         _BUILDERS[kernel_class] = lambda kernel, request: _Registered(kernel, request.dims, function, smoothness)
         return function
 

@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._calculus import Coefficients, broadcast_shapes, times, total
-from .form import Form, filled
-from .trees import Node, map_tensors, tensors_in
+from ..calculus.indices import Coefficients, Components, times, total
+from ..calculus.rows import broadcast_shapes
+from ..calculus.trees import Node, map_tensors, tensors_in
+from .function import CovarianceFunction, filled
 
 _TILE_SIDE = 900
 _DIAGONAL_ROWS = 4096
@@ -27,6 +28,16 @@ class Rows(NamedTuple):
 
     x: Tensor
     coefficients: Coefficients
+    picked: Components | None = None
+    """In place of the coefficients, if L picks components of a vector field."""
+
+    @property
+    def components(self) -> Components:
+        return self.picked or {None: self.coefficients}
+
+    @classmethod
+    def of(cls, x: Tensor, components: Components) -> Rows:
+        return cls(x, components[None]) if None in components else cls(x, {}, components)
 
     @classmethod
     def values(cls, x: Tensor) -> Rows:
@@ -34,37 +45,40 @@ class Rows(NamedTuple):
 
 
 class _Tile(Node):
-    def __init__(self, form: Form, rows: Rows, span: slice, right: bool) -> None:
-        self.span, self.size = span, span.stop - span.start
+    def __init__(self, covar: CovarianceFunction, rows: Rows, span: slice, right: bool) -> None:
+        self.span = span
+        self.size = span.stop - span.start
         whole = self.size == rows.x.shape[-2]
-        self.encoding = form.encode(rows.x if whole else rows.x[..., span, :], list(rows.coefficients), right)
+        self.encoding = covar.encode(rows.x if whole else rows.x[..., span, :], list(rows.coefficients), right)
         self.coefficients = {
             a: c[..., span] if isinstance(c, Tensor) and c.dim() else c for a, c in rows.coefficients.items()
         }
 
 
-def _tiles(form: Form, rows: Rows, side: int, right: bool) -> Iterator[_Tile]:
+def _tiles(covar: CovarianceFunction, rows: Rows, side: int, right: bool) -> Iterator[_Tile]:
     n = rows.x.shape[-2]
     count = max(1, math.ceil(n / side))
     for k in range(count):
-        yield _Tile(form, rows, slice(k * n // count, (k + 1) * n // count), right)
+        yield _Tile(covar, rows, slice(k * n // count, (k + 1) * n // count), right)
 
 
-def contract(table: Any, left: Coefficients, right: Coefficients, diag: bool) -> Any:
-    """sum_a sum_b left[a] right[b] table(a, b)."""
+def contract(derivatives: Any, left: Coefficients, right: Coefficients, diag: bool) -> Any:
+    """sum_a sum_b left[a] right[b] derivatives(a, b)."""
 
     def along(coefficient: Any, axis: int) -> Any:
         return coefficient.unsqueeze(axis) if isinstance(coefficient, Tensor) and coefficient.dim() else coefficient
 
     return total(
-        times(along(c, -1), total(times(along(d, -1 if diag else -2), table(a, b)) for b, d in right.items()))
+        times(along(c, -1), total(times(along(d, -1 if diag else -2), derivatives(a, b)) for b, d in right.items()))
         for a, c in left.items()
     )
 
 
-def _block(form: Form, left: _Tile, right: _Tile, diag: bool) -> Tensor:
-    table = form.table(left.encoding, right.encoding, diag)
-    return filled(contract(table, left.coefficients, right.coefficients, diag), left.size, 1 if diag else right.size)
+def _block(covar: CovarianceFunction, left: _Tile, right: _Tile, diag: bool) -> Tensor:
+    derivatives = covar.derivatives(left.encoding, right.encoding, diag)
+    return filled(
+        contract(derivatives, left.coefficients, right.coefficients, diag), left.size, 1 if diag else right.size
+    )
 
 
 def _floor_diagonal(matrix: Tensor) -> None:
@@ -73,8 +87,13 @@ def _floor_diagonal(matrix: Tensor) -> None:
 
 
 class _Job(Node):
-    def __init__(self, form: Form, left: list[_Tile], right: list[_Tile] | None, batch: Sequence[int]) -> None:
-        self.form, self.left, self.right, self.batch = form, left, right, torch.Size(batch)
+    def __init__(
+        self, covar: CovarianceFunction, left: list[_Tile], right: list[_Tile] | None, batch: Sequence[int]
+    ) -> None:
+        self.covar = covar
+        self.left = left
+        self.right = right
+        self.batch = torch.Size(batch)
 
     def pairs(self) -> Iterator[tuple[_Tile, _Tile, bool]]:
         """Tiles to compute, and whether each also stands for its mirror image."""
@@ -86,7 +105,7 @@ class _Job(Node):
     def assemble(self, dtype: torch.dtype) -> Tensor:
         result = None
         for left, right, mirrored in self.pairs():
-            block = _block(self.form, left, right, False)
+            block = _block(self.covar, left, right, False)
             if result is None:
                 shape = (self.left[-1].span.stop, (self.right or self.left)[-1].span.stop)
                 result = block.new_empty(*broadcast_shapes(self.batch, block.shape[:-2]), *shape, dtype=dtype)
@@ -100,7 +119,8 @@ class _Job(Node):
 class _Recomputed(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, job: _Job, dtype: torch.dtype, *inputs: Tensor) -> Tensor:
-        ctx.job, ctx.keys = job, [id(tensor) for tensor in inputs]
+        ctx.job = job
+        ctx.keys = [id(tensor) for tensor in inputs]
         ctx.save_for_backward(*inputs)
         return job.assemble(dtype)
 
@@ -112,10 +132,10 @@ class _Recomputed(torch.autograd.Function):
         by_key = dict(zip(ctx.keys, aliases))
         job: _Job = map_tensors(lambda t: by_key.get(id(t), t), ctx.job)
         sums: dict[int, Tensor] = {}
-        shared = _trained(job.form)
+        shared = _trained(job.covar)
         for left, right, mirrored in job.pairs():
             with torch.enable_grad():
-                block = _block(job.form, left, right, False)
+                block = _block(job.covar, left, right, False)
             if not block.requires_grad:
                 continue
             seed = gradient[..., left.span, right.span]
@@ -134,23 +154,26 @@ def _trained(tree: Any) -> dict[int, Tensor]:
     return {id(tensor): tensor for tensor in tensors_in(tree) if tensor.requires_grad}
 
 
-def matrix(form: Form, left: Rows, right: Rows | None, batch: Sequence[int], dtype: torch.dtype) -> Tensor:
+def matrix(
+    covar: CovarianceFunction, left: Rows, right: Rows | None, batch: Sequence[int], dtype: torch.dtype
+) -> Tensor:
     """Cov(left, right), (*batch, n, m). `right=None` means the left rows again, and halves the work."""
-    n, m = left.x.shape[-2], (right or left).x.shape[-2]
+    n = left.x.shape[-2]
+    m = (right or left).x.shape[-2]
     if not (left.coefficients and (right or left).coefficients and n and m):
         return left.x.new_zeros(*batch, n, m, dtype=dtype)
-    side = max(8, int(_TILE_SIDE / (form.expansion * math.sqrt(math.prod(batch)))))
-    if form.is_light and n * m > _LARGE:
+    side = max(8, int(_TILE_SIDE / (covar.expansion * math.sqrt(math.prod(batch)))))
+    if covar.is_light and n * m > _LARGE:
         side = max(8, side * 2 // 5)
     if math.prod(batch) > 64:  # many small matrices: tiles would only add calls
         side = max(side, 256)
     # A thin matrix takes long tiles, so that each still holds enough work.
     tall, wide = (max(side, min(side * side // other, 8 * side)) for other in (m, n))
-    job = _Job(form, list(_tiles(form, left, tall, False)), right and list(_tiles(form, right, wide, True)), batch)
+    job = _Job(covar, list(_tiles(covar, left, tall, False)), right and list(_tiles(covar, right, wide, True)), batch)
     if len(job.left) == 1 and len(job.right or job.left) == 1:
-        block = _block(form, job.left[0], (job.right or job.left)[0], False)
+        block = _block(covar, job.left[0], (job.right or job.left)[0], False)
         result = block.expand(*broadcast_shapes(batch, block.shape[:-2]), n, m).to(dtype, copy=True)
-    elif form.is_pure and torch.is_grad_enabled():
+    elif covar.is_pure and torch.is_grad_enabled():
         result = _Recomputed.apply(job, dtype, *_trained(job).values())
     else:
         result = job.assemble(dtype)
@@ -159,15 +182,17 @@ def matrix(form: Form, left: Rows, right: Rows | None, batch: Sequence[int], dty
     return result
 
 
-def diagonal(form: Form, left: Rows, right: Rows | None, batch: Sequence[int], dtype: torch.dtype) -> Tensor:
+def diagonal(
+    covar: CovarianceFunction, left: Rows, right: Rows | None, batch: Sequence[int], dtype: torch.dtype
+) -> Tensor:
     """Cov(left[i], right[i]), (*batch, n). `right=None` gives the variances."""
     n = left.x.shape[-2]
     if not (left.coefficients and (right or left).coefficients and n):
         return left.x.new_zeros(*batch, n, dtype=dtype)
-    side = max(8, int(_DIAGONAL_ROWS / form.expansion**2))
-    lefts = _tiles(form, left, side, False)
-    pairs = ((tile, tile) for tile in lefts) if right is None else zip(lefts, _tiles(form, right, side, True))
-    blocks = [_block(form, a, b, True)[..., 0] for a, b in pairs]
+    side = max(8, int(_DIAGONAL_ROWS / covar.expansion**2))
+    lefts = _tiles(covar, left, side, False)
+    pairs = ((tile, tile) for tile in lefts) if right is None else zip(lefts, _tiles(covar, right, side, True))
+    blocks = [_block(covar, a, b, True)[..., 0] for a, b in pairs]
     batch = broadcast_shapes(batch, *(block.shape[:-1] for block in blocks))
     result = torch.cat([block.expand(*batch, -1) for block in blocks], -1).to(dtype)
     if right is None:

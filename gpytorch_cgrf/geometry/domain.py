@@ -3,63 +3,25 @@
 from __future__ import annotations
 
 import copy
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._values import as_points
-from .shape import Shape, constant, uniform
+from ..calculus.rows import as_points
+from ..saving.attributes import Migrated
+from .shape import Shape, whole_elements
+from .space import Space
+from .tensors import constant, uniform
 
 
-class Space:
-    """Shapes side by side: all the columns that a model's inputs have."""
+class Domain(Migrated):
+    """The base of all domains: shapes side by side, with a name.
 
-    def __init__(self, shapes: Sequence[Shape]) -> None:
-        self.shapes = tuple(shapes)
-        stops = list(itertools.accumulate(shape.dim for shape in shapes))
-        self.columns = tuple(tuple(range(stop - shape.dim, stop)) for shape, stop in zip(shapes, stops))
-        self.width = stops[-1]
-
-    @property
-    def sizes(self) -> list[float]:
-        """The size of the shape that each column belongs to."""
-        return [shape.size for shape in self.shapes for _ in range(shape.dim)]
-
-    @property
-    def bounds(self) -> tuple[Tensor, Tensor]:
-        return torch.cat([s.lower for s in self.shapes]), torch.cat([s.upper for s in self.shapes])
-
-    def signature(self) -> list[Any]:
-        return [shape.signature() for shape in self.shapes]
-
-    def same_as(self, other: Space) -> bool:
-        return self is other or self.signature() == other.signature()
-
-    def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
-        return torch.cat([shape.sample(count, generator) for shape in self.shapes], -1)
-
-    def require_resolved(self, dtype: torch.dtype) -> None:
-        for shape in self.shapes:
-            if shape.is_bounded and torch.finfo(dtype).eps * shape.magnitude > 1e-3 * shape.size:
-                raise ValueError(
-                    f"{dtype} cannot resolve a domain of size {shape.size:.3g} at coordinates near "
-                    f"{shape.magnitude:.3g}. Use float64, or subtract an origin from the domain and the inputs."
-                )
-
-    def cast(self, points: Tensor, dtype: torch.dtype | None) -> Tensor:
-        dtype = dtype or torch.get_default_dtype()
-        self.require_resolved(dtype)
-        return points.to(torch.get_default_device(), dtype)
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Space:
-        return self
-
-
-class Domain:
-    """The base of all domains. To make your own, subclass `Polygon`, `CurvedRegion` or `Product`.
+    Args:
+        shapes: One `Shape` for each group of columns. Most domains have one.
+        name: What messages call it.
 
     >>> disk = cgrf.Disk([0, 0], 1)
     >>> bool(disk.contains(disk.sample(100)).all())
@@ -67,42 +29,87 @@ class Domain:
     """
 
     def __init__(self, shapes: Sequence[Shape], name: str) -> None:
-        self._space, self._own, self._name = Space(shapes), range(len(shapes)), name
+        for shape in shapes:
+            if not isinstance(shape, Shape):
+                raise TypeError(f"A domain is made of a list of Shape objects, but got {shape!r}.")
+            shape.check()
+        self.space = Space(shapes)
+        self.shape_numbers = range(len(shapes))  # which shapes of the space are its own: in a product, only some
+        self._name = name
+
+    def own_columns(self) -> list[int]:
+        """Its own columns among those of the inputs."""
+        return [column for i in self.shape_numbers for column in self.space.columns[i]]
+
+    def whole(self) -> Part:
+        """The part with no piece of boundary, which stands for the whole domain."""
+        return Part(self.space, {}, self._name)
 
     @property
     def boundary(self) -> Part:
-        """The whole (finite) boundary."""
-        raise NotImplementedError
+        """The whole boundary, but for infinite faces."""
+        shapes = [self.space.shapes[i] for i in self.shape_numbers]
+        pieces = {k: shape.boundary for k, shape in enumerate(shapes) if len(shape.boundary)}
+        if not pieces:
+            raise ValueError(f"{self} has no boundary: all its bounds are infinite.")
+        return self.make_part(pieces, "boundary")
+
+    def elements(self, *numbers: int) -> Part:
+        """Some of the surfaces of a domain that has one shape.
+
+        Args:
+            *numbers: Their numbers, as the `Shape` counts them.
+        """
+        known = self.space.shapes[self.shape_numbers[0]].boundary[:, 0].tolist()
+        if len(self.shape_numbers) > 1 or not numbers or not set(numbers) <= set(known):
+            raise ValueError(f"{self} has no elements {numbers}. It must be of one shape, and they count from 0.")
+        return self.make_part({0: whole_elements(numbers)}, f"elements({', '.join(map(str, numbers))})")
 
     def contains(self, x: Tensor) -> Tensor:
-        """Whether each row of x, (..., n, d), lies inside or, to rounding, on the boundary."""
-        x = as_points(x, self._space.width).detach()
+        """Whether each point lies inside or, to rounding, on the boundary.
+
+        Args:
+            x: Points, (..., n, d).
+        """
+        x = as_points(x, self.space.width).detach()
         inside = torch.ones_like(x[..., 0], dtype=torch.bool)
-        for i in self._own:
-            shape = self._space.shapes[i]
+        for i in self.shape_numbers:
+            shape = self.space.shapes[i]
             slack = torch.finfo(x.dtype).eps * shape.magnitude
-            inside &= shape.contains(x[..., self._space.columns[i]].double(), slack)
+            inside &= shape.contains(x[..., self.space.columns[i]].double(), slack)
         return inside
 
     def sample(self, n: int, *, generator: torch.Generator | None = None, dtype: torch.dtype | None = None) -> Tensor:
-        """n uniform points, (n, d). An unbounded column is exponential from its bound, or standard normal."""
-        return self._space.cast(self._space.sample(n, generator), dtype)
+        """Uniform points, (n, d). An unbounded column is exponential from its bound, or standard normal.
 
-    def _part(self, pieces: dict[int, Tensor], name: str) -> Part:
-        return Part(self._space, {self._own[i]: table for i, table in pieces.items()}, f"{self._name}.{name}")
+        Args:
+            n: How many.
+            generator: The source of randomness. By default, PyTorch's global one.
+            dtype: By default, PyTorch's default.
+        """
+        return self.space.cast(self.space.sample(n, generator), dtype)
 
-    def _placed(self, space: Space, first: int) -> Domain:
+    def make_part(self, pieces: dict[int, Tensor], name: str) -> Part:
+        return Part(self.space, {self.shape_numbers[i]: own for i, own in pieces.items()}, f"{self._name}.{name}")
+
+    def placed(self, space: Space, first: int) -> Domain:
         """This domain as a factor of a larger space, from shape number `first` on."""
         placed = copy.copy(self)
-        placed._space, placed._own = space, range(first, first + len(self._own))
+        placed.space = space
+        placed.shape_numbers = range(first, first + len(self.shape_numbers))
         return placed
 
     def __repr__(self) -> str:
         return self._name
 
 
-class Part:
-    """A stretch of a domain's boundary. Parts of one domain join with ``|``.
+class Part(Migrated):
+    """A stretch of a domain's boundary. Take parts from a domain, and join them with ``|``.
+
+    Args:
+        space: The columns of the domain.
+        pieces: For the number of each shape that it lies on, the pieces there.
+        name: What messages call it.
 
     >>> plate = cgrf.Box([0, 0], [1, 2])
     >>> sides = plate.face(0, "lower") | plate.face(1, "upper")
@@ -112,64 +119,70 @@ class Part:
     """
 
     def __init__(self, space: Space, pieces: dict[int, Tensor], name: str) -> None:
-        self._space, self._name = space, name
-        self._pieces = {i: space.shapes[i].cut([pieces[i]])[0] for i in sorted(pieces)}
+        self.space = space
+        self._name = name
+        self.pieces = {i: space.shapes[i].cut([pieces[i]])[0] for i in sorted(pieces)}
 
     def sample(self, n: int, *, generator: torch.Generator | None = None, dtype: torch.dtype | None = None) -> Tensor:
-        """n random points, (n, d): uniform by length along an outline, and equally often on each face of a box."""
-        return self._space.cast(self._sample(n, generator)[0], dtype)
+        """Random points, (n, d): uniform on each shape, and equally often on each face of a box.
 
-    def _sample(self, count: int, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+        Args:
+            n: How many.
+            generator: The source of randomness. By default, PyTorch's global one.
+            dtype: By default, PyTorch's default.
+        """
+        return self.space.cast(self.sample_with_normals(n, generator)[0], dtype)
+
+    def sample_with_normals(self, count: int, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
         """Points and their outward normals, in float64."""
-        space = self._space
+        space = self.space
         points = space.sample(count, generator)
         normals = torch.zeros_like(points)
-        shares = constant([space.shapes[i].measure(table) for i, table in self._pieces.items()]).cumsum(0)
+        shares = constant([space.shapes[i].measure(own) for i, own in self.pieces.items()]).cumsum(0)
         choice = torch.searchsorted(shares, uniform(generator, count) * shares[-1])
-        for k, (i, table) in enumerate(self._pieces.items()):
+        for k, (i, own) in enumerate(self.pieces.items()):
             rows = (choice == k).nonzero()
             where = (rows, rows.new_tensor(space.columns[i]))
-            points[where], normals[where] = space.shapes[i].along(table, uniform(generator, len(rows)))
+            points[where], normals[where] = space.shapes[i].sample_boundary(own, len(rows), generator)
         return points, normals
 
     def normal(self, x: Tensor) -> Tensor:
-        """The outward unit normal at the part's nearest point to each row of x, (..., n, d)."""
-        x = as_points(x, self._space.width)
-        return self._nearest(x.double())[1].to(x.dtype)
+        """The outward unit normal at the part's nearest point.
 
-    def _nearest(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        flat, feet, normals = x.reshape(-1, x.shape[-1]), [], []
-        for i, table in self._pieces.items():
-            columns = torch.tensor(self._space.columns[i], device=x.device)
-            foot, normal = self._space.shapes[i].nearest(table, flat[:, columns])
+        Args:
+            x: Points, (..., n, d).
+        """
+        x = as_points(x, self.space.width)
+        return self.nearest(x.double())[1].to(x.dtype)
+
+    def nearest(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        flat = x.reshape(-1, x.shape[-1])
+        feet = []
+        normals = []
+        for i, own in self.pieces.items():
+            columns = torch.tensor(self.space.columns[i], device=x.device)
+            foot, normal = self.space.shapes[i].nearest(own, flat[:, columns])
             feet.append(flat.index_copy(1, columns, foot))
             normals.append(torch.zeros_like(flat).index_copy(1, columns, normal))
         best = (torch.stack(feet) - flat).square().sum(-1).argmin(0), torch.arange(len(flat), device=x.device)
         return torch.stack(feet)[best].reshape(x.shape), torch.stack(normals)[best].reshape(x.shape)
 
-    def _split(self) -> list[Part]:
+    def split(self) -> list[Part]:
         """One part for each face, edge or smooth arc."""
-        return [Part(self._space, {i: row[None]}, self._name) for i, table in self._pieces.items() for row in table]
+        return [Part(self.space, {i: row[None]}, self._name) for i, own in self.pieces.items() for row in own]
 
     def __or__(self, other: Part) -> Part:
         if not isinstance(other, Part):
             raise TypeError(f"A part joins only with another part, not with {other!r}.")
-        if not self._space.same_as(other._space):
+        if not self.space.same_as(other.space):
             raise ValueError(f"{self} and {other} belong to different domains. Take both from the same one.")
-        pieces = dict(self._pieces)
-        for i, table in other._pieces.items():
-            pieces[i] = torch.cat([pieces[i], table]) if i in pieces else table
-        return Part(self._space, pieces, f"{self} | {other}")
+        pieces = dict(self.pieces)
+        for i, own in other.pieces.items():
+            pieces[i] = torch.cat([pieces[i], own]) if i in pieces else own
+        return Part(self.space, pieces, f"{self} | {other}")
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Part:
         return self
 
     def __repr__(self) -> str:
         return self._name
-
-
-def finite_point(values: Any, name: str) -> Tensor:
-    point = constant(values)
-    if point.shape != (2,) or not point.isfinite().all():
-        raise ValueError(f"The {name} must be two finite numbers, but is {point.tolist()}.")
-    return point

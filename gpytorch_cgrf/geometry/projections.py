@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from .domain import Part
-from .rays import hit_faces, hit_outline
-from .shape import Outline, constant
+from .rays import hit_faces
+from .tensors import constant
 
 
 class Projection(nn.Module):
@@ -19,7 +19,7 @@ class Projection(nn.Module):
     def forward(self, x: Tensor, part: Part) -> Tensor:
         raise NotImplementedError
 
-    def _lines(self, x: Tensor, part: Part) -> Tensor:
+    def lines(self, x: Tensor, part: Part) -> Tensor:
         """The unit direction of the line that each point moves along."""
         raise NotImplementedError
 
@@ -32,10 +32,10 @@ class NearestProjection(Projection):
     """
 
     def forward(self, x: Tensor, part: Part) -> Tensor:
-        return part._nearest(x.double())[0].to(x.dtype)
+        return part.nearest(x.double())[0].to(x.dtype)
 
-    def _lines(self, x: Tensor, part: Part) -> Tensor:
-        return part._nearest(x)[1]
+    def lines(self, x: Tensor, part: Part) -> Tensor:
+        return part.nearest(x)[1]
 
 
 class _AlongLines(Projection):
@@ -50,13 +50,13 @@ class _AlongLines(Projection):
 
     def _placed(self, x: Tensor, part: Part) -> tuple[Tensor, Tensor]:
         """The vector in the input's columns, and a mask of those that it covers."""
-        own = [c for i in part._pieces for c in part._space.columns[i]]
+        own = [c for i in part.pieces for c in part.space.columns[i]]
         columns = list(range(x.shape[-1])) if len(self.vector) == x.shape[-1] else own
         if len(self.vector) != len(columns):
             raise ValueError(f"{self} has {len(self.vector)} components, but {part} lies in {x.shape[-1]} dimensions.")
         vector, mask = x.new_zeros(2, x.shape[-1])
         vector[columns] = x.new_tensor(self.vector)
-        mask[own if isinstance(part._space.shapes[next(iter(part._pieces))], Outline) else columns] = 1
+        mask[columns if next(iter(part.pieces)) in part.space.axes else own] = 1
         return vector, mask
 
     def _origins(self, x: Tensor, part: Part) -> Tensor:
@@ -65,16 +65,17 @@ class _AlongLines(Projection):
 
     def forward(self, x: Tensor, part: Part) -> Tensor:
         flat = x.double().reshape(-1, x.shape[-1])
-        origins, lines, space = self._origins(flat, part), self._lines(flat, part), part._space
-        outlines = {i: shape for i in part._pieces if isinstance(shape := space.shapes[i], Outline)}
-        if not outlines:
-            return hit_faces(part, origins, lines).reshape(x.shape).to(x.dtype)
-        if len(part._pieces) > 1:
+        origins = self._origins(flat, part)
+        lines = self.lines(flat, part)
+        space = part.space
+        if all(i in space.axes for i in part.pieces):
+            faces = [(space.columns[i][0], int(side)) for i, pieces in part.pieces.items() for side in pieces[:, 0]]
+            return hit_faces(faces, space.bounds, max(space.sizes), origins, lines).reshape(x.shape).to(x.dtype)
+        if len(part.pieces) > 1:
             raise ValueError(f"{self} needs a part of one factor. Give each factor of {part} its own condition.")
-        ((i, outline),) = outlines.items()
+        ((i, pieces),) = part.pieces.items()
         columns = torch.tensor(space.columns[i], device=x.device)
-        pieces = part._pieces[i].to(x.device)
-        hits = hit_outline(outline, pieces, origins[:, columns], lines[:, columns], self.is_parallel)
+        hits = space.shapes[i].hit(pieces.to(x.device), origins[:, columns], lines[:, columns], self.is_parallel)
         return flat.index_copy(1, columns, hits).reshape(x.shape).to(x.dtype)
 
     def extra_repr(self) -> str:
@@ -85,6 +86,9 @@ class DirectionalProjection(_AlongLines):
     """Along a fixed direction, to where that line next leaves the domain through the part.
 
     A line that misses the part takes the nearest parallel line that meets it.
+
+    Args:
+        direction: A vector, with a component for each column of the domain or of the part's factor.
 
     >>> left = cgrf.Box([0, 0], [1, 1]).face(0, "lower")
     >>> cgrf.DirectionalProjection([-1, 0])(torch.tensor([[0.5, 0.25]]), left)
@@ -98,12 +102,15 @@ class DirectionalProjection(_AlongLines):
         if math.hypot(*self.vector) == 0:
             raise ValueError("The direction must not be zero.")
 
-    def _lines(self, x: Tensor, part: Part) -> Tensor:
+    def lines(self, x: Tensor, part: Part) -> Tensor:
         return (self._placed(x, part)[0] / math.hypot(*self.vector)).expand_as(x)
 
 
 class RadialProjection(_AlongLines):
     """Along the ray from a center, to the first place where that ray meets the part.
+
+    Args:
+        center: A point, with a coordinate for each column of the domain or of the part's factor.
 
     >>> cgrf.RadialProjection([0, 0])(torch.tensor([[0.3, 0.4]]), cgrf.Disk([0, 0], 1).boundary)
     tensor([[0.6000, 0.8000]])
@@ -114,10 +121,10 @@ class RadialProjection(_AlongLines):
     def __init__(self, center: Sequence[float] | Tensor) -> None:
         super().__init__(center, "center")
 
-    def _lines(self, x: Tensor, part: Part) -> Tensor:
+    def lines(self, x: Tensor, part: Part) -> Tensor:
         center, mask = self._placed(x, part)
         spokes = (x - center) * mask
-        spokes = torch.where(spokes.norm(dim=-1, keepdim=True) > 1e-14 * min(part._space.sizes), spokes, mask)
+        spokes = torch.where(spokes.norm(dim=-1, keepdim=True) > 1e-14 * min(part.space.sizes), spokes, mask)
         return spokes / spokes.norm(dim=-1, keepdim=True)
 
     def _origins(self, x: Tensor, part: Part) -> Tensor:

@@ -1,68 +1,121 @@
-"""The factors that every domain is a product of: spans of one column, and outlines over two.
+"""The Shape protocol: all that the rest of the package asks of geometry.
 
-A stretch of a shape's boundary is a *piece*. A table of pieces has rows (element, start, stop): the element is an end
-of a span, an edge or a closed loop, and start and stop are parameters along it. Shapes are immutable and hold float64
-tensors on the CPU, so neither `.float()` nor a batch index can reach them.
+A domain is a product of shapes. A shape's boundary is made of numbered *elements*: the ends of an axis, the edges of a
+polygon, a closed curve, a sphere. A *piece* is a row (element, start, stop). Start and stop are 0 and 1, unless the
+piece is a stretch of a curve. `pieces` is always a tensor of such rows, (k, 3).
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-EPSILON = torch.finfo(torch.float64).eps
-_PAIRS_AT_ONCE = 1 << 20
+from . import charts
+from .quadrature import Rule
+from .tensors import EPSILON, chunks_against, constant, fingerprint, midpoints, seeded, uniform
 
-
-def constant(values: Any) -> Tensor:
-    """A float64 copy on the CPU of a list, an array or a tensor."""
-    if isinstance(values, Tensor):
-        return values.detach().to("cpu", torch.float64, copy=True)
-    return torch.from_numpy(np.array(values, dtype=np.float64))
-
-
-def uniform(generator: torch.Generator | None, *size: int) -> Tensor:
-    device = "cpu" if generator is None else generator.device
-    return torch.rand(size, generator=generator, dtype=torch.float64, device=device).cpu()
-
-
-def midpoints(count: int) -> Tensor:
-    return constant((np.arange(count) + 0.5) / count)
+Finder = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""From points (n, dim) to pairs (row, piece), sorted by row, that include all which are close."""
 
 
 def whole_elements(elements: Any) -> Tensor:
+    """One piece for each of the elements named."""
     elements = constant(elements).reshape(-1)
     return torch.stack([elements, torch.zeros_like(elements), torch.ones_like(elements)], -1)
 
 
-def cross(a: Tensor, b: Tensor) -> Tensor:
-    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+class Junctions(NamedTuple):
+    """Places where two pieces meet."""
 
-
-def chunks_against(x: Tensor, others: int) -> Sequence[Tensor]:
-    """Rows of x, few enough at a time to compare each with `others` things."""
-    return x.split(max(1, _PAIRS_AT_ONCE // max(1, others)))
-
-
-def format_point(point: Tensor) -> str:
-    return "(" + ", ".join(f"{value + 0.0:.10g}" for value in point.tolist()) + ")"
+    points: Tensor
+    pieces: Tensor
+    """The numbers of both pieces, (k, 2)."""
+    normals: Tensor
+    """The normal of each, (k, 2, dim)."""
 
 
 class Shape:
-    """What constructions ask of a factor. Points are in the shape's own columns."""
+    """A bounded region of two or more dimensions. ``Domain([shape], name)`` makes it a domain.
+
+    A subclass gives `chart` and `project`. Everything else is derived from those two, and may be overridden by a
+    closed form. A shape must not change once it is made. Points are float64, and in the shape's own columns.
+
+    Args:
+        lower: The lower corner of a box that holds the shape.
+        upper: Its upper corner.
+        elements: How many smooth surfaces the boundary has. Column 0 of `pieces` says which one a row lies on.
+
+    >>> class UnitCircle(cgrf.Shape):
+    ...     def chart(self, pieces, u):
+    ...         return torch.cat([(math.tau * u).cos(), (math.tau * u).sin()], -1)
+    ...     def project(self, pieces, x):
+    ...         normals = torch.nn.functional.normalize(x + 1e-150, dim=-1, eps=0)
+    ...         return normals, normals
+    >>> disk = cgrf.Domain([UnitCircle([-1, -1], [1, 1])], "disk")
+    >>> disk.contains(torch.tensor([[0.5, 0.5], [0.8, 0.8]]))
+    tensor([ True, False])
+    """
 
     dim: int
     lower: Tensor
     upper: Tensor
+    boundary: Tensor
+    """All its pieces."""
     size: float
     """A length to measure other lengths by."""
     tolerance: float
     """How far rounding may put a float64 boundary point from the boundary."""
+    is_flat = False
+    """Whether the normal is constant on each piece."""
+
+    def __init__(self, lower: Sequence[float] | Tensor, upper: Sequence[float] | Tensor, elements: int = 1) -> None:
+        lower = constant(lower)
+        upper = constant(upper)
+        is_box = lower.dim() == 1 and lower.shape == upper.shape and bool((lower < upper).all())
+        if not is_box or len(lower) < 2 or not (upper - lower).isfinite().all():
+            raise ValueError(
+                f"A Shape needs the finite corners of a box of two or more dimensions, but got {lower.tolist()} and "
+                f"{upper.tolist()}. For one dimension, use Interval."
+            )
+        self.dim = len(lower)
+        self.boundary = whole_elements(range(elements))
+        self._set_bounds(lower, upper)
+
+    def _set_bounds(self, lower: Tensor, upper: Tensor) -> None:
+        self.lower = lower
+        self.upper = upper
+        self.size = float((upper - lower).max())
+        self.tolerance = 8 * EPSILON * self.magnitude
+
+    def chart(self, pieces: Tensor, u: Tensor) -> Tensor:
+        """Points, (n, dim), that cover a piece once as u covers the unit cube. It must be differentiable.
+
+        Args:
+            pieces: The piece of each row, (n, 3).
+            u: Coordinates in [0, 1], (n, dim - 1).
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define chart(pieces, u).")
+
+    def project(self, pieces: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The nearest point of a piece, and the outward unit normal there. Both are finite and differentiable.
+
+        Args:
+            pieces: The piece of each row, (n, 3).
+            x: Any points, (n, dim).
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define project(pieces, x).")
+
+    def check(self) -> None:
+        """Raise unless `chart`, `project` and `contains` describe one region. A new domain calls this."""
+        charts.require_consistent(self)
+
+    def signature(self) -> list[Any]:
+        """Strings and numbers that tell this shape from any other, for the record in a state_dict."""
+        return [self.dim, *fingerprint(charts.lattice(self, self.boundary, 1024).points)]
 
     @property
     def is_bounded(self) -> bool:
@@ -73,15 +126,42 @@ class Shape:
         """The largest finite coordinate, which sets the rounding error."""
         return float(torch.cat([self.lower, self.upper]).nan_to_num(0, 0, 0).abs().max())
 
-    def signature(self) -> list[Any]:
-        """Strings and numbers that tell this shape from any other."""
-        raise NotImplementedError
+    # The inside.
 
     def contains(self, x: Tensor, slack: float) -> Tensor:
-        raise NotImplementedError
+        """Whether points lie inside. The nearest normal decides, so override this if edges point into the shape.
+
+        Args:
+            x: Points, (..., dim).
+            slack: How far outside a point may lie and still count.
+        """
+        flat = x.reshape(-1, self.dim)
+        feet, normals = self.nearest(self.boundary, flat)
+        distances = (flat - feet).norm(dim=-1)
+        is_behind = ((flat - feet) * normals).sum(-1) < -0.999 * distances
+        return (is_behind | (distances <= slack + self.tolerance)).reshape(x.shape[:-1])
 
     def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
-        raise NotImplementedError
+        """Uniform points inside.
+
+        Args:
+            count: How many.
+            generator: The source of randomness, or None for PyTorch's global one.
+        """
+        kept = self.lower.new_zeros(0, self.dim)
+        tried = 0
+        while len(kept) < count:
+            if tried > 10_000 * (len(kept) + 100):
+                raise ValueError("The region fills too little of its bounding box to sample. Rotate or rescale it.")
+            batch = min(1 << 20, max(2 * count, tried))
+            points = self.lower + (self.upper - self.lower) * uniform(generator, batch, self.dim)
+            kept = torch.cat([kept, points[self.contains(points, 0.0)]])
+            tried += batch
+        return kept[:count]
+
+    def reference_point(self) -> Tensor:
+        """A fixed point inside."""
+        return self.sample(1, seeded())[0]
 
     def grid(self, spacing: float) -> Tensor:
         """Inner points about `spacing` times the size apart."""
@@ -92,176 +172,109 @@ class Shape:
         points = torch.cartesian_prod(*axes).reshape(-1, self.dim)
         return points[self.contains(points, 0.0)]
 
+    def relative_volume(self) -> float:
+        """Roughly the volume, in units of the size."""
+        return float(self.quadrature(8)[1].sum()) / self.size**self.dim
+
+    def quadrature(self, count: int) -> Rule:
+        """Nodes and weights for an integral over the shape.
+
+        Args:
+            count: About how many nodes there are in each dimension.
+        """
+        return charts.volume_rule(self, count)
+
+    # The boundary.
+
+    def cut(self, parts: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """Smooth, disjoint pieces that cover some sets of pieces, and which sets hold each, (pieces, sets)."""
+        elements = torch.cat([pieces[:, 0] for pieces in parts]).unique()
+        return whole_elements(elements), torch.stack([torch.isin(elements, pieces[:, 0]) for pieces in parts], -1)
+
+    def centres(self, pieces: Tensor) -> Tensor:
+        """The middle of each piece."""
+        return self.chart(pieces, pieces.new_full((len(pieces), self.dim - 1), 0.5))
+
     def measure(self, pieces: Tensor) -> float:
-        """The extent of some pieces, in units of the size."""
-        raise NotImplementedError
+        """The length or area of some pieces, in units of the size."""
+        return float(self.boundary_quadrature(pieces, 8)[1].sum()) / self.size ** (self.dim - 1)
 
-    def along(self, pieces: Tensor, fractions: Tensor) -> tuple[Tensor, Tensor]:
-        """Points and outward normals at fractions of the pieces' joint extent."""
-        raise NotImplementedError
+    def boundary_quadrature(self, pieces: Tensor, count: int) -> Rule:
+        """Like `quadrature`, for an integral over some pieces."""
+        nodes = charts.gauss_nodes(self, pieces, count)
+        return nodes.points, nodes.areas
 
-    def project(self, pieces: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The point of piece i nearest to x[i], and the outward normal there. Differentiable."""
-        raise NotImplementedError
+    def boundary_points(self, pieces: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """Evenly spread points and their outward normals.
 
-    def cut(self, tables: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """Smooth, disjoint pieces that cover the tables, and which of them each table holds (pieces, tables)."""
-        elements = torch.cat([table[:, 0] for table in tables]).unique()
-        return whole_elements(elements), torch.stack([torch.isin(elements, table[:, 0]) for table in tables], -1)
+        Args:
+            pieces: Where they lie.
+            count: How many.
+        """
+        return charts.spread(self, pieces, count)
+
+    def sample_boundary(self, pieces: Tensor, count: int, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+        """Like `boundary_points`, but uniformly at random."""
+        return charts.sample(self, pieces, count, generator)
+
+    def anchors(self, pieces: Tensor, spacing: float, with_vertices: bool) -> tuple[Tensor, Tensor]:
+        """Boundary points about `spacing` times the size apart, and their normals, which are zero at vertices."""
+        return self.boundary_points(pieces, max(1, round(self.measure(pieces) / spacing ** (self.dim - 1))))
+
+    def junctions(self, pieces: Tensor) -> Junctions:
+        """Where pieces meet, so that their targets can be compared there. Exactness does not depend on it."""
+        points = self.lower.new_zeros(0, self.dim)
+        return Junctions(points, points.new_zeros(0, 2, dtype=torch.long), points.new_zeros(0, 2, self.dim))
+
+    def lines(self, pieces: Tensor) -> list[Tensor]:
+        """For a picture of a plane shape: its pieces as polylines."""
+        u = torch.linspace(0, 1, 257, dtype=torch.float64, device="cpu")[:, None]
+        return [self.chart(piece.expand(len(u), 3), u) for piece in pieces]
+
+    # From a point to the boundary.
 
     def nearest(self, pieces: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """The nearest point on any of the pieces, and its normal, for x of shape (n, dim)."""
-        pieces, best = pieces.to(x.device), []
-        for chunk in chunks_against(x.detach(), len(pieces)):
+        pieces = pieces.to(x.device)
+        return self.project(pieces[self.nearest_piece(pieces, x.detach())], x)
+
+    def nearest_piece(self, pieces: Tensor, x: Tensor) -> Tensor:
+        """The number of the piece that is nearest to each point. Of equally near ones, the first."""
+        best = []
+        for chunk in chunks_against(x, len(pieces)):
             points = chunk.repeat_interleave(len(pieces), 0)
             feet, _ = self.project(pieces.repeat(len(chunk), 1), points)
             best.append((feet - points).square().sum(-1).reshape(len(chunk), len(pieces)).argmin(-1))
-        return self.project(pieces[torch.cat(best)], x)
+        return torch.cat(best)
+
+    def reach(self, pieces: Tensor) -> Tensor:
+        """For each piece, a distance within which its nearest point is unique.
+
+        Args:
+            pieces: The pieces, (k, 3).
+        """
+        return constant([0.8 * charts.reach_of(*self.boundary_points(piece, 1024)) for piece in pieces[:, None]])
+
+    def layer_thickness(self, pieces: Tensor, wanted: float, piece_lengths: float) -> Tensor:
+        """For each piece, at most `wanted`, within its reach, and no more than so many of its own lengths."""
+        return self.reach(pieces).clamp_max(wanted)
+
+    def finder(self, pieces: Tensor, distances: Tensor) -> Finder:
+        """A search for the pieces that lie within their own distance of a point. This one offers every pair."""
+        return functools.partial(_all_pairs, len(pieces))
+
+    def off_junctions(self, pieces: Tensor, feet: Tensor) -> Tensor:
+        """Points on the very rim of their piece, moved a hair into it."""
+        return feet
+
+    def hit(self, pieces: Tensor, origins: Tensor, lines: Tensor, is_parallel: bool) -> Tensor:
+        """Where rays, given by their origins and unit directions, leave the shape through the pieces."""
+        raise ValueError(f"{type(self).__name__} does not say where rays hit it. Use NearestProjection.")
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Shape:
         return self
 
 
-class Span(Shape):
-    """One column between two bounds. Element 0 is the lower end and 1 the upper."""
-
-    dim = 1
-
-    def __init__(self, lower: float, upper: float) -> None:
-        self.ends = (lower, upper)
-        self.lower, self.upper = constant([lower]), constant([upper])
-        self.size = upper - lower if math.isfinite(upper - lower) else 1.0
-        self.tolerance = 0.0
-
-    def signature(self) -> list[Any]:
-        return ["span", *map(repr, self.ends)]
-
-    def contains(self, x: Tensor, slack: float) -> Tensor:
-        return (x[..., 0] >= self.ends[0] - slack) & (x[..., 0] <= self.ends[1] + slack)
-
-    def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
-        (lower, upper), u = self.ends, uniform(generator, count, 1).clamp_min(EPSILON)
-        if self.is_bounded:
-            return lower + u * self.size
-        if math.isfinite(lower):
-            return lower - u.log()
-        return upper + u.log() if math.isfinite(upper) else torch.special.ndtri(u)
-
-    def measure(self, pieces: Tensor) -> float:
-        return float(len(pieces))
-
-    def along(self, pieces: Tensor, fractions: Tensor) -> tuple[Tensor, Tensor]:
-        return self.project(pieces[(fractions * len(pieces)).long().clamp_max(len(pieces) - 1)], fractions)
-
-    def project(self, pieces: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        side = pieces[:, :1]
-        return side.new_tensor(self.ends)[side.long()], 2 * side - 1
-
-
-class Polyline(NamedTuple):
-    """Chords along some pieces: the piece of each, its two fractions of that piece, and its two ends."""
-
-    piece: Tensor
-    fractions: Tensor
-    first: Tensor
-    last: Tensor
-
-    @property
-    def lengths(self) -> Tensor:
-        return (self.last - self.first).norm(dim=-1)
-
-
-class Outline(Shape):
-    """A bounded region of the plane."""
-
-    dim = 2
-    is_straight = False
-    orientation: Tensor
-    """For each element, 1 if the region lies to its left and -1 if to its right."""
-    boundary: Tensor
-
-    def _set_bounds(self, lower: Tensor, upper: Tensor) -> None:
-        self.lower, self.upper, self.size = lower, upper, float((upper - lower).max())
-        self.tolerance = 8 * EPSILON * self.magnitude
-
-    def trace(self, pieces: Tensor, fractions: Tensor) -> tuple[Tensor, Tensor]:
-        """The point at a fraction of each piece, and its derivative by the fraction."""
-        raise NotImplementedError
-
-    def locate(self, pieces: Tensor, x: Tensor) -> Tensor:
-        """The fraction of piece i that is nearest to x[i]. Differentiable."""
-        raise NotImplementedError
-
-    def chord_counts(self, pieces: Tensor) -> Tensor:
-        """How many chords follow each piece closely."""
-        raise NotImplementedError
-
-    def reach(self, pieces: Tensor) -> Tensor:
-        """For each piece, a distance within which its nearest point is unique."""
-        raise NotImplementedError
-
-    def frame(self, pieces: Tensor, fractions: Tensor) -> tuple[Tensor, Tensor]:
-        """Points and outward unit normals."""
-        points, tangents = self.trace(pieces, fractions)
-        sign = self.orientation.to(points)[pieces[:, 0].long(), None]
-        normals = sign * torch.stack([tangents[:, 1], -tangents[:, 0]], -1)
-        return points, normals / normals.norm(dim=-1, keepdim=True)
-
-    def project(self, pieces: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self.frame(pieces, self.locate(pieces, x))
-
-    def polyline(self, pieces: Tensor, counts: Tensor | None = None) -> Polyline:
-        counts = self.chord_counts(pieces) if counts is None else counts
-        piece = torch.repeat_interleave(counts)
-        step = (torch.arange(len(piece), device=piece.device) - (counts.cumsum(0) - counts)[piece]).double()
-        fractions = torch.stack([step, step + 1], -1) / counts[piece, None]
-        first, last = (self.trace(pieces[piece], end)[0] for end in fractions.unbind(-1))
-        return Polyline(piece, fractions, first, last)
-
-    def lengths(self, pieces: Tensor) -> Tensor:
-        chords = self.polyline(pieces)
-        return pieces.new_zeros(len(pieces)).index_add(0, chords.piece, chords.lengths)
-
-    def measure(self, pieces: Tensor) -> float:
-        return float(self.lengths(pieces).sum()) / self.size
-
-    def along(self, pieces: Tensor, fractions: Tensor) -> tuple[Tensor, Tensor]:
-        chords = self.polyline(pieces)
-        lengths = chords.lengths
-        reached = lengths.cumsum(0)
-        wanted = fractions * reached[-1]
-        chord = torch.searchsorted(reached, wanted).clamp_max(len(reached) - 1)
-        within = (1 - (reached[chord] - wanted) / lengths[chord]).clamp(0, 1)
-        return self.frame(
-            pieces[chords.piece[chord]], chords.fractions[chord, 0].lerp(chords.fractions[chord, 1], within)
-        )
-
-    def contains(self, x: Tensor, slack: float) -> Tensor:
-        chords, flat = self.polyline(self.boundary), x.reshape(-1, 2)
-        first, last = chords.first.to(x), chords.last.to(x)
-        step, inside = last - first, []
-        # Between a curve and its chords the crossing count can be wrong; the nearest normal decides there.
-        margin = slack + self.tolerance + (0 if self.is_straight else 0.25 * float(chords.lengths.max()))
-        for chunk in chunks_against(flat, len(first)):
-            offset = chunk[:, None] - first
-            straddles = (first[:, 1] > chunk[:, 1:]) != (last[:, 1] > chunk[:, 1:])
-            odd = (straddles & (cross(step, offset) * step[:, 1] > 0)).sum(-1) % 2 == 1
-            share = ((offset * step).sum(-1) / step.square().sum(-1)).clamp(0, 1)
-            close = (offset - share[..., None] * step).norm(dim=-1).amin(-1) <= margin
-            inside.append(odd.masked_scatter(close, self._contains_close(chunk[close], slack)))
-        return torch.cat(inside).reshape(x.shape[:-1])
-
-    def _contains_close(self, x: Tensor, slack: float) -> Tensor:
-        feet, normals = self.nearest(self.boundary, x)
-        distance = (x - feet).norm(dim=-1)
-        return (distance <= slack + self.tolerance) | (((x - feet) * normals).sum(-1) < -0.999 * distance)
-
-    def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
-        kept, tried = self.lower.new_zeros(0, 2), 0
-        while len(kept) < count:
-            if tried > 10_000 * (len(kept) + 100):
-                raise ValueError("The region fills too little of its bounding box to sample. Rotate or rescale it.")
-            batch = min(1 << 20, max(2 * count, tried))
-            points = self.lower + (self.upper - self.lower) * uniform(generator, batch, 2)
-            kept, tried = torch.cat([kept, points[self.contains(points, 0.0)]]), tried + batch
-        return kept[:count]
+def _all_pairs(count: int, x: Tensor) -> tuple[Tensor, Tensor]:
+    pairs = torch.arange(len(x) * count, device=x.device)
+    return pairs // count, pairs % count

@@ -11,12 +11,12 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import to_linear_operator
 from torch import Tensor
 
-from .._calculus import outside_inference_mode
-from .._values import as_points
+from ..calculus.autodiff import outside_inference_mode
+from ..calculus.operators import Identity, Operator, as_operator
+from ..calculus.rows import as_points
 from ..derivatives.covariance import rows_of, same_rows
-from ..operators import Identity, Operator, as_operator
-from .anatomy import Anatomy
-from .update import Update
+from ..solvers.model import ModelParts
+from ..solvers.process import PosteriorProcess
 
 _DENSE_BATCHES_UP_TO = 512
 
@@ -24,16 +24,17 @@ _DENSE_BATCHES_UP_TO = 512
 class _PosteriorKernel(Kernel):
     """Lets GPyTorch evaluate the covariance lazily, so that variances need no n x n matrix."""
 
-    def __init__(self, update: Update, operator: Operator, batch_shape: torch.Size) -> None:
+    def __init__(self, process: PosteriorProcess, operator: Operator, batch_shape: torch.Size) -> None:
         super().__init__(batch_shape=batch_shape)
-        self.update, self.operator = update, operator
+        self.process = process
+        self.operator = operator
 
     @property
     def dtype(self) -> torch.dtype:
-        return self.update.prior.dtype
+        return self.process.dtype
 
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
-        return self.update.num_tasks or 1
+        return 1 if self.operator.named_components() else self.process.num_tasks or 1
 
     def __getitem__(self, index: Any) -> Kernel:
         if self.batch_shape:
@@ -46,11 +47,11 @@ class _PosteriorKernel(Kernel):
 
         def block(left: Tensor, right: Tensor) -> Tensor:
             rows = rows_of(self.operator, left), None if same else rows_of(self.operator, right)
-            return self.update.covariance(*rows, diag).to(self.dtype)
+            return self.process.covariance(*rows, diag).to(self.dtype)
 
         if not diag:
             return block(x1, x2)
-        size = self.update.chunk_size()
+        size = self.process.chunk_size()
         return torch.cat(list(map(block, x1.split(size, -2), x2.split(size, -2))), -1)
 
 
@@ -61,20 +62,28 @@ def posterior(model: Any, x: Tensor, operator: Operator = Identity()) -> Multiva
     It is the prior if the model has no data, or under ``gpytorch.settings.prior_mode()``. The mean and the variances
     take memory linear in the number of points; under ``torch.no_grad()`` they keep nothing but the result.
 
+    Args:
+        model: A model with a `mean_module` and a `covar_module`.
+        x: Points, (..., n, d).
+        operator: L. If it picks components, the result has one value at each point.
+
     >>> model = example_model()  # u(0) = 0 and du/dx(1) = 0
     >>> slope = cgrf.posterior(model, torch.tensor([[1.0]]), cgrf.Partial(0))
     >>> abs(slope.mean.item()) < 1e-5
     True
     """
-    anatomy, x, operator = Anatomy(model), as_points(x), as_operator(operator)
-    anatomy.require_plain()
-    update = Update(anatomy, x)
-    means = [update.mean(rows_of(operator, chunk)) for chunk in x.split(update.chunk_size(), -2)]
-    row_dim = -2 if update.num_tasks else -1
-    mean = torch.cat(means, row_dim).to(update.prior.dtype)
-    kernel = _PosteriorKernel(update, operator, mean.shape[:row_dim])
+    parts = ModelParts(model)
+    x = as_points(x)
+    operator = as_operator(operator)
+    parts.require_plain()
+    process = PosteriorProcess(parts, x)
+    means = [process.mean(rows_of(operator, chunk)) for chunk in x.split(process.chunk_size(), -2)]
+    has_tasks = process.num_tasks and not operator.named_components()
+    row_dim = -2 if has_tasks else -1
+    mean = torch.cat(means, row_dim).to(process.dtype)
+    kernel = _PosteriorKernel(process, operator, mean.shape[:row_dim])
     if mean.shape[:row_dim] and x.shape[-2] <= _DENSE_BATCHES_UP_TO:
         covariance = to_linear_operator(kernel.forward(x, x))
     else:
         covariance = LazyEvaluatedKernelTensor(x, x, kernel)
-    return (MultitaskMultivariateNormal if update.num_tasks else MultivariateNormal)(mean, covariance)
+    return (MultitaskMultivariateNormal if has_tasks else MultivariateNormal)(mean, covariance)

@@ -11,19 +11,22 @@ import torch
 from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from torch import Tensor, nn
 
-from .._calculus import outside_inference_mode, per_row
-from .._values import as_points, copied, distinct_modules
-from ..conditions import BaseCondition, Condition
+from ..calculus.autodiff import outside_inference_mode
+from ..calculus.rows import as_points, per_row
+from ..calculus.values import copied, distinct_modules
+from ..conditions.base import BaseCondition
+from ..constructions.axis.stacked import StackedCovariance
+from ..constructions.covariance import ConstrainedCovariance
+from ..constructions.field import ConstrainedField
+from ..constructions.plan import Plan, make_plans
+from ..constructions.weights import Weights
 from ..derivatives.covariance import evaluate_forward
-from ..derivatives.form import Form
-from ..derivatives.registry import Request, builds, form_of, forward_form
+from ..derivatives.function import CovarianceFunction
+from ..derivatives.registry import Request, builds, covariance_of, forward_covariance
 from ..geometry.projections import Projection
-from ..weights.boundary import seeded
-from ..weights.construction import Constrained, Construction
-from ..weights.families import Weights
-from ..weights.plan import Plan, make_plans
-from ..weights.stacked import StackedForm
-from . import signature
+from ..geometry.tensors import seeded
+from ..saving import record
+from ..saving.attributes import renamed
 from .sharing import SliceMemo
 from .wrapper import WrapperKernel
 
@@ -63,24 +66,24 @@ class ConstrainedKernel(WrapperKernel):
         if weights is not None and (not callable(weights) or isinstance(weights, type)):
             raise TypeError(f"weights must be None, a family such as KernelWeights(), or a function, not {weights!r}.")
         self.weights = weights
-        sources = [s for c in self.conditions for s in c._sources() if not isinstance(s, Projection)]
+        sources = [s for c in self.conditions for s in c.sources() if not isinstance(s, Projection)]
         self.condition_modules = distinct_modules(sources, already_in=self)
-        self._space = self.conditions[0]._space
+        self.space = self.conditions[0].space
         active = [] if base_kernel.active_dims is None else base_kernel.active_dims.tolist()
-        holds_domain = len(active) == self._space.width and (max(active) >= len(active) or active == sorted(active))
-        self._input_dims: list[int] | None = active if holds_domain else None
+        holds_domain = len(active) == self.space.width and (max(active) >= len(active) or active == sorted(active))
+        self.input_dims: list[int] | None = active if holds_domain else None
         self._cached_plans: list[Plan] | None = self._make_plans()
         self._check()
 
-    def _like(self) -> Tensor:
-        return next(self.parameters(), torch.empty(0)).new_zeros(1, self._space.width, dtype=torch.float64)
+    def blank_row(self) -> Tensor:
+        return next(self.parameters(), torch.empty(0)).new_zeros(1, self.space.width, dtype=torch.float64)
 
-    def _base_form(self, tasks: tuple[int, int]) -> Form:
-        build = form_of if self._input_dims is None else forward_form
-        return build(self.base_kernel, Request(range(self._space.width), tasks))
+    def base_covariance(self, tasks: tuple[int, int]) -> CovarianceFunction:
+        build = covariance_of if self.input_dims is None else forward_covariance
+        return build(self.base_kernel, Request(range(self.space.width), tasks))
 
     def _conditions_by_task(self) -> list[list[BaseCondition]]:
-        outputs = self.num_outputs_per_input(self._like(), self._like())
+        outputs = self.num_outputs_per_input(self.blank_row(), self.blank_row())
         named = max(c.task or 0 for c in self.conditions) + 1
         by_task = [[c for c in self.conditions if c.task in (None, t)] for t in range(max(outputs, named))]
         if named > outputs and (outputs > 1 or not all(_same_but_for_targets(by_task[0], own) for own in by_task)):
@@ -93,19 +96,20 @@ class ConstrainedKernel(WrapperKernel):
 
     @outside_inference_mode
     def _make_plans(self) -> list[Plan]:
-        form, by_task = self._base_form((0, 0)), self._conditions_by_task()
+        covar = self.base_covariance((0, 0))
+        by_task = self._conditions_by_task()
         with torch.no_grad(), torch.device("cpu"):
             self._check_targets()
-            return make_plans(self._space, by_task, self.weights, form)
+            return make_plans(self.space, by_task, self.weights, covar)
 
     def _check_targets(self) -> None:
         for condition in self.conditions:
-            if isinstance(condition, Condition):
-                x = condition.part._sample(11, seeded())[0]
-                values = condition._target(x)
+            if condition.is_pointwise:
+                x = condition.part.sample_with_normals(11, seeded())[0]
+                values = condition.target_at(x)
             else:
-                x = self._space.sample(1, seeded())
-                values = condition._value(x)
+                x = self.space.sample(1, seeded())
+                values = condition.target_value(x)
             batch = per_row(values, x).shape[:-1]
             if len(batch) > len(self.batch_shape) or any(
                 a not in (1, b) for a, b in zip(batch[::-1], self.batch_shape[::-1])
@@ -119,50 +123,50 @@ class ConstrainedKernel(WrapperKernel):
     @outside_inference_mode
     def _check(self) -> None:
         """Run each construction once, so that a set-up that cannot work is refused now and not in training."""
-        projections = [getattr(condition, "projection", None) for condition in self.conditions]
+        projections = [condition.projection for condition in self.conditions]
         learnt = distinct_modules([*projections, None if isinstance(self.weights, Weights) else self.weights])
         with torch.no_grad():
-            for task in range(len(self._plans)):
-                self._construction(task, self._like()).check(learnt)
+            for task in range(len(self.plans)):
+                self.bound_field(task, self.blank_row()).check(learnt)
 
     @property
-    def _plans(self) -> list[Plan]:
+    def plans(self) -> list[Plan]:
         if self._cached_plans is None:
             with warnings.catch_warnings(action="ignore"):  # they were given when the kernel was made
                 self._cached_plans = self._make_plans()
         return self._cached_plans
 
-    def _construction(self, task: int, like: Tensor) -> Construction:
+    def bound_field(self, task: int, like: Tensor) -> ConstrainedField:
         own = task if self.num_outputs_per_input(like, like) > 1 else 0
-        return Construction(self._plans[task if len(self._plans) > 1 else 0], self._base_form((own, own)), like)
+        return ConstrainedField(self.plans[task if len(self.plans) > 1 else 0], self.base_covariance((own, own)), like)
 
-    def _stacked(self) -> StackedForm | None:
+    def stacked(self) -> StackedCovariance | None:
         """The shortcut for an unbatched RBF kernel on a box, if it applies at the current length-scales."""
         rbf = self.base_kernel.base_kernel if type(self.base_kernel) is ScaleKernel else self.base_kernel
         if type(rbf) is not RBFKernel or rbf.active_dims is not None or self.base_kernel.active_dims is not None:
             return None
-        axes = self._plans[0].stacked_axes
-        if axes is None or len(self._plans) > 1 or rbf.raw_lengthscale.dim() > 2:
+        axes = self.plans[0].stacked_axes
+        if axes is None or len(self.plans) > 1 or rbf.raw_lengthscale.dim() > 2:
             return None
         return axes.bind(rbf.lengthscale)
 
-    def _domain_columns(self, width: int) -> list[int]:
-        if self._input_dims is None and width == self._space.width:
+    def domain_columns(self, width: int) -> list[int]:
+        if self.input_dims is None and width == self.space.width:
             return list(range(width))
-        if self._input_dims is not None and width > max(self._input_dims):
-            return self._input_dims
-        expected = self._space.width if self._input_dims is None else f"at least {max(self._input_dims) + 1}"
+        if self.input_dims is not None and width > max(self.input_dims):
+            return self.input_dims
+        expected = self.space.width if self.input_dims is None else f"at least {max(self._input_dims) + 1}"
         raise ValueError(
             f"The inputs have {width} column(s), but the conditions need {expected}: the domain has "
-            f"{self._space.width} dimension(s). Pass shape (..., n, d), or pick the domain's columns with the base "
+            f"{self.space.width} dimension(s). Pass shape (..., n, d), or pick the domain's columns with the base "
             "kernel's active_dims. Tagged rows need OperatorKernel and OperatorMean."
         )
 
     def __call__(self, x1: Tensor, x2: Tensor | None = None, *args: Any, **params: Any) -> Any:
         for x in (x1, x2):
             if x is not None:  # evaluation is lazy, and its errors would surface far from here
-                self._domain_columns(as_points(x).shape[-1])
-        if (x2 is None or x2 is x1) and gpytorch.settings.lazily_evaluate_kernels.on() and len(self._plans) == 1:
+                self.domain_columns(as_points(x).shape[-1])
+        if (x2 is None or x2 is x1) and gpytorch.settings.lazily_evaluate_kernels.on() and len(self.plans) == 1:
             params.setdefault("slice_memo", SliceMemo(x1.shape[-2 if x1.dim() > 1 else 0]))
         return super().__call__(x1, x2, *args, **params)
 
@@ -170,28 +174,28 @@ class ConstrainedKernel(WrapperKernel):
         x1, x2 = (as_points(x1),) * 2 if x1 is x2 else (as_points(x1), as_points(x2))
         memo = params.get("slice_memo")
         if memo is None or not memo.serves(x1, x2):
-            return evaluate_forward(self, x1, x2, diag, params, _values_form)
-        result = evaluate_forward(self, x1, x2, diag, params, memo.remembering(_values_form))
+            return evaluate_forward(self, x1, x2, diag, params, _values_covariance)
+        result = evaluate_forward(self, x1, x2, diag, params, memo.remembering(_values_covariance))
         memo.forget_after_backward(result)
         return result
 
     def extra_repr(self) -> str:
-        constructions = " | ".join(dict.fromkeys(plan.describe() for plan in self._plans))
+        constructions = " | ".join(dict.fromkeys(plan.describe() for plan in self.plans))
         return "\n".join([f"construction: {constructions}", *map(repr, self.conditions)])
 
     def get_extra_state(self) -> Tensor:
-        return signature.to_tensor(signature.signature(self.conditions, self.weights, self._input_dims))
+        return record.write(self.conditions, self.weights, self.input_dims)
 
     def set_extra_state(self, state: Tensor) -> None:
-        signature.require_same(state, signature.signature(self.conditions, self.weights, self._input_dims))
+        record.require_same(state, self.conditions, self.weights, self.input_dims)
 
     def __getstate__(self) -> dict[str, Any]:
         # Plans are rebuilt on loading, so that their classes are no part of the saved format.
-        return {**super().__getstate__(), "_cached_plans": None, "_format": signature.FORMAT}
+        return {**super().__getstate__(), "_cached_plans": None, "_format": record.FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        signature.require_format(state["_format"])
-        super().__setstate__(state)
+        record.require_format(state["_format"])
+        super().__setstate__(renamed(state))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> ConstrainedKernel:
         return copied(self, memo)
@@ -204,7 +208,9 @@ def _checked(conditions: Iterable[BaseCondition]) -> tuple[BaseCondition, ...]:
     for condition in given:
         if not isinstance(condition, BaseCondition):
             raise TypeError(f"Expected conditions such as Dirichlet(part), but got {condition!r}.")
-        if not condition._space.same_as(given[0]._space):
+        if not hasattr(condition, "target_value"):
+            raise TypeError(f"{type(condition).__name__}.__init__ must call super().__init__(part, value).")
+        if not condition.space.same_as(given[0].space):
             raise ValueError(
                 f"{given[0]} and {condition} lie on different domains. Take all parts from one domain; for a Product, "
                 "take them from its factors."
@@ -215,29 +221,31 @@ def _checked(conditions: Iterable[BaseCondition]) -> tuple[BaseCondition, ...]:
 def _same_but_for_targets(first: list[BaseCondition], second: list[BaseCondition]) -> bool:
     def key(condition: BaseCondition) -> str:
         shared = [
-            id(v.source if v.tensor is None else v.tensor) for v in condition._coefficient_values() if not v.is_number
+            id(v.source if v.tensor is None else v.tensor) for v in condition.coefficient_values() if not v.is_number
         ]
-        return str((signature.homogeneous_signature(condition), shared))
+        unlisted = None if condition.lists_coefficients else id(condition)
+        return str((record.left_hand_side(condition), shared, unlisted))
 
     return sorted(map(key, first)) == sorted(map(key, second))
 
 
 @builds(ConstrainedKernel)
-def _constrained_form(kernel: ConstrainedKernel, request: Request) -> Form:
-    dims = [request.dims[i] for i in kernel._domain_columns(len(request.dims))]
+def _constrained_covariance(kernel: ConstrainedKernel, request: Request) -> CovarianceFunction:
+    dims = [request.dims[i] for i in kernel.domain_columns(len(request.dims))]
     if not request.constrained:
-        return form_of(kernel.base_kernel, request._replace(latent=False))
-    (s, t), like = request.tasks, kernel._like()
-    left = kernel._construction(s, like)
+        return covariance_of(kernel.base_kernel, request._replace(latent=False))
+    (s, t) = request.tasks
+    like = kernel.blank_row()
+    left = kernel.bound_field(s, like)
     if s == t:
-        return Constrained(left, left, left.base, dims)
-    return Constrained(left, kernel._construction(t, like), kernel._base_form((s, t)), dims)
+        return ConstrainedCovariance(left, left, left.base, dims)
+    return ConstrainedCovariance(left, kernel.bound_field(t, like), kernel.base_covariance((s, t)), dims)
 
 
-def _values_form(kernel: ConstrainedKernel, request: Request) -> Form:
-    stacked = kernel._stacked() if len(request.dims) == kernel._space.width else None
+def _values_covariance(kernel: ConstrainedKernel, request: Request) -> CovarianceFunction:
+    stacked = kernel.stacked() if len(request.dims) == kernel.space.width else None
     if stacked is None:
-        return _constrained_form(kernel, request)
+        return _constrained_covariance(kernel, request)
     if type(kernel.base_kernel) is ScaleKernel:
         stacked.scale = kernel.base_kernel.outputscale.double()[..., None, None]
     return stacked

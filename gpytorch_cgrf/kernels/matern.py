@@ -8,14 +8,18 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..derivatives.covariance import evaluate_forward
-from ..derivatives.registry import builds, matern_form
+from ..derivatives.registry import builds, matern_covariance
 
 
 class HalfIntegerMaternKernel(Kernel):
     """The Matérn kernel of order nu = p + 1/2, whose field has p derivatives.
 
     k = exp(-r) sum_i C(p, i) (2p - i)! / (2p)! (2r)^i, with r = sqrt(2 nu) ‖x - x'‖ / lengthscale. Unlike GPyTorch's,
-    its autograd derivatives are right where points coincide. It takes the options of `gpytorch.kernels.Kernel`.
+    its autograd derivatives are right where points coincide.
+
+    Args:
+        nu: The order: 0.5, 1.5, and so on up to 49.5.
+        **kernel_options: Those of `gpytorch.kernels.Kernel`, such as ``ard_num_dims``.
 
     >>> kernel = cgrf.HalfIntegerMaternKernel(4.5, ard_num_dims=2)
     >>> kernel(torch.zeros(1, 2)).to_dense().item()
@@ -34,4 +38,4 @@ class HalfIntegerMaternKernel(Kernel):
         return evaluate_forward(self, x1, x2, diag, params)
 
 
-builds(HalfIntegerMaternKernel)(matern_form)
+builds(HalfIntegerMaternKernel)(matern_covariance)

@@ -15,8 +15,8 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from .._calculus import Index
-from ..derivatives.form import Form, Table
+from ..calculus.indices import Index
+from ..derivatives.function import CovarianceFunction, Derivatives
 from ..derivatives.registry import Builder, Request
 
 
@@ -29,20 +29,24 @@ def _forget(reference: weakref.ref[SliceMemo], gradient: Tensor) -> None:
         memo.clear()
 
 
-class _Remembering(Form):
+class _Remembering(CovarianceFunction):
     is_plain = False
 
-    def __init__(self, inner: Form, memo: SliceMemo) -> None:
-        self.inner, self.memo, self.is_pure, self.expansion = inner, memo, inner.is_pure, inner.expansion
+    def __init__(self, inner: CovarianceFunction, memo: SliceMemo) -> None:
+        self.inner = inner
+        self.memo = memo
+        self.is_pure = inner.is_pure
+        self.expansion = inner.expansion
 
     def encode(self, x: Tensor, indices: Sequence[Index], right: bool = False) -> Any:
-        known, key = self.memo.encodings, _view_of(x)
+        known = self.memo.encodings
+        key = _view_of(x)
         if key not in known:
             known[key] = x, self.inner.encode(x, indices)  # holding x keeps its address from being reused
         return known[key][1]
 
-    def _table(self, left: Any, right: Any, diag: bool) -> Table:
-        return self.inner.table(left, right, diag)
+    def _derivatives(self, left: Any, right: Any, diag: bool) -> Derivatives:
+        return self.inner.derivatives(left, right, diag)
 
 
 class SliceMemo:
@@ -53,7 +57,7 @@ class SliceMemo:
         self.clear()
 
     def clear(self) -> None:
-        self.form: Form | None = None
+        self.covar: CovarianceFunction | None = None
         self.encodings: dict[tuple[Any, ...], tuple[Tensor, Any]] = {}
         self.made_for: tuple[Any, ...] = ()
         self.state: list[Tensor] = []
@@ -62,14 +66,15 @@ class SliceMemo:
         return x1.shape[-2] < self.size and x2.shape[-2] < self.size
 
     def remembering(self, build: Builder) -> Builder:
-        def remembered(kernel: Kernel, request: Request) -> Form:
+        def remembered(kernel: Kernel, request: Request) -> CovarianceFunction:
             state = [*kernel.parameters(), *kernel.buffers()]
             made_for = (id(kernel), torch.is_grad_enabled(), *(t.dtype for t in state))
-            if self.form is None or made_for != self.made_for or not all(map(torch.equal, state, self.state)):
+            if self.covar is None or made_for != self.made_for or not all(map(torch.equal, state, self.state)):
                 self.clear()
-                self.form, self.made_for = build(kernel, request), made_for
+                self.covar = build(kernel, request)
+                self.made_for = made_for
                 self.state = [tensor.detach().clone() for tensor in state]
-            return _Remembering(self.form, self)
+            return _Remembering(self.covar, self)
 
         return remembered
 

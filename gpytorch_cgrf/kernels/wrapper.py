@@ -42,15 +42,18 @@ class WrapperKernel(Kernel):
 
     def _rebatched(self, change: Callable[[Kernel], Kernel]) -> Self:
         # GPyTorch would index active_dims as if it were batched, so it is set aside meanwhile.
-        base, active = copy.deepcopy(self.base_kernel), {}
+        base = copy.deepcopy(self.base_kernel)
+        active = {}
         for name, module in base.named_modules():
             if isinstance(module, Kernel):
-                active[name], module.active_dims = module.active_dims, None
+                active[name] = module.active_dims
+                module.active_dims = None
         base = change(base)
         for module in list(base.modules()):
             # It also files nested kernels a second time, under dotted names.
             for name in [name for name in module._modules if "." in name]:
-                nested, (parent, child) = module._modules.pop(name), name.rsplit(".", 1)
+                nested = module._modules.pop(name)
+                (parent, child) = name.rsplit(".", 1)
                 setattr(module.get_submodule(parent), child, nested)
         for name, dims in active.items():
             base.get_submodule(name).active_dims = dims

@@ -6,7 +6,7 @@ import gpytorch
 import torch
 
 import gpytorch_cgrf as cgrf
-from gpytorch_cgrf.kernels.signature import FORMAT
+from gpytorch_cgrf.saving.record import FORMAT
 
 from ..helpers import (
     CONSTRUCTIONS,
@@ -110,6 +110,7 @@ def predictions(model, x):
 
 if __name__ == "__main__":
     torch.set_default_dtype(torch.float64)
+    torch.set_num_threads(1)  # as in the tests, so that sums are rounded alike
     torch.manual_seed(0)
     (folder := Path(__file__).parent / f"format-{FORMAT}").mkdir(exist_ok=True)
     for name in (name for name in NAMES if not (folder / f"{name}.pt").exists()):

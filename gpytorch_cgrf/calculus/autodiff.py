@@ -1,0 +1,127 @@
+"""Derivatives of row-wise functions, by autograd."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+from .indices import Coefficient, Coefficients, Components, Index, lowered, times, total
+from .rows import Function
+
+_Callable = TypeVar("_Callable", bound=Callable[..., Any])
+_differentiating = ContextVar("differentiating", default=False)
+
+
+def is_differentiating() -> bool:
+    """Whether the caller's result is about to be differentiated, possibly more than once."""
+    return _differentiating.get()
+
+
+@contextmanager
+def tracking(x: Tensor) -> Iterator[Tensor]:
+    """An alias of x to differentiate by, in any grad mode."""
+    connected = torch.is_grad_enabled() and x.requires_grad
+    token = _differentiating.set(True)
+    try:
+        with torch.enable_grad():
+            yield x.view_as(x) if connected else x.detach().requires_grad_()
+    finally:
+        _differentiating.reset(token)
+
+
+def released(value: Any) -> Any:
+    """A result made under `tracking`, without its graph if the caller wants none."""
+    return value.detach() if isinstance(value, Tensor) and not torch.is_grad_enabled() else value
+
+
+def pushforward(outputs: Sequence[Coefficient], x: Tensor, column: int) -> list[Tensor | None]:
+    """Derivatives of many outputs when one column of every row moves; None where an output stays.
+
+    Two reverse passes stand in for forward mode, which custom autograd functions seldom support.
+    """
+    live = {i: out for i, out in enumerate(outputs) if isinstance(out, Tensor) and out.requires_grad}
+    if live:
+        seeds = [torch.zeros_like(out, requires_grad=True) for out in live.values()]
+        (pulled,) = torch.autograd.grad(list(live.values()), x, seeds, create_graph=True, allow_unused=True)
+        if pulled is not None and pulled.requires_grad:
+            pushed = torch.autograd.grad(pulled[..., column].sum(), seeds, create_graph=True, allow_unused=True)
+            found = dict(zip(live, pushed))
+            return [found.get(i) for i in range(len(outputs))]
+    return [None] * len(outputs)
+
+
+def row_derivative(values: Tensor, x: Tensor, column: int) -> Tensor:
+    """The derivative of values[..., i] by x[..., i, column]."""
+    if not values.requires_grad:
+        return torch.zeros_like(values)
+    result: Tensor | None
+    if values.shape == x.shape[:-1]:
+        (gradient,) = torch.autograd.grad(values.sum(), x, create_graph=True, allow_unused=True)
+        result = None if gradient is None else gradient[..., column]
+    else:
+        (result,) = pushforward([values], x, column)
+    return torch.zeros_like(values) if result is None else result
+
+
+def partials(function: Function, x: Tensor, indices: Iterable[Index]) -> dict[Index, Tensor]:
+    """D^a f(x) for each index a, where f maps (..., n, d) to (..., n) row by row."""
+    indices = list(indices)
+    if not any(map(any, indices)):
+        return dict.fromkeys(indices, function(x))
+    with tracking(x) as tracked:
+        known = {(0,) * x.shape[-1]: function(tracked)}
+
+        def partial(index: Index) -> Tensor:
+            if index not in known:
+                lower, column = lowered(index)
+                known[index] = row_derivative(partial(lower), tracked, column)
+            return known[index]
+
+        results = {index: partial(index) for index in indices}
+    return {index: released(value) for index, value in results.items()}
+
+
+def apply_coefficients(coefficients: Coefficients, function: Function, x: Tensor) -> Tensor:
+    """sum_a c_a D^a f(x)."""
+    if not coefficients:
+        return torch.zeros_like(function(x))
+    return total(times(coefficients[a], value) for a, value in partials(function, x, coefficients).items())
+
+
+def apply_components(components: Components, function: Function, x: Tensor, has_tasks: bool) -> Tensor:
+    """L f(x). With `has_tasks`, f gives (..., n, tasks), and so does an L that picks no component."""
+    if None in components and not has_tasks:
+        return apply_coefficients(components[None], function, x)
+    if None in components:
+        return apply_coefficients(components[None], lambda p: function(p).movedim(-1, 0), x).movedim(0, -1)
+
+    def component(i: int, points: Tensor) -> Tensor:
+        values = function(points)
+        if not has_tasks or values.shape[-2:-1] != points.shape[-2:-1] or i >= values.shape[-1]:
+            raise ValueError(
+                f"Component({i}) needs a field with values (..., n, tasks) and at least {i + 1} task(s), but this one "
+                f"has values of shape {tuple(values.shape)}."
+            )
+        return values[..., i]
+
+    picked = ((functools.partial(component, i), own) for i, own in components.items() if i is not None)
+    return total(apply_coefficients(coefficients, own, x) for own, coefficients in picked)
+
+
+def outside_inference_mode(function: _Callable) -> _Callable:
+    """Trade inference mode for `no_grad`, under which autograd can still be used inside."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        if not torch.is_inference_mode_enabled():
+            return function(*args, **kwargs)
+        with torch.inference_mode(False), torch.no_grad():
+            return function(*(a.clone() if isinstance(a, Tensor) else a for a in args), **kwargs)
+
+    return cast(_Callable, wrapped)

@@ -1,0 +1,77 @@
+"""Tensors whose rows are points, (..., n, d), and the values that go with them, (..., n)."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .indices import Coefficient
+
+Function = Callable[[Tensor], Tensor]
+
+
+@functools.lru_cache(maxsize=1024)
+def broadcast_shapes(*shapes: tuple[int, ...]) -> torch.Size:
+    """PyTorch's own takes as long as several small tensor operations."""
+    return torch.broadcast_shapes(*shapes)
+
+
+def per_row(value: Coefficient, x: Tensor) -> Tensor:
+    """A number or tensor, broadcast to one value for each row of x."""
+    if not isinstance(value, Tensor):
+        return x.new_full(x.shape[:-1], value)
+    return value if value.shape == x.shape[:-1] else torch.broadcast_tensors(value, x[..., 0])[0]
+
+
+def with_columns(x: Tensor, columns: Sequence[int], values: Tensor) -> Tensor:
+    """x with some columns replaced. No gradient, not even a NaN, reaches the old ones."""
+    if len(columns) == x.shape[-1]:
+        return values if values.shape == x.shape else torch.broadcast_tensors(values, x)[0]
+    source = dict(zip(columns, values.unbind(-1)))
+    return torch.stack(torch.broadcast_tensors(*(source.get(c, old) for c, old in enumerate(x.unbind(-1)))), -1)
+
+
+def in_row_chunks(function: Function, x: Tensor, size: int) -> Tensor:
+    """A row-wise function, (..., n, d) to (..., n), with bounded working memory."""
+    if x.shape[-2] <= size:
+        return function(x)
+    return torch.cat([function(chunk) for chunk in x.split(size, -2)], -1)
+
+
+def add_to_rows(values: Tensor, rows: Tensor | None, change: Tensor, dim: int = -1) -> Tensor:
+    if rows is None:
+        return values + change
+    batch = broadcast_shapes(values.shape[:dim], change.shape[:dim])
+    return values.expand(*batch, *values.shape[dim:]).index_add(dim, rows, change.expand(*batch, *change.shape[dim:]))
+
+
+def as_points(x: Any, width: int | None = None, name: str = "The inputs") -> Tensor:
+    """Finite floating-point rows, (..., n, d). A vector counts as one column, as in GPyTorch."""
+    if not isinstance(x, Tensor):
+        x = torch.as_tensor(np.array(x, dtype=float))
+    if not x.is_floating_point():
+        x = x.to(torch.get_default_dtype())
+    if x.dim() < 2:
+        x = x.reshape(-1, 1)
+    if width is not None and x.shape[-1] != width:
+        raise ValueError(
+            f"{name} must have shape (..., n, {width}), one column for each of the domain's {width} dimensions, "
+            f"but have shape {tuple(x.shape)}."
+        )
+    if not math.isfinite(x.detach().sum()) and not x.isfinite().all():
+        row = (~x.isfinite().all(-1)).nonzero()[0].tolist()
+        raise ValueError(f"{name} contain NaN or infinity, first in row {row[-1]}. Drop or fill such rows.")
+    return x
+
+
+def ranges(starts: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
+    """Runs of whole numbers, laid end to end: the run that each entry belongs to, and the entry."""
+    owners = torch.repeat_interleave(counts)
+    ranks = torch.arange(len(owners), device=owners.device) - (counts.cumsum(0) - counts)[owners]
+    return owners, starts[owners] + ranks

@@ -1,0 +1,1 @@
+"""The conditions that a field can be made to meet: one family a file."""

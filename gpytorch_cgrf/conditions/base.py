@@ -1,0 +1,189 @@
+"""The Condition protocol: what a construction and `verify` ask of a condition."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..calculus.indices import Coefficient, Coefficients, ComponentIndex, Components, accumulate, counted
+from ..calculus.rows import per_row, with_columns
+from ..calculus.values import Learnable, Value, ValueLike
+from ..geometry.domain import Part
+from ..geometry.quadrature import Rule
+from ..geometry.tensors import seeded
+from ..saving.attributes import Migrated
+
+Normal = Mapping[int, Coefficient]
+"""The outward normal's components, by column."""
+
+_PROBE_POINTS = 128
+
+
+def _author(kind: type) -> type:
+    """The class whose `terms` a class of conditions uses."""
+    return next(ancestor for ancestor in kind.__mro__ if "terms" in vars(ancestor))
+
+
+def normal_by_column(columns: Sequence[int], normals: Tensor) -> Normal:
+    return dict(zip(columns, normals.unbind(-1)))
+
+
+class Term(NamedTuple):
+    """One term of a condition's left-hand side.
+
+    Args:
+        coefficient: A number, or a tensor with one value for each point.
+        derivative: The columns that u is differentiated by, as in `Partial`. By default, none.
+        component: The output of a vector field that u stands for. By default, the one that the condition is on.
+
+    >>> cgrf.Term(2.0, (0, 0))
+    Term(coefficient=2.0, derivative=(0, 0), component=None)
+    """
+
+    coefficient: Coefficient
+    derivative: tuple[int, ...] = ()
+    component: ComponentIndex = None
+
+
+class Probe(NamedTuple):
+    """What `verify` measures: at each row, the readings L_k u(x_k) must add up to the target."""
+
+    readings: list[tuple[Tensor, Components]]
+    target: Coefficient
+    rules: tuple[Rule, Rule] | None = None
+    """For an integral, whose rows add up too: two more rules for it, whose errors are nearly uncorrelated."""
+
+
+class BaseCondition(Migrated):
+    """The base of all conditions. A subclass gives `terms`, and their sum then equals `value` on `part`.
+
+    Parameters and modules among a subclass's attributes are trained with the model.
+
+    Args:
+        part: Where the condition holds.
+        value: A number, a tensor (a Parameter is trained), a function from points (..., n, d) to (..., n), or a
+            module. It need only make sense on the part.
+        projection: A map onto the part. Naming one selects the paper's one-stage construction.
+        task: The output that the condition applies to. By default, all.
+
+    >>> class Straight(cgrf.BaseCondition):
+    ...     def terms(self, x, normal):
+    ...         return [cgrf.Term(1.0, (0, 0))]
+    >>> Straight(cgrf.Interval(0, 1).right)
+    Straight(Interval(0, 1).right, value=0)
+    """
+
+    is_pointwise = True
+    """Whether it holds at each point of its part. Any other kind needs a construction that knows it."""
+    projection: Callable[..., Tensor] | None = None
+
+    def __init__(
+        self,
+        part: Part,
+        value: ValueLike = 0.0,
+        *,
+        projection: Callable[..., Tensor] | None = None,
+        task: int | None = None,
+    ) -> None:
+        if not isinstance(part, Part) or (self.is_pointwise and not part.pieces):
+            raise TypeError(f"A condition needs a part of a boundary, such as domain.boundary, but got {part!r}.")
+        if projection is not None and (not callable(projection) or isinstance(projection, type)):
+            raise TypeError(f"projection must be a function or module from points to points, not {projection!r}.")
+        if task is not None and (not isinstance(task, numbers.Integral) or task < 0):
+            raise ValueError(f"task must be the number of an output, counted from 0, not {task!r}.")
+        self.part = part
+        self.space = part.space
+        self.projection = projection
+        self.task = task
+        self.target_value = Value(value, f"value of {type(self).__name__}")
+
+    def terms(self, x: Tensor, normal: Normal) -> Iterable[Term]:
+        """The left-hand side at some boundary points.
+
+        Args:
+            x: The points, (..., n, d), in float64.
+            normal: For each column that the outward normal lies in, its component at those points.
+        """
+        raise TypeError(f"{type(self).__name__} does not say what it asks of the field. Define terms(x, normal).")
+
+    @property
+    def width(self) -> int:
+        return self.space.width
+
+    def components_at(self, x: Tensor, normal: Normal) -> Components:
+        """L at boundary points x, for each component that it reads."""
+        result = Components()
+        for coefficient, derivative, component in self.terms(x, normal):
+            index = counted(x.shape[-1], derivative)
+            if sum(index) != len(derivative):
+                raise ValueError(f"{self} differentiates by columns {derivative}, but there are only {x.shape[-1]}.")
+            accumulate(result.setdefault(component, {}), index, coefficient)
+        return result
+
+    def coefficients_at(self, x: Tensor, normal: Normal) -> Coefficients:
+        """L at boundary points x, for a condition on one output."""
+        components = self.components_at(x, normal)
+        if set(components) - {None}:
+            raise ValueError(f"{self} picks components, which no construction can enforce. For one output, use task=.")
+        return components.get(None, {})
+
+    def target_at(self, x: Tensor) -> Coefficient:
+        """g at boundary points x."""
+        values = self.target_value(x)
+        if not isinstance(values, Tensor) or values.isfinite().all():
+            return values
+        # Rows outside a box project beyond the end of a face, where the target may mean nothing.
+        failed = ~per_row(values, x).isfinite().reshape(-1, *x.shape[:-1]).all(0)
+        x = torch.where(failed[..., None], x.clamp(*(bound.to(x) for bound in self.space.bounds)).detach(), x)
+        values = per_row(self.target_value(x), x)
+        if not values.isfinite().all():
+            raise ValueError(f"The value of {self} is NaN or infinite on its part. It must be finite there.")
+        return values
+
+    def probes(self) -> Iterator[Probe]:
+        """Where and how to measure it."""
+        for i, pieces in self.part.pieces.items():
+            columns = self.space.columns[i]
+            feet, normals = self.space.shapes[i].boundary_points(pieces, _PROBE_POINTS)
+            x = with_columns(self.space.sample(_PROBE_POINTS, seeded()), columns, feet)
+            yield Probe([(x, self.components_at(x, normal_by_column(columns, normals)))], self.target_at(x))
+
+    def coefficient_values(self) -> Iterator[Value]:
+        """The coefficients as they were given. A class that defines both this and `terms` vouches that it is all."""
+        yield from ()
+
+    @property
+    def lists_coefficients(self) -> bool:
+        author = _author(type(self))
+        return "coefficient_values" in vars(author)
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether L is known to stay as it is. A function may change between calls, so only numbers count."""
+        return self.lists_coefficients and all(value.is_number for value in self.coefficient_values())
+
+    def sources(self) -> Iterator[Any]:
+        """Everything given by the user that may hold parameters."""
+        yield from (value.source for value in (self.target_value, *self.coefficient_values()))
+        yield self.projection
+        for attribute in () if self.lists_coefficients else vars(self).values():
+            yield Learnable(attribute) if isinstance(attribute, nn.Parameter) else attribute
+
+    def structure(self) -> list[Any]:
+        """What kind of condition it is, without its part or its listed coefficients, for the saved record."""
+        owner = _author(type(self))
+        if self.lists_coefficients:
+            return [owner.__name__]
+        settings = sorted((name, v) for name, v in vars(self).items() if isinstance(v, numbers.Real) and name != "task")
+        return [owner.__name__, *([name, float(value)] for name, value in settings)]
+
+    def _arguments(self) -> str:
+        return f"{self.part}, value={self.target_value}"
+
+    def __repr__(self) -> str:
+        task = "" if self.task is None else f", task={self.task}"
+        return f"{type(self).__name__}({self._arguments()}{task})"

@@ -1,0 +1,108 @@
+"""Conditions on the value, the flux, or a mix of both."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+from torch import Tensor
+
+from ..calculus.indices import times
+from ..calculus.operators import Identity, coefficient
+from ..calculus.values import Value, ValueLike
+from ..geometry.domain import Part
+from .base import Normal, Term
+from .general import Condition
+
+
+class _Named(Condition):
+    """A condition whose class says what the operator is."""
+
+    def __init__(
+        self,
+        part: Part,
+        value: ValueLike = 0.0,
+        *,
+        projection: Callable[..., Tensor] | None = None,
+        task: int | None = None,
+    ) -> None:
+        super().__init__(Identity(), part, value, projection=projection, task=task)
+
+    def _arguments(self) -> str:
+        return f"{self.part}, value={self.target_value}"
+
+
+class Dirichlet(_Named):
+    """u = value on a part.
+
+    Args:
+        part: Where the condition holds.
+        value: The right-hand side, in any form that `BaseCondition` takes.
+        projection: A map onto the part. Naming one selects the paper's one-stage construction.
+        task: The output that the condition applies to. By default, all.
+
+    >>> cgrf.Dirichlet(cgrf.Interval(0, 1).left, 20.0)
+    Dirichlet(Interval(0, 1).left, value=20)
+    """
+
+
+class Neumann(_Named):
+    """du/dn = value on a part, with n the outward normal.
+
+    Args:
+        part: Where the condition holds.
+        value: The right-hand side, in any form that `BaseCondition` takes.
+        projection: A map onto the part. Naming one selects the paper's one-stage construction.
+        task: The output that the condition applies to. By default, all.
+
+    >>> insulated = cgrf.Neumann(cgrf.Disk([0, 0], 1).boundary)
+    """
+
+    def terms(self, x: Tensor, normal: Normal) -> Iterator[Term]:
+        return (Term(component, (column,)) for column, component in normal.items())
+
+    def coefficient_values(self) -> Iterator[Value]:
+        yield from ()
+
+
+class Robin(_Named):
+    """a u + b du/dn = value on a part, with n the outward normal.
+
+    Args:
+        part: Where the condition holds.
+        a: The coefficient of u: a number, a Parameter, a function or a module.
+        b: That of the outward derivative.
+        value: The right-hand side, in any form that `BaseCondition` takes.
+        projection: A map onto the part. Naming one selects the paper's one-stage construction.
+        task: The output that the condition applies to. By default, all.
+
+    >>> cooled = cgrf.Robin(cgrf.Interval(0, 1).right, a=1.0, b=0.5, value=20.0)
+    """
+
+    def __init__(
+        self,
+        part: Part,
+        a: ValueLike,
+        b: ValueLike,
+        value: ValueLike = 0.0,
+        *,
+        projection: Callable[..., Tensor] | None = None,
+        task: int | None = None,
+    ) -> None:
+        super().__init__(part, value, projection=projection, task=task)
+        self._a = coefficient(a, "coefficient a of Robin")
+        self._b = coefficient(b, "coefficient b of Robin")
+        if all(v.is_zero or (v.tensor is not None and not v.tensor.any()) for v in (self._a, self._b)):
+            raise ValueError("Robin with a = b = 0 says nothing about the field. Make a or b non-zero.")
+
+    def terms(self, x: Tensor, normal: Normal) -> Iterator[Term]:
+        if not self._a.is_zero:
+            yield Term(self._a(x))
+        if not self._b.is_zero:
+            b = self._b(x)
+            yield from (Term(times(b, component), (column,)) for column, component in normal.items())
+
+    def coefficient_values(self) -> Iterator[Value]:
+        yield from (self._a, self._b)
+
+    def _arguments(self) -> str:
+        return f"{self.part}, a={self._a}, b={self._b}, value={self.target_value}"

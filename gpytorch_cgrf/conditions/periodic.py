@@ -1,0 +1,69 @@
+"""Periodic conditions."""
+
+from __future__ import annotations
+
+import numbers
+import operator
+from collections.abc import Iterator
+from typing import Any
+
+from torch import Tensor
+
+from ..calculus.indices import unit
+from ..calculus.rows import with_columns
+from ..geometry.shapes.box import Box
+from ..geometry.tensors import seeded
+from .base import BaseCondition, Probe
+
+
+class Periodic(BaseCondition):
+    """u and its derivatives agree on two opposite faces of a box.
+
+    Args:
+        box: A `Box` or an `Interval`.
+        dim: The dimension that wraps round.
+        order: The highest derivative along it that agrees.
+        task: The output that the condition applies to. By default, all.
+
+    >>> cgrf.Periodic(cgrf.Box([0, 0], [1, 2]), dim=0)
+    Periodic(Box([0, 0], [1, 2]), dim=0, order=1)
+    """
+
+    is_pointwise = False
+
+    def __init__(self, box: Box, dim: int, order: int = 1, *, task: int | None = None) -> None:
+        if not hasattr(box, "face"):
+            raise TypeError(f"Periodic needs a Box or an Interval, but got {box!r}.")
+        if not isinstance(order, numbers.Integral) or order < 0:
+            raise ValueError(f"order must be 0 or a higher whole number, not {order!r}.")
+        super().__init__(box.face(dim, "lower") | box.face(dim, "upper"), task=task)
+        self.box: Box = box
+        self.dim: int = dim
+        self.order: int = order
+        self.shape_number: int = box.shape_numbers[dim]
+
+    @property
+    def column(self) -> int:
+        return self.space.columns[self.shape_number][0]
+
+    def on_both_faces(self, x: Tensor) -> list[Tensor]:
+        """The points moved to the lower face, and to the upper."""
+        axis = self.space.shapes[self.shape_number]
+        return [with_columns(x, [self.column], end) for end in (axis.lower, axis.upper)]
+
+    def probes(self) -> Iterator[Probe]:
+        low, high = self.on_both_faces(self.space.sample(32, seeded()))
+        for order in range(self.order + 1):
+            index = unit(self.width, self.column, order)
+            yield Probe([(high, {None: {index: 1.0}}), (low, {None: {index: -1.0}})], 0.0)
+
+    def structure(self) -> list[Any]:
+        return ["Periodic", self.shape_number, self.order]
+
+    def _arguments(self) -> str:
+        return f"{self.box}, dim={self.dim}, order={self.order}"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "part" not in state:  # format 1
+            self.part = operator.or_(*vars(self).pop("faces"))

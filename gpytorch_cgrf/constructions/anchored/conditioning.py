@@ -1,0 +1,131 @@
+"""Conditioning the base field on the conditions at the anchors.
+
+A layer then removes what is left, so neither the anchors nor their jitter bear on exactness.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...calculus.autodiff import apply_coefficients
+from ...calculus.indices import Coefficients, Columns, Index, total
+from ...calculus.rows import per_row, with_columns
+from ...calculus.stencil import Field, Tap
+from ...derivatives.function import CovarianceFunction, FeatureRequest
+from ...derivatives.stenciled import Stenciled
+from .. import recipe
+from ..lowrank import Factors, Functionals, side_by_side
+from .anchors import AnchorGroup, Anchors
+
+_JITTER = 1e-10
+
+_JITTER_FOR_DERIVATIVES = 1e-8
+"""Rounding in a sample path grows as 1 / sqrt(jitter), and more so in its derivatives."""
+
+_JITTER_FOR_MISFIT = 3e-4
+
+
+class Conditioning(Functionals):
+    """The anchors' values, whitened. `own` is the base kernel with the layer applied."""
+
+    goes_first = True
+
+    def __init__(self, anchors: Anchors, own: Stenciled, like: Tensor) -> None:
+        self.anchors = anchors
+        self.own = own
+        self.zero = (0,) * like.shape[-1]
+        self.bare = Stenciled(own.base, (), (), own.columns)
+        alike: dict[frozenset[Index], list[tuple[AnchorGroup, Tensor, Coefficients]]] = {}
+        for group in anchors.groups:
+            points = group.points.to(like.device)
+            coefficients = group.coefficients(points)
+            alike.setdefault(frozenset(coefficients), []).append((group, points, coefficients))
+        self.groups = [group for members in alike.values() for group, _, _ in members]
+        self.taps = [self._joined(members) for members in alike.values()]
+
+        rows = [self.unmixed(self.bare, [tap], len(tap.points), [self.zero])[self.zero] for tap in self.taps]
+        self.raw_gram = side_by_side(rows, -2)
+        floors = torch.cat([self._domain_units(tap) for tap in self.taps])
+        variance = own.base.variances(self.taps[0].points[:8]).mean(-2)
+        self.scales = recipe.variance_scales(self.raw_gram, floors * variance)
+        self.jitter = torch.cat([self._jitter(tap) for tap in self.taps])
+        self.factor = recipe.factorise(self.raw_gram, self.jitter * self.scales)
+
+    def _jitter(self, tap: Tap) -> Tensor:
+        return per_row(_JITTER_FOR_DERIVATIVES if any(map(any, tap.coefficients[self.zero])) else _JITTER, tap.points)
+
+    def _joined(self, members: list[tuple[AnchorGroup, Tensor, Coefficients]]) -> Tap:
+        coefficients = members[0][2]
+        if any(isinstance(v, Tensor) or v != coefficients[a] for _, _, c in members for a, v in c.items()):
+            coefficients = {a: torch.cat([per_row(c[a], points) for _, points, c in members]) for a in coefficients}
+        return Tap(None, torch.cat([points for _, points, _ in members]), {self.zero: coefficients})
+
+    def _domain_units(self, tap: Tap) -> Tensor:
+        return total(
+            per_row(c * math.prod(size**-order for size, order in zip(self.anchors.sizes, a)), tap.points).square()
+            for a, c in tap.coefficients[self.zero].items()
+        )
+
+    def encodings(self, covar: CovarianceFunction, right: bool) -> list[tuple[Any, Index, int]]:
+        return [([tap], self.zero, len(tap.points)) for tap in self.taps]
+
+    def mix(self, columns: Tensor) -> Tensor:
+        return recipe.whiten(self.factor, columns)
+
+    def weights(self, x: Tensor, index: Index, covariances: Tensor) -> Tensor:
+        return covariances
+
+    def factors(self, x: Tensor, index: Index, covariances: Tensor) -> Factors:
+        return covariances, covariances
+
+    def _residuals(self, field: Field, with_targets: bool, rows: Tensor | None) -> Tensor:
+        """g - L f at the anchors, (..., rows, anchors), with the other columns taken from each row."""
+        parts = []
+        for group in self.groups:
+            points = group.points.to(self.raw_gram.device)
+            if rows is not None:
+                moved = points[:, self.anchors.columns].repeat(rows.shape[-2], 1)
+                points = with_columns(rows.repeat_interleave(len(points), -2), self.anchors.columns, moved)
+            residual = -apply_coefficients(group.coefficients(points), field.function, points)
+            if with_targets:
+                residual = residual + group.condition.target_at(points)
+            parts.append(residual.unflatten(-1, (-1, len(group.points))))
+        return side_by_side(parts)
+
+    def _factor_for(self, residuals: Tensor) -> Tensor:
+        """A factor with more jitter, the less the kernel can explain the residuals.
+
+        Otherwise the weights on the anchors reach 1e10, and rounding in their sum breaks the conditions.
+        """
+        roots = self.scales.sqrt()[..., None, :]
+        misfit = (self.jitter * recipe.solve(self.factor, residuals) * roots).square().sum((-2, -1))
+        share = ((misfit + 1e-200) / ((residuals / roots).square().sum((-2, -1)) + 1e-150)).sqrt()
+        return recipe.factorise(self.raw_gram, (self.jitter + _JITTER_FOR_MISFIT * share[..., None]) * self.scales)
+
+    def remove_from(self, field: Field, with_targets: bool, draw: FeatureRequest | None = None) -> Field:
+        """`draw` marks the field as random features of the base kernel, whose anchors are as noisy as the jitter."""
+        own: Columns = frozenset(self.anchors.columns)
+        columns = field.columns | own
+        if with_targets and any(group.condition.target_value.is_function for group in self.groups):
+            columns = frozenset(range(len(self.zero)))
+        by_row = columns != own
+        residuals = self._residuals(field, with_targets, self.anchors.probes.to(self.raw_gram) if by_row else None)
+        if draw is not None:
+            noise = torch.empty_like(residuals).normal_(generator=draw.unshared)
+            residuals = residuals + noise * (self.jitter * self.scales[..., None, :]).sqrt()
+        factor = self._factor_for(residuals) if draw is None else self.factor
+        amounts = recipe.solve(factor, residuals)
+
+        def function(x: Tensor) -> Tensor:
+            reach = self.unmixed(self.bare, self.bare.encode(x, [self.zero]), x.shape[-2], [self.zero])[self.zero]
+            if by_row:
+                return field.function(x) + (reach * recipe.solve(factor, self._residuals(field, with_targets, x))).sum(
+                    -1
+                )
+            return field.function(x) + torch.einsum("...nm,...m->...n", reach, amounts[..., 0, :])
+
+        return Field(function, columns, field.cost * (self.anchors.count if by_row else 1))

@@ -1,0 +1,109 @@
+"""The conditions on the two ends of one axis, as a small matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ...calculus.indices import Coefficients, total, unit
+from ...calculus.rows import per_row, with_columns
+from ...calculus.stencil import Correction
+from ...conditions.base import BaseCondition
+from ...geometry.tensors import constant
+from .. import polynomials
+from ..base import Problem
+
+
+class _Entry(NamedTuple):
+    """One functional: a condition on one end, or the jump in one derivative between the ends."""
+
+    condition: BaseCondition
+    end: int
+    order: int
+
+
+class Faces:
+    """The conditions on one axis. `matrix[j, e, k]` multiplies derivative k at end number e in functional j."""
+
+    def __init__(self, problem: Problem, shape: int, ends: Sequence[int] = (0, 1)) -> None:
+        boundary = problem.boundary
+        periodic = problem.periodic_on(shape)
+        self.axis = boundary.space.shapes[shape]
+        self.column = boundary.space.columns[shape][0]
+        self.bounds = (float(self.axis.lower), float(self.axis.upper))
+        self.entries = [_Entry(p, 1, k) for p in periodic for k in range(p.order + 1)]
+        if shape in boundary.sides:
+            for piece, held in zip(*boundary.sides[shape]):
+                if int(piece[0]) in ends:
+                    numbers = held.nonzero()[:, 0].tolist()
+                    self.entries += [_Entry(boundary.conditions[k], int(piece[0]), boundary.orders[k]) for k in numbers]
+        self.ends = [0, 1] if periodic else sorted({entry.end for entry in self.entries})
+        self.conditions = [entry.condition for entry in self.entries if entry.condition.is_pointwise]
+        self.order = max(entry.order for entry in self.entries)
+        levels = constant([[self.bounds[end]] for end in self.ends])
+        self.nodes = with_columns(problem.reference.expand(len(self.ends), -1), [self.column], levels)
+        self.centre = sum(self.bounds[end] for end in self.ends) / len(self.ends)
+        matrix, self.taken = self._build_matrix(self.nodes)
+        self.fixed_matrix = matrix if all(condition.is_fixed for condition in self.conditions) else None
+        self.require_independent(matrix.detach())
+
+    def _build_matrix(self, nodes: Tensor) -> tuple[Tensor, list[list[int]]]:
+        """The matrix, and the orders of the derivatives taken at each end."""
+        matrix = nodes.new_zeros(len(self.entries), len(self.ends), self.order + 1)
+        taken: list[set[int]] = [set() for _ in self.ends]
+        for j, (condition, end, order) in enumerate(self.entries):
+            if condition.is_pointwise:
+                e = self.ends.index(end)
+                point = nodes[e : e + 1]
+                for index, value in condition.coefficients_at(point, {self.column: 2.0 * end - 1}).items():
+                    matrix[j, e, index[self.column]] = per_row(value, point)[0]
+                    taken[e].add(index[self.column])
+            else:
+                matrix[j, :, order] = nodes.new_tensor([-1.0, 1.0])
+                taken = [orders | {order} for orders in taken]
+        return matrix, [sorted(orders) for orders in taken]
+
+    def matrix(self, like: Tensor) -> Tensor:
+        if self.fixed_matrix is not None:
+            return self.fixed_matrix.to(like.device)
+        matrix = self._build_matrix(self.nodes.to(like.device))[0]
+        self.require_independent(matrix.detach())
+        return matrix
+
+    def _scaled(self, matrix: Tensor) -> Tensor:
+        return (matrix * matrix.new_tensor([self.axis.size**-k for k in range(self.order + 1)])).flatten(1)
+
+    def domain_units(self, matrix: Tensor) -> Tensor:
+        """Each functional's variance for a field of unit variance that changes over the axis's length."""
+        return self._scaled(matrix).square().sum(-1) * float(self.axis.is_bounded)
+
+    def require_independent(self, matrix: Tensor) -> None:
+        if not polynomials.independent(self._scaled(matrix)):
+            names = " and ".join(dict.fromkeys(str(entry.condition) for entry in self.entries))
+            raise ValueError(
+                f"{names} are dependent or contradictory: on one face, one of them follows from the others or denies "
+                "them. Drop the one that is not needed."
+            )
+
+    def on_monomials(self, matrix: Tensor, length: float) -> Tensor:
+        """Each functional of each power of (x - centre) / length, (functionals, powers)."""
+        t = (self.nodes[:, self.column].to(matrix) - self.centre) / length
+        count = len(self.ends) * (self.order + 1)
+        return total(matrix[..., k] @ polynomials.monomials(t, count, k) / length**k for k in range(self.order + 1))
+
+    def corrections(self, x: Tensor, rows: Tensor | None, weights: Tensor, matrix: Tensor) -> list[Correction]:
+        found = []
+        for e, end in enumerate(self.ends):
+            points = with_columns(x, [self.column], x.new_full((1,), self.bounds[end]))
+            coefficients: Coefficients = {
+                unit(x.shape[-1], self.column, k): weights @ matrix[:, e, k] for k in self.taken[e]
+            }
+            targets = [
+                (weights[..., j], entry.condition)
+                for j, entry in enumerate(self.entries)
+                if entry.end == end and entry.condition.is_pointwise
+            ]
+            found.append(Correction(rows, points, coefficients, targets))
+        return found

@@ -1,0 +1,145 @@
+"""Which conditions hold on which pieces, and whether the method can enforce them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..calculus.indices import Coefficients, unit
+from ..calculus.rows import per_row, with_columns
+from ..calculus.values import distinct_modules, perturbed
+from ..conditions.base import BaseCondition, Normal, normal_by_column
+from ..geometry.space import Space
+from ..geometry.tensors import format_point, seeded
+
+_PROBES = 61
+
+
+def across(coefficients: Coefficients, normal: Normal, order: int, x: Tensor) -> Tensor:
+    """L applied to s^order / order! on the boundary, where s is the signed distance along the normal."""
+    result = x.new_zeros(x.shape[:-1])
+    for index, coefficient in coefficients.items():
+        if sum(index) == order:
+            for column, component in normal.items():
+                coefficient = coefficient * component ** index[column] if index[column] else coefficient
+            result = result + coefficient
+    return result
+
+
+class Side(NamedTuple):
+    """The pieces of one shape that have conditions, and which conditions each has, (pieces, conditions)."""
+
+    pieces: Tensor
+    held: Tensor
+
+
+class Boundary:
+    """The pointwise conditions of one task, checked one by one."""
+
+    def __init__(self, space: Space, conditions: Sequence[BaseCondition]) -> None:
+        self.space = space
+        self.conditions = list(conditions)
+        self.sides: dict[int, Side] = {}
+        for i, shape in enumerate(space.shapes):
+            parts = [c.part.pieces.get(i, shape.lower.new_zeros(0, 3)) for c in conditions]
+            if any(map(len, parts)):
+                self.sides[i] = Side(*shape.cut(parts))
+        self.orders = [max(self._checked_order(c, i) for i in c.part.pieces) for c in conditions]
+        self.varying = [c for c in conditions if self._varies(c)]
+        """Conditions whose coefficients depend on the columns of other shapes, so that stages do not commute."""
+
+    def on(self, shape: int) -> list[int]:
+        """The numbers of the conditions that hold somewhere on a shape."""
+        return self.sides[shape].held.any(0).nonzero()[:, 0].tolist() if shape in self.sides else []
+
+    def probe(self, shape: int, pieces: Tensor, count: int = _PROBES) -> tuple[Tensor, Normal]:
+        """Points spread evenly over pieces of one shape, and at random over the others."""
+        feet, normals = self.space.shapes[shape].boundary_points(pieces, count)
+        generator = seeded()
+        parts = [feet if i == shape else other.sample(count, generator) for i, other in enumerate(self.space.shapes)]
+        return torch.cat(parts, -1), normal_by_column(self.space.columns[shape], normals)
+
+    def _checked_order(self, condition: BaseCondition, shape: int) -> int:
+        x, normal = self.probe(shape, condition.part.pieces[shape])
+        coefficients = condition.coefficients_at(x, normal)
+        values = [per_row(c, x).detach() for c in coefficients.values()]
+        if any(v.shape != x.shape[:-1] or not v.isfinite().all() for v in values):
+            raise ValueError(f"The coefficients of {condition} must give one finite value for each point of its part.")
+        if not values or not torch.stack(values).any(0).all():
+            raise ValueError(f"The operator of {condition} is zero on its part (a = b = 0). Give it a non-zero term.")
+        if any(order and column not in normal for index in coefficients for column, order in enumerate(index)):
+            raise _tangential(condition)
+        return max(map(sum, coefficients))
+
+    def _varies(self, condition: BaseCondition) -> bool:
+        if condition.is_fixed or len(self.space.shapes) == 1:
+            return False
+        with perturbed(distinct_modules(condition.sources())):
+            for shape, pieces in condition.part.pieces.items():
+                x, normal = self.probe(shape, pieces)
+                own = self.space.columns[shape]
+                here = condition.coefficients_at(x, normal)
+                moved = condition.coefficients_at(with_columns(x.roll(1, 0), own, x[:, own]), normal)
+                if not all(torch.allclose(per_row(c, x), per_row(moved[a], x), 1e-13, 0) for a, c in here.items()):
+                    return True
+        return False
+
+    def require_transversal(self, shape: int) -> None:
+        """A layer divides by each operator's leading coefficient across the boundary."""
+        for k in self.on(shape):
+            condition = self.conditions[k]
+            order = self.orders[k]
+            pieces = condition.part.pieces[shape]
+            x, normal = self.probe(shape, pieces, max(256, min(4 * len(pieces), 4096)))
+            coefficients = condition.coefficients_at(x, normal)
+            leading = across(coefficients, normal, order, x).abs()
+            size = torch.stack([per_row(c, x) for a, c in coefficients.items() if sum(a) == order]).norm(dim=0)
+            if (leading < 0.05 * size).any():
+                raise _tangential(condition)
+            if not (size > 0).all():
+                raise ValueError(
+                    f"The leading coefficient of {condition} is zero at {format_point(x[size.argmin()])}. "
+                    "Keep it non-zero, or give that stretch a condition of its own."
+                )
+
+    def layer_obstacle(self, shape: int) -> str | None:
+        """Why a blended layer cannot hold this shape's conditions, if it cannot."""
+        side = self.sides[shape]
+        for held in side.held.unique(dim=0):
+            together = held.nonzero()[:, 0].tolist()
+            names = " and ".join(str(self.conditions[k]) for k in together)
+            orders = sorted(self.orders[k] for k in together)
+            if orders[-1] > 1:
+                return (
+                    f"{names}: derivatives above the first are exact only on faces of a box, with coefficients that "
+                    "are constant along the face. Use conditions of first order here."
+                )
+            if len(set(orders)) < len(orders):
+                return (
+                    f"{names} overlap, so they are dependent or contradictory. A piece of boundary takes one "
+                    "Dirichlet condition and one derivative condition at most."
+                )
+            if len(together) == 2 and shape not in self.space.axes:
+                x, normal = self.probe(shape, side.pieces[(side.held == held).all(-1)])
+                coefficients = self.conditions[max(together, key=self.orders.__getitem__)].coefficients_at(x, normal)
+                direction = torch.stack([per_row(coefficients.get(unit(x.shape[-1], c), 0.0), x) for c in normal], -1)
+                normals = torch.stack([per_row(component, x) for component in normal.values()], -1)
+                along = direction - (direction * normals).sum(-1, keepdim=True) * normals
+                if (along.norm(dim=-1) > 1e-12 * direction.norm(dim=-1)).any():
+                    return f"{names} overlap, and one has a tangential part. Use Neumann or Robin beside Dirichlet."
+        return None
+
+    def is_on_axes(self) -> bool:
+        return set(self.sides) <= set(self.space.axes)
+
+
+def _tangential(condition: BaseCondition) -> ValueError:
+    return ValueError(
+        f"{condition} has a tangential derivative, along its part, which Theorem 1 cannot enforce. Reformulate it as "
+        "the paper does in its example on such constraints: a known derivative along an edge fixes u there up to a "
+        "constant, so impose those values with Dirichlet. Beside a Dirichlet condition, keep only the normal "
+        "derivatives of an operator."
+    )

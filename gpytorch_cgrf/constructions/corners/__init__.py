@@ -1,0 +1,1 @@
+"""Targets that disagree where two parts meet."""

@@ -1,0 +1,49 @@
+"""The constrained kernel as a covariance function, between any two tasks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from ..calculus.indices import Columns, Index
+from ..calculus.rows import Function
+from ..derivatives.function import CovarianceFunction, Derivatives, FeatureRequest
+from .field import ConstrainedField
+
+
+class ConstrainedCovariance(CovarianceFunction):
+    """The constrained kernel of two tasks. It reads the input columns `dims`, and only they may be differentiated."""
+
+    is_plain = False
+
+    def __init__(
+        self, left: ConstrainedField, right: ConstrainedField, base: CovarianceFunction, dims: Sequence[int]
+    ) -> None:
+        self.inner = left.covariance(right, base)
+        self.sides = (left, right)
+        self.dims = list(dims)
+        self.columns: Columns = frozenset(dims)
+        self.is_pure = self.inner.is_pure
+        self.expansion = self.inner.expansion
+
+    def _local(self, index: Index) -> Index:
+        return tuple(index[dim] for dim in self.dims)
+
+    def _points(self, x: Tensor, right: bool) -> Tensor:
+        return self.sides[right].plan.snapping(x if self.dims == list(range(x.shape[-1])) else x[..., self.dims])
+
+    def encode(self, x: Tensor, indices: Sequence[Index], right: bool = False) -> Any:
+        return self.inner.encode(self._points(x, right), sorted({self._local(a) for a in indices}), right)
+
+    def _derivatives(self, left: Any, right: Any, diag: bool) -> Derivatives:
+        derivatives = self.inner.derivatives(left, right, diag)
+        return lambda a, b: derivatives(self._local(a), self._local(b))
+
+    def require(self, index: Index) -> None:
+        self.inner.require(self._local(index))
+
+    def features(self, draw: FeatureRequest) -> Function:
+        features = self.sides[0].features(draw._replace(origin=draw.origin[self.dims]))
+        return lambda x: features(self._points(x, False))

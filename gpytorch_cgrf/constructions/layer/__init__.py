@@ -1,0 +1,1 @@
+"""The thin layer that makes a nearly right field exact."""

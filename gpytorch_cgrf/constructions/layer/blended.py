@@ -1,0 +1,139 @@
+"""The paper's correction on any shape, with weights that blend the nearby pieces and are flat on each of them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...calculus.indices import Coefficients
+from ...calculus.stencil import Correction, Stage, cache_if_fixed
+from ...conditions.base import BaseCondition, Normal, normal_by_column
+from ..boundary import Boundary, across
+from .neighbours import Contacts, Neighbours, blend
+
+_FLOOR = 4.0
+
+
+class Layer(Stage):
+    """Corrects the conditions of the given `orders`, and leaves those of lower order as they are.
+
+    `thickness` maps each shape to a value for each of its pieces. With `faces_reach`, a face's weight covers the
+    whole domain instead of a layer.
+    """
+
+    def __init__(
+        self, boundary: Boundary, thickness: dict[int, Tensor], orders: Sequence[int], faces_reach: bool = False
+    ) -> None:
+        self.boundary = boundary
+        space = boundary.space
+        self.power = max(orders) // 2 + 1
+        self.numbers = [k for k, order in enumerate(boundary.orders) if order in orders]
+        self.conditions = [boundary.conditions[k] for k in self.numbers]
+        self.cache = cache_if_fixed(self.conditions)
+        self.columns = frozenset(
+            range(space.width) if boundary.varying else (c for i in thickness for c in space.columns[i])
+        )
+        self.neighbours: dict[int, Neighbours] = {}
+        self.held: dict[int, Tensor] = {}
+        self.is_dirichlet: dict[int, Tensor] = {}
+        for i, widths in thickness.items():
+            pieces, held = boundary.sides[i]
+            known = held.new_tensor(boundary.orders, dtype=torch.long)
+            counts = (held & (known <= max(orders))).any(-1)
+            if counts.any():
+                shape = space.shapes[i]
+                everywhere = faces_reach and i in space.axes
+                self.neighbours[i] = Neighbours(shape, space.columns[i], pieces[counts], widths[counts], everywhere)
+                self.held[i] = held[counts]
+                self.is_dirichlet[i] = (held & (known == 0)).any(-1)[counts]
+        self.floor = 0.0 if all(near.everywhere for near in self.neighbours.values()) else _FLOOR
+        self.expansion = 1.2 + sum(len(near.pieces) for near in self.neighbours.values() if near.everywhere)
+
+    def corrections(self, x: Tensor) -> list[Correction]:
+        flat = x.reshape(-1, x.shape[-1])
+        contacts = {i: near.contacts(flat) for i, near in self.neighbours.items()}
+        heights = [
+            torch.ones_like(c.closeness) if self.neighbours[i].everywhere else (1 - c.closeness) ** 4
+            for i, c in contacts.items()
+        ]
+        weights = blend(
+            torch.cat([c.rows for c in contacts.values()]),
+            torch.cat([c.closeness for c in contacts.values()]),
+            torch.cat(heights),
+            torch.cat([self.is_dirichlet[i].to(x.device)[c.pieces] for i, c in contacts.items()]),
+            len(flat),
+            self.power,
+            self.floor,
+        ).split([len(c.rows) for c in contacts.values()])
+        return [
+            _unflattened(correction, x)
+            for (i, found), share in zip(contacts.items(), weights)
+            for correction in self._corrections_on(i, found, share)
+        ]
+
+    def _corrections_on(self, shape: int, contacts: Contacts, weights: Tensor) -> list[Correction]:
+        near = self.neighbours[shape]
+        held = self.held[shape].to(weights.device)[contacts.pieces]
+        curved = frozenset(() if near.shape.is_flat else near.columns)
+        present = held.any(0).tolist()
+        # Where a piece has both, the Dirichlet correction must not disturb the derivative condition.
+        damping = torch.ones_like(weights)
+        found = []
+        for k in sorted((k for k in self.numbers if present[k]), key=lambda k: -self.boundary.orders[k]):
+            condition = self.boundary.conditions[k]
+            order = self.boundary.orders[k]
+            entries = held[:, k].nonzero()[:, 0]
+            feet = contacts.feet[entries]
+            normals = contacts.normals[entries]
+            if order and condition.target_value.is_function:  # a flux has two values at a vertex, one for each normal
+                feet = near.off_junctions(contacts.pieces[entries], feet)
+            normal = normal_by_column(near.columns, normals)
+            coefficients = condition.coefficients_at(feet, normal)
+            leading = _leading(condition, coefficients, normal, order, feet)
+            if order == 0:
+                profile = damping[entries] / leading
+            else:
+                offset = (contacts.offsets[entries] * normals).sum(-1)
+                profile = offset**order / (math.factorial(order) * leading)
+            if order == 1 and (value := coefficients.get((0,) * feet.shape[-1])) is not None:
+                # s / b, but never above 1 / a: a Robin condition with a tiny b is all but Dirichlet.
+                profile = profile * (1 + (value * profile).square()).rsqrt()
+                damping = damping.index_add(0, entries, -value * profile)
+            weight = weights[entries] * profile
+            scaled: Coefficients = {a: weight * c for a, c in coefficients.items()}
+            found.append(Correction(contacts.rows[entries], feet, scaled, [(weight, condition)], curved))
+        return found
+
+
+def _leading(condition: BaseCondition, coefficients: Coefficients, normal: Normal, order: int, feet: Tensor) -> Tensor:
+    leading = across(coefficients, normal, order, feet)
+    if not (leading.detach().abs() > 0).all():
+        raise ValueError(f"The leading coefficient of {condition} has become zero or NaN. Constrain it away from zero.")
+    return leading
+
+
+def _unflattened(correction: Correction, x: Tensor) -> Correction:
+    """From entries of a flattened batch to entries that the batch shares, with zero weight where one is missing."""
+    if x.dim() == 2:
+        return correction
+    rows, points, coefficients, targets, curved, component = correction
+    assert rows is not None
+    n = x.shape[-2]
+    entries = torch.arange(len(rows), device=rows.device)
+    rank = entries - torch.searchsorted(rows, rows)  # contacts come sorted by row
+    slots, slot = (rank * n + rows % n).unique(return_inverse=True)
+    source = rows.new_full((x.shape[:-2].numel(), len(slots)), -1)
+    source[rows // n, slot] = entries
+    source = source.reshape(*x.shape[:-2], -1)
+
+    def spread(values: Tensor | float) -> Tensor:
+        assert isinstance(values, Tensor)
+        return values[source] * (source >= 0)
+
+    scaled: Coefficients = {a: spread(c) for a, c in coefficients.items()}
+    return Correction(
+        slots % n, points[source], scaled, [(spread(w), condition) for w, condition in targets], curved, component
+    )

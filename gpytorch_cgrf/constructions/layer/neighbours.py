@@ -1,0 +1,80 @@
+"""Which pieces of the boundary lie near each row, at a cost that does not grow with their number."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...calculus.rows import with_columns
+from ...geometry.shape import Shape
+from ...geometry.tensors import leaders, snapped
+
+
+class Contacts(NamedTuple):
+    """One entry for each row and piece that are close."""
+
+    rows: Tensor
+    pieces: Tensor
+    feet: Tensor
+    """The row with the shape's columns moved to the piece's nearest point."""
+    normals: Tensor
+    offsets: Tensor
+    """From the foot to the row, in the shape's columns."""
+    closeness: Tensor
+    """(distance / thickness)²."""
+
+
+class Neighbours:
+    """With `everywhere`, each row is in contact with each piece, however far."""
+
+    def __init__(
+        self, shape: Shape, columns: tuple[int, ...], pieces: Tensor, thickness: Tensor, everywhere: bool = False
+    ) -> None:
+        self.shape = shape
+        self.columns = columns
+        self.pieces = pieces
+        self.thickness = thickness
+        self.everywhere = everywhere
+        self.candidates = shape.finder(pieces, thickness)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Neighbours:
+        return self
+
+    def contacts(self, x: Tensor) -> Contacts:
+        """For x of shape (n, d)."""
+        local = x if len(self.columns) == x.shape[-1] else x[:, self.columns]
+        thickness = self.thickness.to(x.device)
+        rows, pieces = self.candidates(local.detach())
+        points = local[rows]
+        feet, normals = self.shape.project(self.pieces.to(x.device)[pieces], points)
+        if not self.everywhere:
+            kept = ((points - feet).detach().norm(dim=-1) < thickness[pieces]).nonzero()[:, 0]
+            rows, pieces, points, feet, normals = (t[kept] for t in (rows, pieces, points, feet, normals))
+        feet = snapped(feet, points, self.shape.tolerance)
+        offsets = points - feet
+        closeness = offsets.square().sum(-1) / thickness[pieces].square()
+        return Contacts(rows, pieces, with_columns(x[rows], self.columns, feet), normals, offsets, closeness)
+
+    def off_junctions(self, pieces: Tensor, feet: Tensor) -> Tensor:
+        """Feet on the very rim of their piece, moved a hair into it."""
+        moved = self.shape.off_junctions(self.pieces.to(feet.device)[pieces], feet[:, self.columns])
+        return with_columns(feet, self.columns, moved)
+
+
+def blend(rows: Tensor, closeness: Tensor, heights: Tensor, first: Tensor, n: int, power: int, floor: float) -> Tensor:
+    """w_j = z_j / (sum_i z_i + floor), with z_j = heights_j / closeness_j^power.
+
+    Every z is divided by its row's largest, so nothing is infinite on the boundary. At a vertex, one piece takes the
+    whole weight: one marked `first` if there is any.
+    """
+    touching = closeness.detach() < 1e-28
+    leader = leaders(rows, torch.where(touching & first, -1.0, closeness.detach()), n)
+    leads = leader == torch.arange(len(rows), device=rows.device)
+    least = closeness[leader]
+    ratio = torch.where(
+        leads | touching, leads.to(closeness.dtype), least / closeness.masked_fill(leads | touching, 1.0)
+    )
+    strengths = heights * ratio**power
+    return strengths / (strengths.new_zeros(n).index_add(0, rows, strengths)[rows] + floor * least**power)

@@ -1,0 +1,1 @@
+"""The paper's formula as it stands."""

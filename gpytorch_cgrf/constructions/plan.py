@@ -1,0 +1,95 @@
+"""A plan is all that depends on the conditions and not on the hyperparameters."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from ..calculus.indices import Columns, Index, unit
+from ..conditions.base import BaseCondition
+from ..conditions.integral import Integral
+from ..conditions.periodic import Periodic
+from ..derivatives.function import CovarianceFunction, TooRough
+from ..geometry.space import Space
+from .axis.stacked import stack
+from .base import Problem
+from .boundary import Boundary
+from .choose import choose
+from .corners.corners import Corners
+from .integral.stage import IntegralRules
+from .one_stage.construction import is_asked_for
+from .snapping import Snapping
+from .weights import Weights
+
+
+def make_plans(
+    space: Space, by_task: Sequence[Sequence[BaseCondition]], weights: Any, covar: CovarianceFunction
+) -> list[Plan]:
+    """One plan for each task. All group the columns alike, so that their covariances multiply group by group."""
+    boundaries = [Boundary(space, [c for c in conditions if c.is_pointwise]) for conditions in by_task]
+    joined = [*covar.groups(), *(weights.joined_columns(space) if isinstance(weights, Weights) else ())]
+    if any(boundary.varying or is_asked_for(boundary, weights) for boundary in boundaries):
+        joined.append(frozenset(range(space.width)))
+    groups = [frozenset(columns) for columns in space.columns]
+    for columns in filter(None, joined):
+        apart = [group for group in groups if not group & columns]
+        groups = [*apart, columns.union(*(group for group in groups if group & columns))]
+    groups.sort(key=min)
+    return [Plan(boundary, conditions, groups, weights, covar) for boundary, conditions in zip(boundaries, by_task)]
+
+
+class Plan:
+    """For one task: a construction for each group of columns, then a lift for the corners, then the integrals."""
+
+    def __init__(
+        self,
+        boundary: Boundary,
+        conditions: Sequence[BaseCondition],
+        groups: list[Columns],
+        weights: Any,
+        covar: CovarianceFunction,
+    ) -> None:
+        self.boundary = boundary
+        self.space = boundary.space
+        self.conditions = list(conditions)
+        self.periodic = [c for c in conditions if isinstance(c, Periodic)]
+        self.integrals = [c for c in conditions if isinstance(c, Integral)]
+        self._require_known()
+        self._require_smooth(covar)
+        self.constructions = [choose(Problem(boundary, self.periodic, columns, weights, covar)) for columns in groups]
+        self.snapping = Snapping(boundary, self.periodic)
+        self.stacked_axes = None if self.integrals else stack(self.constructions, self.snapping)
+        self.corners = Corners(boundary, self.periodic)
+        self.integral_rules: IntegralRules | None = None
+
+    def _require_known(self) -> None:
+        """No condition may go unenforced."""
+        for condition in self.conditions:
+            is_known = condition in [*self.periodic, *self.integrals] and type(condition).terms is BaseCondition.terms
+            if not condition.is_pointwise and not is_known:
+                raise ValueError(
+                    f"No construction can enforce {condition}. A condition of your own must hold at each point of its "
+                    "part: subclass BaseCondition, and define terms(x, normal)."
+                )
+
+    def _require_smooth(self, covar: CovarianceFunction) -> None:
+        needs: list[tuple[BaseCondition, Index]] = [
+            (p, unit(self.space.width, p.column, p.order)) for p in self.periodic
+        ]
+        for condition in self.boundary.conditions:
+            for shape, pieces in condition.part.pieces.items():
+                needs += [(condition, a) for a in condition.coefficients_at(*self.boundary.probe(shape, pieces, 2))]
+        for needed_by, index in needs:
+            try:
+                covar.require(index)
+            except TooRough as error:
+                raise TooRough(f"{needed_by} cannot be enforced. {error}") from None
+
+    def describe(self) -> str:
+        names = list(dict.fromkeys(construction.name for construction in self.constructions if construction.name))
+        recipe = next((c.recipe for c in self.constructions if c.recipe is not None), None)
+        if recipe is not None:
+            names[-1] += f", {type(recipe).__name__}" if isinstance(recipe, Weights) else ", the user's weights"
+        if len(self.constructions) > 1 and names:
+            names[-1] += ", factor by factor"
+        return " and ".join([*names, *(["integrals"] if self.integrals else [])]) or "unconstrained"

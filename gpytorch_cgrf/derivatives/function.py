@@ -1,0 +1,259 @@
+"""A covariance function is a kernel at its current hyperparameters, in float64, that can answer D^a D'^b k.
+
+They are built afresh for each call, so nothing in them can go stale.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..calculus.indices import Columns, Index, minus, times, total
+from ..calculus.rows import Function
+from ..calculus.trees import Node, tensors_in
+
+Derivatives = Callable[[Index, Index], Tensor]
+"""(a, b) to D^a D'^b k, which broadcasts to (..., n, m), or to (..., n, 1) for a diagonal."""
+
+
+class TooRough(ValueError):
+    """The field has no such derivative."""
+
+
+class NoSpectrum(ValueError):
+    """The kernel has no known random features."""
+
+
+class FeatureRequest(NamedTuple):
+    """A request for random features: how many, about which point, and for how many batch dimensions."""
+
+    size: int
+    origin: Tensor
+    batch_rank: int
+    unshared: torch.Generator
+    """The global generator is reset for each task; this one is not."""
+
+    def normal(self, *shape: int) -> Tensor:
+        return self.origin.new_empty(*shape, self.size).normal_()
+
+    def leading(self, features: Tensor) -> Tensor:
+        """(..., n, size) as (size, ..., n), with every batch dimension present."""
+        return features[(None,) * (self.batch_rank + 2 - features.dim())].movedim(-1, 0)
+
+
+class CovarianceFunction(Node):
+    """`encode` does all the work that is linear in the rows, and `derivatives` pairs two encodings."""
+
+    columns: Columns = frozenset()
+    """The input columns that the kernel depends on."""
+    is_plain = True
+    """Whether the encoding is just the points."""
+    is_pure = True
+    """Whether `derivatives` reads only tensors that this tree holds, so that a backward pass may recompute it."""
+    is_light = False
+    """Whether a tile takes so few calls that a large matrix gains from tiles small enough for the inner caches."""
+    expansion = 1.0
+    """About how many base points a row turns into."""
+
+    def encode(self, x: Tensor, indices: Sequence[Index], right: bool = False) -> Any:
+        """Rows x, ready to be differentiated by any of `indices`, as the left or the right argument."""
+        for index in indices:
+            self.require(index)
+        return x.double()
+
+    def derivatives(self, left: Any, right: Any, diag: bool) -> Derivatives:
+        entry = self._derivatives(left, right, diag)
+        known = dict[tuple[Index, Index], Tensor]()
+
+        def cached(a: Index, b: Index) -> Tensor:
+            if (a, b) not in known:
+                if self.sees(a) and self.sees(b):
+                    known[a, b] = entry(a, b)
+                else:
+                    known[a, b] = next(tensors_in(left)).new_zeros(1, 1)
+            return known[a, b]
+
+        return cached
+
+    def _derivatives(self, left: Any, right: Any, diag: bool) -> Derivatives:
+        raise NotImplementedError
+
+    def variances(self, x: Tensor) -> Tensor:
+        """Var u(x), which broadcasts to (..., n, 1)."""
+        zero = (0,) * x.shape[-1]
+        rows = self.encode(x, [zero])
+        return self.derivatives(rows, rows, True)(zero, zero)
+
+    def sees(self, index: Index) -> bool:
+        return not any(index) or all(c in self.columns for c, order in enumerate(index) if order)
+
+    def require(self, index: Index) -> None:
+        """Raise TooRough unless the field has this derivative."""
+
+    def admits(self, index: Index) -> bool:
+        try:
+            self.require(index)
+        except TooRough:
+            return False
+        return True
+
+    def integrates(self, column: int) -> bool:
+        """Whether order -1 in this column, an antiderivative, has a closed form."""
+        return False
+
+    def groups(self) -> list[Columns]:
+        """The columns of each factor of the kernel."""
+        return [self.columns]
+
+    def restrict(self, columns: Columns) -> list[CovarianceFunction]:
+        """The factors, constants aside, that lie within some whole groups of columns."""
+        return [self] if self.columns and self.columns <= columns else []
+
+    def constants(self) -> list[CovarianceFunction]:
+        """The factors that depend on no column."""
+        return [] if self.columns else [self]
+
+    def features(self, draw: FeatureRequest) -> Function:
+        """x to (size, ..., n): uncorrelated zero-mean random functions, each with this covariance."""
+        raise NotImplementedError
+
+
+def facing(left: Tensor, right: Tensor, column: int, diag: bool) -> tuple[Tensor, Tensor]:
+    """One column of two sets of rows, shaped to broadcast against each other."""
+    return left[..., column, None], right[..., column, None] if diag else right[..., None, :, column]
+
+
+def filled(entry: Tensor, rows: int, columns: int) -> Tensor:
+    """A matrix of derivatives at its full size."""
+    return entry if entry.shape[-2:] == (rows, columns) else entry.expand(*entry.shape[:-2], rows, columns)
+
+
+class ConstantCovariance(CovarianceFunction):
+    def __init__(self, value: Tensor) -> None:
+        self.value = value
+
+    def _derivatives(self, left: Tensor, right: Tensor, diag: bool) -> Derivatives:
+        return lambda a, b: self.value
+
+    def features(self, draw: FeatureRequest) -> Function:
+        heights = self.value.sqrt() * draw.normal(1).sign()
+        return lambda x: draw.leading(heights + torch.zeros_like(x[..., :1]))
+
+
+class _Composite(CovarianceFunction):
+    def __init__(self, parts: Sequence[CovarianceFunction]) -> None:
+        self.parts = list(parts)
+        self.columns = frozenset().union(*(part.columns for part in parts))
+        self.is_plain = all(p.is_plain for p in parts)
+        self.is_pure = all(p.is_pure for p in parts)
+        self.expansion = max(part.expansion for part in parts)
+
+    def _indices_for(self, position: int, index: Index) -> list[Index]:
+        """The derivatives of one part that a derivative of the whole needs."""
+        raise NotImplementedError
+
+    def require(self, index: Index) -> None:
+        if any(index):
+            for position, part in enumerate(self.parts):
+                for share in self._indices_for(position, index):
+                    part.require(share)
+
+    def encode(self, x: Tensor, indices: Sequence[Index], right: bool = False) -> Any:
+        if self.is_plain:
+            return super().encode(x, indices, right)
+        return [
+            part.encode(x, sorted({share for index in indices for share in self._indices_for(i, index)}), right)
+            for i, part in enumerate(self.parts)
+        ]
+
+    def _derivatives_of_parts(self, left: Any, right: Any, diag: bool) -> list[Derivatives]:
+        if self.is_plain:
+            return [part.derivatives(left, right, diag) for part in self.parts]
+        return [part.derivatives(a, b, diag) for part, a, b in zip(self.parts, left, right)]
+
+
+class SumCovariance(_Composite):
+    def _indices_for(self, position: int, index: Index) -> list[Index]:
+        return [index if self.parts[position].sees(index) else (0,) * len(index)]
+
+    def _derivatives(self, left: Any, right: Any, diag: bool) -> Derivatives:
+        derivatives_of = self._derivatives_of_parts(left, right, diag)
+        return lambda a, b: total(derivatives(a, b) for derivatives in derivatives_of)
+
+    def integrates(self, column: int) -> bool:
+        return all(part.integrates(column) for part in self.parts)
+
+    def features(self, draw: FeatureRequest) -> Function:
+        features = [part.features(draw) for part in self.parts]
+        return lambda x: total(feature(x) for feature in features)
+
+
+@functools.lru_cache(maxsize=4096)
+def _shares(index: Index, mine: Columns, others: Columns) -> list[tuple[int, Index]]:
+    """Leibniz's rule: each share of a derivative that one factor can take, with its multiplicity."""
+    choices = [
+        (0,) if c not in mine else range(order + 1) if c in others else (order,) for c, order in enumerate(index)
+    ]
+    return [
+        (math.prod(math.comb(order, k) for order, k in zip(index, share) if order > 0), share)
+        for share in itertools.product(*choices)
+    ]
+
+
+class ProductCovariance(_Composite):
+    def _columns_of(self, parts: Sequence[CovarianceFunction]) -> Columns:
+        return frozenset().union(*(part.columns for part in parts))
+
+    def _indices_for(self, position: int, index: Index) -> list[Index]:
+        if not any(index):
+            return [index]
+        others = self._columns_of(self.parts[:position] + self.parts[position + 1 :])
+        return [share for _, share in _shares(index, self.parts[position].columns, others)]
+
+    def _derivatives(self, left: Any, right: Any, diag: bool) -> Derivatives:
+        derivatives_of = self._derivatives_of_parts(left, right, diag)
+        result = derivatives_of[0]
+        for k in range(1, len(derivatives_of)):
+            result = _product_rule(result, self._columns_of(self.parts[:k]), derivatives_of[k], self.parts[k].columns)
+        return result
+
+    def integrates(self, column: int) -> bool:
+        owners = [part for part in self.parts if column in part.columns]
+        return len(owners) == 1 and owners[0].integrates(column)
+
+    def groups(self) -> list[Columns]:
+        return [group for part in self.parts for group in part.groups()]
+
+    def restrict(self, columns: Columns) -> list[CovarianceFunction]:
+        return [factor for part in self.parts for factor in part.restrict(columns)]
+
+    def constants(self) -> list[CovarianceFunction]:
+        return [factor for part in self.parts for factor in part.constants()]
+
+    def features(self, draw: FeatureRequest) -> Function:
+        features = [part.features(draw) for part in self.parts]
+        return lambda x: functools.reduce(times, (feature(x) for feature in features))
+
+
+def _product_rule(
+    first: Derivatives, first_columns: Columns, second: Derivatives, second_columns: Columns
+) -> Derivatives:
+    def terms(a: Index, b: Index) -> Iterator[Tensor]:
+        for i, left in _shares(a, first_columns, second_columns):
+            for j, right in _shares(b, first_columns, second_columns):
+                yield times(i * j, first(left, right) * second(minus(a, left), minus(b, right)))
+
+    return functools.cache(lambda a, b: total(terms(a, b)))
+
+
+def product(factors: Sequence[CovarianceFunction], like: Tensor) -> CovarianceFunction:
+    """The product of any number of factors; of none, the constant 1 on the device of `like`."""
+    if not factors:
+        return ConstantCovariance(like.new_ones(1, 1, dtype=torch.float64))
+    return factors[0] if len(factors) == 1 else ProductCovariance(factors)

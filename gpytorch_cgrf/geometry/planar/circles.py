@@ -1,0 +1,54 @@
+"""Concentric circles."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..quadrature import Rule
+from ..shape import whole_elements
+from ..tensors import constant
+from .loops import Loops
+
+
+class Circles(Loops):
+    """Concentric circles: element 0 bounds the region from outside, and element 1, if any, from inside."""
+
+    def __init__(self, center: Tensor, radii: Sequence[float]) -> None:
+        self.center = center
+        self.radii = constant(radii)
+        self.orientation = constant([1, -1][: len(radii)])
+        self.boundary = whole_elements(range(len(radii)))
+        self._set_bounds(center - radii[0], center + radii[0])
+        self.tolerance *= 2  # the angle's rounding adds to the coordinates'
+
+    def signature(self) -> list[Any]:
+        return ["circles", *map(repr, self.center.tolist() + self.radii.tolist())]
+
+    def contains(self, x: Tensor, slack: float) -> Tensor:
+        radius = (x - self.center.to(x)).norm(dim=-1)
+        slack = slack + self.tolerance
+        inner = float(self.radii[1]) if len(self.radii) > 1 else 0.0
+        return (radius <= float(self.radii[0]) + slack) & (radius >= inner - slack)
+
+    def trace(self, pieces: Tensor, fractions: Tensor) -> tuple[Tensor, Tensor]:
+        element, start, stop = pieces.unbind(-1)
+        angle = 2 * math.pi * (start + (stop - start) * fractions)
+        spokes = self.radii.to(angle)[element.long(), None] * torch.stack([angle.cos(), angle.sin()], -1)
+        tangents = 2 * math.pi * (stop - start)[:, None] * torch.stack([-spokes[:, 1], spokes[:, 0]], -1)
+        return self.center.to(angle) + spokes, tangents
+
+    def locate(self, pieces: Tensor, x: Tensor) -> Tensor:
+        offset = x - self.center.to(x)
+        offset = torch.where(offset.norm(dim=-1, keepdim=True) > self.tolerance, offset, x.new_tensor([1.0, 0.0]))
+        _, start, stop = pieces.unbind(-1)
+        turns = torch.atan2(offset[:, 1], offset[:, 0]) / (2 * math.pi) - (start + stop) / 2
+        return (0.5 + (turns - turns.detach().round()) / (stop - start)).clamp(0, 1)
+
+    def quadrature(self, count: int) -> Rule:
+        inner = float(self.radii[1] / self.radii[0]) if len(self.radii) > 1 else 0.0
+        return self._fan(self.boundary[:1], self.center, inner, count)

@@ -1,0 +1,48 @@
+"""Outlines of straight edges."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..shape import whole_elements
+from .outline import Outline
+
+
+class Edges(Outline):
+    """Straight edges. The elements are the edges of non-zero length, ring after ring."""
+
+    is_flat = True
+
+    def __init__(self, first: Tensor, last: Tensor, orientation: Tensor) -> None:
+        self.first = first
+        self.last = last
+        self.orientation = orientation
+        self.boundary = whole_elements(range(len(first)))
+        self._set_bounds(first.amin(0), first.amax(0))
+
+    def signature(self) -> list[Any]:
+        ends = torch.cat([self.first, self.last]) + 0.0  # adding 0 turns -0.0 into 0.0
+        return ["edges", hashlib.sha256(ends.numpy().astype("<f8").tobytes()).hexdigest()]
+
+    def _ends(self, pieces: Tensor) -> tuple[Tensor, Tensor]:
+        edge = pieces[:, 0].long()
+        return self.first.to(pieces.device)[edge], self.last.to(pieces.device)[edge]
+
+    def trace(self, pieces: Tensor, fractions: Tensor) -> tuple[Tensor, Tensor]:
+        first, last = self._ends(pieces)
+        return torch.lerp(first, last, fractions[:, None]), last - first
+
+    def locate(self, pieces: Tensor, x: Tensor) -> Tensor:
+        first, last = self._ends(pieces)
+        return (((x - first) * (last - first)).sum(-1) / (last - first).square().sum(-1)).clamp(0, 1)
+
+    def chord_counts(self, pieces: Tensor) -> Tensor:
+        return torch.ones_like(pieces[:, 0], dtype=torch.long)
+
+    def reach(self, pieces: Tensor) -> Tensor:
+        return torch.full_like(pieces[:, 0], math.inf)

@@ -1,0 +1,63 @@
+"""Outlines made of closed curves, each with a parameter of period 1."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..charts import reach_of
+from ..tensors import constant, midpoints
+from .outline import Outline
+
+SAME_PARAMETER = 1e-12
+
+
+def is_closed(pieces: Tensor) -> Tensor:
+    return pieces[:, 2] - pieces[:, 1] > 1 - SAME_PARAMETER
+
+
+def stretch(element: int, start: float, stop: float) -> Tensor:
+    """The piece from start forwards to stop, through parameter 0 if need be."""
+    length = stop - start if stop >= start else (stop - start) % 1
+    if not (math.isfinite(length) and SAME_PARAMETER < length < 1 + 1e-6):
+        raise ValueError("An arc or segment needs finite, distinct ends that are at most one turn apart.")
+    return constant([[element, start % 1, start % 1 + min(length, 1.0)]])
+
+
+class Loops(Outline):
+    corners: Sequence[float] = ()
+    chords_per_loop = 256
+
+    def chord_counts(self, pieces: Tensor) -> Tensor:
+        return ((pieces[:, 2] - pieces[:, 1]) * self.chords_per_loop).ceil().long().clamp_min(8)
+
+    def cut(self, parts: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        given = torch.cat(list(parts))
+        found = []
+        for element in given[:, 0].unique().tolist():
+            ends = given[(given[:, 0] == element) & ~is_closed(given), 1:]
+            cuts = sorted(end % 1 for end in [*ends.flatten().tolist(), *self.corners])
+            cuts = [a for a, b in zip(cuts, [*cuts[1:], cuts[0] + 1]) if b - a > SAME_PARAMETER] if cuts else []
+            if len(cuts) == 1:
+                cuts = sorted([cuts[0], (cuts[0] + 0.5) % 1])
+            bounds = [*cuts, cuts[0] + 1] if cuts else [0.0, 1.0]
+            found += [[element, a, b] for a, b in zip(bounds, bounds[1:])]
+        pieces = constant(found)
+        middle = pieces[:, 1:].mean(-1, keepdim=True)
+        held = torch.stack(
+            [((pieces[:, :1] == t[:, 0]) & ((middle - t[:, 1]) % 1 <= t[:, 2] - t[:, 1])).any(-1) for t in parts], -1
+        )
+        return pieces[held.any(-1)], held[held.any(-1)]
+
+    def reach(self, pieces: Tensor) -> Tensor:
+        reaches = []
+        for piece, count in zip(pieces[:, None], self.chord_counts(pieces).clamp_max(1024).tolist()):
+            reach = reach_of(*self.frame(piece.expand(count, 3), midpoints(count)))
+            if not is_closed(piece):
+                ends, _ = self.trace(piece.expand(2, 3), constant([0, 1]))
+                reach = min(reach, float((ends[1] - ends[0]).norm()) / 2)
+            reaches.append(0.8 * reach)
+        return constant(reaches)

@@ -1,0 +1,32 @@
+"""Finding the pieces near a point, at a cost that does not grow with their number."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from scipy.spatial import cKDTree
+from torch import Tensor
+
+from .tensors import constant
+
+
+class BallSearch:
+    """Pieces covered by balls: given are each ball's centre, its radius, and the number of its piece."""
+
+    def __init__(self, centres: Tensor, radii: Tensor, pieces: Tensor) -> None:
+        self.count = int(pieces.max()) + 1
+        # One tree for each size class, so that a long edge does not widen the search around short ones.
+        classes = ((radii / radii.max()).log2() / 2 - 1e-9).floor()
+        self.trees = [
+            (cKDTree(centres[chosen].numpy()), pieces[chosen].numpy(), float(radii[chosen].max()))
+            for chosen in (classes == level for level in classes.unique())
+        ]
+
+    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        rows = cKDTree(constant(x).numpy(), balanced_tree=False)
+        keys = []
+        for tree, pieces, radius in self.trees:
+            found = rows.sparse_distance_matrix(tree, radius, output_type="ndarray")
+            keys.append(found["i"] * self.count + pieces[found["j"]])
+        pairs = torch.from_numpy(np.unique(np.concatenate(keys))).to(x.device)
+        return pairs // self.count, pairs % self.count

@@ -1,0 +1,1 @@
+"""The catalogue of domains: one a file."""

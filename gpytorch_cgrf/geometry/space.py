@@ -1,0 +1,61 @@
+"""The columns of a model's inputs, and the shapes that lie in them."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .shape import Shape
+
+
+class Space:
+    """Shapes side by side: all the columns that a model's inputs have."""
+
+    def __init__(self, shapes: Sequence[Shape]) -> None:
+        self.shapes = tuple(shapes)
+        stops = list(itertools.accumulate(shape.dim for shape in shapes))
+        self.columns = tuple(tuple(range(stop - shape.dim, stop)) for shape, stop in zip(shapes, stops))
+        self.width = stops[-1]
+
+    @property
+    def axes(self) -> list[int]:
+        """The numbers of the shapes that are one column between two bounds, whose boundaries are faces."""
+        return [i for i, columns in enumerate(self.columns) if len(columns) == 1]
+
+    @property
+    def sizes(self) -> list[float]:
+        """The size of the shape that each column belongs to."""
+        return [shape.size for shape in self.shapes for _ in range(shape.dim)]
+
+    @property
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        return torch.cat([s.lower for s in self.shapes]), torch.cat([s.upper for s in self.shapes])
+
+    def signature(self) -> list[Any]:
+        return [shape.signature() for shape in self.shapes]
+
+    def same_as(self, other: Space) -> bool:
+        return self is other or self.signature() == other.signature()
+
+    def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
+        return torch.cat([shape.sample(count, generator) for shape in self.shapes], -1)
+
+    def require_resolved(self, dtype: torch.dtype) -> None:
+        for shape in self.shapes:
+            if shape.is_bounded and torch.finfo(dtype).eps * shape.magnitude > 1e-3 * shape.size:
+                raise ValueError(
+                    f"{dtype} cannot resolve a domain of size {shape.size:.3g} at coordinates near "
+                    f"{shape.magnitude:.3g}. Use float64, or subtract an origin from the domain and the inputs."
+                )
+
+    def cast(self, points: Tensor, dtype: torch.dtype | None) -> Tensor:
+        dtype = dtype or torch.get_default_dtype()
+        self.require_resolved(dtype)
+        return points.to(torch.get_default_device(), dtype)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Space:
+        return self

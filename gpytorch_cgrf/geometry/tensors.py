@@ -1,0 +1,76 @@
+"""Small tools for the float64 CPU tensors that geometry is kept in."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+EPSILON = torch.finfo(torch.float64).eps
+
+_PAIRS_AT_ONCE = 1 << 20
+
+
+def constant(values: Any) -> Tensor:
+    """A float64 copy on the CPU of a list, an array or a tensor."""
+    if isinstance(values, Tensor):
+        return values.detach().to("cpu", torch.float64, copy=True)
+    return torch.from_numpy(np.array(values, dtype=np.float64))
+
+
+def seeded() -> torch.Generator:
+    """Set-up samples points, but must neither depend on the global generator nor advance it."""
+    return torch.Generator().manual_seed(0)
+
+
+def uniform(generator: torch.Generator | None, *size: int) -> Tensor:
+    device = "cpu" if generator is None else generator.device
+    return torch.rand(size, generator=generator, dtype=torch.float64, device=device).cpu()
+
+
+def midpoints(count: int) -> Tensor:
+    return constant((np.arange(count) + 0.5) / count)
+
+
+def cross(a: Tensor, b: Tensor) -> Tensor:
+    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+
+
+def chunks_against(x: Tensor, others: int) -> Sequence[Tensor]:
+    """Rows of x, few enough at a time to compare each with `others` things."""
+    return x.split(max(1, _PAIRS_AT_ONCE // max(1, others)))
+
+
+def format_point(point: Tensor) -> str:
+    return "(" + ", ".join(f"{value + 0.0:.10g}" for value in point.tolist()) + ")"
+
+
+def snapped(feet: Tensor, x: Tensor, tolerance: float) -> Tensor:
+    """A point within rounding of its foot is its own foot, which makes the cancellation there exact."""
+    gaps = x.detach() - feet.detach()
+    return feet + torch.where(gaps.norm(dim=-1, keepdim=True) <= tolerance, gaps, 0.0)
+
+
+def leaders(rows: Tensor, keys: Tensor, n: int) -> Tensor:
+    """For each entry, the entry of its row with the least key."""
+    order = keys.argsort(stable=True)
+    rank = torch.empty_like(order).scatter_(0, order, torch.arange(len(order), device=order.device))
+    return order[rank.new_zeros(n).scatter_reduce(0, rows, rank, "amin", include_self=False)[rows]]
+
+
+def fingerprint(points: Tensor) -> list[float]:
+    """A few numbers that move if any point does. Unlike a hash, they can be compared to within rounding."""
+    values = points.flatten()
+    places = torch.arange(len(values), dtype=torch.float64, device="cpu")
+    return [float((2 + (places.square() * math.sqrt(prime)).cos()) @ values) / len(values) for prime in (2, 3, 5, 7)]
+
+
+def finite_point(values: Any, name: str) -> Tensor:
+    point = constant(values)
+    if point.shape != (2,) or not point.isfinite().all():
+        raise ValueError(f"The {name} must be two finite numbers, but is {point.tolist()}.")
+    return point

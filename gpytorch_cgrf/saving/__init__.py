@@ -1,0 +1,1 @@
+"""What a saved model records, and how older formats are read."""

@@ -1,0 +1,1 @@
+"""The linear algebra between a model's prior and its posterior: one kind of model a file."""

@@ -1,0 +1,87 @@
+"""The Solver protocol: exact, sparse and variational posteriors in one shape.
+
+With Z the observed rows, C C' their covariance and A(x) = Cov(u(x), u(Z)) C^-T, the posterior has mean m(x) + A(x) mu
+and covariance k(x, x') - A(x) (I - S) A(x')'. S is zero in an exact GP. A solver knows Z, C, mu and S.
+"""
+
+from __future__ import annotations
+
+import torch
+from linear_operator.utils.cholesky import psd_safe_cholesky
+from torch import Tensor
+
+from ..constructions import recipe
+from ..derivatives.covariance import Groups
+from .prior import PriorProcess
+
+
+class Solver:
+    """It is made only if it `serves` the model. Vectors are rows, (..., k, observed)."""
+
+    observed: Groups
+    """Z."""
+    centre: Tensor
+    """mu, (..., observed)."""
+    spread: Tensor | None = None
+    """S, or None for zero."""
+
+    def __init__(self, prior: PriorProcess) -> None:
+        self.prior = prior
+
+    @classmethod
+    def serves(cls, prior: PriorProcess) -> bool:
+        raise NotImplementedError
+
+    def whiten(self, rows: Tensor) -> Tensor:
+        """rows C^-T."""
+        raise NotImplementedError
+
+    def unwhiten(self, rows: Tensor) -> Tensor:
+        """rows C^-1: from whitened values to what multiplies Cov(u(x), u(Z))."""
+        raise NotImplementedError
+
+    def solve(self, rows: Tensor) -> Tensor:
+        """rows (C C')^-1."""
+        return self.unwhiten(self.whiten(rows))
+
+    def log_determinant(self) -> Tensor:
+        """Of C C'."""
+        raise NotImplementedError
+
+    def draw_noise(self, like: Tensor, generator: torch.Generator) -> Tensor:
+        """Rows whose covariance is what C C' holds beyond the prior covariance of Z."""
+        raise NotImplementedError
+
+
+def draw_normal(covariance: Tensor, like: Tensor, generator: torch.Generator) -> Tensor:
+    """Zero-mean rows of the shape of `like`. The covariance may be singular."""
+    normals = torch.empty_like(like).normal_(generator=generator)
+    variances = covariance.diagonal(dim1=-2, dim2=-1)
+    if covariance.count_nonzero() == variances.count_nonzero():
+        return normals * variances.sqrt()[..., None, :]
+    values, vectors = torch.linalg.eigh(covariance)
+    return normals @ (vectors * values.clamp_min(0).sqrt()[..., None, :]).mT
+
+
+class CholeskySolver(Solver):
+    """C is a dense triangular matrix."""
+
+    def factorise(self, inputs: Tensor, noise: Tensor | float) -> None:
+        self.observed = self.prior.parts.groups(inputs)
+        gram = self.prior.covariance.between(self.observed, None, dtype=torch.float64)
+        if not isinstance(noise, Tensor):
+            noise = noise * torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+        self.noise = noise
+        self.factor = psd_safe_cholesky(gram + noise)
+
+    def whiten(self, rows: Tensor) -> Tensor:
+        return recipe.whiten(self.factor, rows)
+
+    def unwhiten(self, rows: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.factor, rows, upper=False, left=False)
+
+    def log_determinant(self) -> Tensor:
+        return 2 * self.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+    def draw_noise(self, like: Tensor, generator: torch.Generator) -> Tensor:
+        return draw_normal(self.noise, like, generator)

@@ -1,0 +1,15 @@
+"""The solvers, in the order in which they are tried."""
+
+from __future__ import annotations
+
+from .base import Solver
+from .dense import DenseSolver
+from .prior import PriorProcess
+from .sparse import SparseSolver
+from .variational import VariationalSolver
+
+SOLVERS: list[type[Solver]] = [VariationalSolver, SparseSolver, DenseSolver]
+
+
+def solver_for(prior: PriorProcess) -> Solver:
+    return next(kind for kind in SOLVERS if kind.serves(prior))(prior)

@@ -1,0 +1,84 @@
+"""A model's prior and its data, in float64."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.variational import LMCVariationalStrategy
+from linear_operator.operators import DiagLinearOperator, LinearOperator
+from torch import Tensor
+
+from ..calculus.values import call_in_float64
+from ..derivatives.covariance import Groups
+from ..means import mean_of_groups
+from .model import ModelParts
+
+
+class TrainingData(NamedTuple):
+    inputs: Tensor
+    residuals: Tensor
+    """The targets less the prior mean, with tasks interleaved."""
+    noise: LinearOperator
+
+
+class PriorProcess:
+    """The field beneath any operator tags and inducing points. `like` has the width of an untagged input."""
+
+    def __init__(self, parts: ModelParts, like: Tensor) -> None:
+        if parts.width not in (None, like.shape[-1]):
+            raise ValueError(f"x must be untagged, with {parts.width} column(s), but has shape {tuple(like.shape)}.")
+        self.parts = parts
+        self.covariance = parts.latent_covariance(like)
+        self.outputs = self.covariance.outputs
+        self.mixing, self.latent_dim = self._mixing(like)
+
+    @property
+    def num_tasks(self) -> int | None:
+        if self.mixing is not None:
+            return self.mixing.shape[-1]
+        return self.outputs if self.outputs > 1 else None
+
+    def _mixing(self, like: Tensor) -> tuple[Tensor | None, int]:
+        """The matrix, (..., latents, tasks), that turns one batch dimension into tasks, and which dimension."""
+        mixer = self.parts.mixer
+        if isinstance(mixer, LMCVariationalStrategy):
+            return mixer.lmc_coefficients.double().movedim(mixer.latent_dim - 1, -2), mixer.latent_dim
+        if mixer is None and not self.parts.stacks_batch_as_tasks:
+            return None, -1
+        count = mixer.num_tasks if mixer is not None else self.parts.model.likelihood.num_tasks
+        return torch.eye(count, dtype=torch.float64, device=like.device), getattr(mixer, "task_dim", -1)
+
+    def mean(self, groups: Groups) -> Tensor:
+        """(..., rows), with several outputs interleaved."""
+        mean = self.parts.mean
+        wide = groups._replace(rows=[rows._replace(x=rows.x.double()) for rows in groups.rows])
+        narrow = groups.rows[0].x.dtype
+
+        def function(x: Tensor) -> Tensor:
+            if narrow == torch.float64:
+                return call_in_float64(mean, x).to(x)
+            return mean(x.to(narrow)).to(x)  # the mean must know that these are float32 points
+
+        values = mean_of_groups(function, self.outputs if self.outputs > 1 else None, wide)
+        return values.flatten(-2) if self.outputs > 1 and not groups.rows[0].picked else values
+
+    def data(self) -> TrainingData:
+        model = self.parts.model
+        inputs = self.parts.train_inputs
+        targets = model.train_targets
+        if not targets.isfinite().all():
+            raise ValueError("The training targets contain NaN or infinity. Drop those rows.")
+        groups = self.parts.groups(inputs[0])
+        is_multitask = self.num_tasks is not None and not groups.rows[0].picked
+        flat = targets.flatten(-2) if is_multitask else targets
+        kind = MultitaskMultivariateNormal if is_multitask else MultivariateNormal
+        nothing = kind(torch.zeros_like(targets), DiagLinearOperator(torch.zeros_like(flat)))
+        noise = model.likelihood(nothing, list(inputs)).lazy_covariance_matrix
+        if self.mixing is not None:
+            if getattr(model.likelihood, "rank", 0):
+                raise ValueError("Batch-independent tasks need independent noise: give the likelihood rank=0.")
+            flat = targets.mT
+            noise = DiagLinearOperator(noise.diagonal().unflatten(-1, targets.shape[-2:]).mT)
+        return TrainingData(inputs[0], flat.double() - self.mean(groups), noise)

@@ -1,1 +1,0 @@
-"""The constructions: how conditions, a base kernel and a family of weights become stages."""
