@@ -14,6 +14,7 @@ from .geometry.domain import Domain, Part
 from .geometry.projections import DirectionalProjection, NearestProjection, RadialProjection
 from .geometry.shape import Shape
 from .geometry.shapes.annulus import Annulus
+from .geometry.shapes.ball import Ball
 from .geometry.shapes.box import Box, Interval
 from .geometry.shapes.curve import CurvedRegion
 from .geometry.shapes.disk import Disk
@@ -36,6 +37,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AnchoredWeights",
     "Annulus",
+    "Ball",
     "BaseCondition",
     "Box",
     "Component",
