@@ -6,7 +6,9 @@ from .conditions.classical import Dirichlet, Neumann, Robin
 from .conditions.general import Condition
 from .conditions.integral import Integral
 from .conditions.periodic import Periodic
+from .conditions.tabulated import Tabulated
 from .constructions.anchored.construction import AnchoredWeights
+from .constructions.harmonic.construction import HarmonicWeights
 from .constructions.weights import GaussianWeights, KernelWeights, PolynomialWeights
 from .derivatives.covariance import covariance
 from .derivatives.registry import register_derivatives
@@ -20,11 +22,13 @@ from .geometry.shapes.curve import CurvedRegion
 from .geometry.shapes.disk import Disk
 from .geometry.shapes.polygon import Polygon
 from .geometry.shapes.product import Product
-from .inference.fit_pde import fit_pde
+from .inference.fitting.fit import fit
+from .inference.fitting.fit_pde import fit_pde
 from .inference.paths import sample_paths
 from .inference.posterior import posterior
 from .inference.verify import verify
 from .kernels.constrained import ConstrainedKernel
+from .kernels.geodesic import GeodesicKernel
 from .kernels.matern import HalfIntegerMaternKernel
 from .kernels.operator import OperatorKernel, tag
 from .means import ConstrainedMean, OperatorMean
@@ -50,7 +54,9 @@ __all__ = [
     "Disk",
     "Domain",
     "GaussianWeights",
+    "GeodesicKernel",
     "HalfIntegerMaternKernel",
+    "HarmonicWeights",
     "Identity",
     "Integral",
     "Interval",
@@ -70,8 +76,10 @@ __all__ = [
     "RadialProjection",
     "Robin",
     "Shape",
+    "Tabulated",
     "Term",
     "covariance",
+    "fit",
     "fit_pde",
     "posterior",
     "register_derivatives",

@@ -76,7 +76,7 @@ def test_refused(message):
 
 
 def test_too_many_vertices_are_refused_before_any_work(monkeypatch):
-    monkeypatch.setattr("gpytorch_cgrf.geometry.shapes.polygon._Ring", None)
+    monkeypatch.setattr("gpytorch_cgrf.geometry.shapes.polygon.Ring", None)
     with pytest.raises(ValueError, match="100,000"):
         Polygon(torch.rand(100_002, 2))
 

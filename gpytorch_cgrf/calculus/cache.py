@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 _Result = TypeVar("_Result")
+_MOST_BYTES = 1 << 26
 
 
 class PointCache:
@@ -32,6 +33,10 @@ class PointCache:
             points = x.detach().clone()
             result = compute(points)
         self.entries.appendleft((key, points, result))
+        sizes = [result.nbytes if isinstance(result, Tensor) else 0 for _, _, result in tuple(self.entries)]
+        while sum(sizes) > _MOST_BYTES and self.entries:
+            sizes.pop()
+            self.entries.pop()
         return result
 
     def __reduce__(self) -> tuple[Any, ...]:

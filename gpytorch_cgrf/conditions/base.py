@@ -16,6 +16,7 @@ from ..geometry.domain import Part
 from ..geometry.quadrature import Rule
 from ..geometry.tensors import seeded
 from ..saving.attributes import Migrated
+from .tabulated import Tabulated
 
 Normal = Mapping[int, Coefficient]
 """The outward normal's components, by column."""
@@ -66,7 +67,7 @@ class BaseCondition(Migrated):
     Args:
         part: Where the condition holds.
         value: A number, a tensor (a Parameter is trained), a function from points (..., n, d) to (..., n), or a
-            module. It need only make sense on the part.
+            module, such as `Tabulated`. It need only make sense on the part.
         projection: A map onto the part. Naming one selects the paper's one-stage construction.
         task: The output that the condition applies to. By default, all.
 
@@ -99,6 +100,8 @@ class BaseCondition(Migrated):
         self.space = part.space
         self.projection = projection
         self.task = task
+        if isinstance(value, Tabulated):
+            value = value.on(part)
         self.target_value = Value(value, f"value of {type(self).__name__}")
 
     def terms(self, x: Tensor, normal: Normal) -> Iterable[Term]:

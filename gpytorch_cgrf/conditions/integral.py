@@ -14,6 +14,7 @@ from ..geometry.domain import Domain, Part
 from ..geometry.quadrature import tensor_product
 from ..geometry.tensors import constant
 from .base import BaseCondition, Probe
+from .tabulated import Tabulated
 
 _KERNEL_NODES = {1: 256, 2: 36, 3: 12}
 """Nodes for each dimension, by the number of dimensions. The kernel's cost is the square of their total."""
@@ -53,6 +54,8 @@ class Integral(BaseCondition):
     def __init__(self, region: Domain | Part, value: ValueLike = 0.0, *, task: int | None = None) -> None:
         if not isinstance(region, Domain | Part):
             raise TypeError(f"Integral needs a domain or a part of its boundary, but got {region!r}.")
+        if isinstance(value, Tabulated):
+            raise TypeError("An integral is one number, so its value cannot be Tabulated.")
         super().__init__(_as_part(region), value, task=task)
         self.region = region
         shapes = self.space.shapes

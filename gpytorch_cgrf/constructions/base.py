@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..calculus.indices import Columns
-from ..calculus.stencil import Stage
+from ..calculus.stencil import Field, Stage
 from ..conditions.periodic import Periodic
 from ..derivatives.function import CovarianceFunction
 from .boundary import Boundary
@@ -45,7 +45,7 @@ class Problem:
         self.periodic = [p for p in periodic if p.shape_number in self.shapes]
         self.active = [i for i in self.shapes if i in boundary.sides or self.periodic_on(i)]
         """The shapes that have conditions."""
-        self.reference = torch.cat([shape.reference_point() for shape in space.shapes])
+        self.reference = space.reference_point()
         """Where columns are held when a weight must not depend on them."""
 
     def periodic_on(self, shape: int) -> list[Periodic]:
@@ -67,6 +67,16 @@ class Binding(NamedTuple):
 
     stages: Sequence[Stage] = ()
     fixed: Functionals | None = None
+
+
+class Background:
+    """A function that nearly meets the targets, which a lift then corrects in a layer."""
+
+    thickness: float | None = None
+    """How thin that layer may be, in units of each shape's size. With None, faces reach through the whole domain."""
+
+    def field(self, device: torch.device) -> Field:
+        raise NotImplementedError
 
 
 class Construction:
@@ -92,6 +102,10 @@ class Construction:
 
     def check(self, base: CovarianceFunction, covar: CovarianceFunction, learnt: nn.Module, like: Tensor) -> None:
         """Refuse what shows only when the stages run. `covar` is the result, and `learnt` the user's own modules."""
+
+    def background(self) -> Background | None:
+        """What a lift for disagreeing corners should start from, if this construction knows better than the default."""
+        return None
 
 
 class Unconstrained(Construction):

@@ -87,6 +87,12 @@ class Boundary:
                     return True
         return False
 
+    def has_learnt_coefficients(self, condition: BaseCondition) -> bool:
+        with torch.enable_grad():
+            probes = (self.probe(shape, pieces, 8) for shape, pieces in condition.part.pieces.items())
+            values = [c for probe in probes for c in condition.coefficients_at(*probe).values()]
+        return any(isinstance(value, Tensor) and value.requires_grad for value in values)
+
     def require_transversal(self, shape: int) -> None:
         """A layer divides by each operator's leading coefficient across the boundary."""
         for k in self.on(shape):

@@ -5,9 +5,10 @@ from __future__ import annotations
 from .anchored.construction import Anchored
 from .axis.construction import AxisByAxis
 from .base import Construction, Problem, Unconstrained
+from .harmonic.construction import Harmonic
 from .one_stage.construction import OneStageConstruction
 
-CONSTRUCTIONS: list[type[Construction]] = [Unconstrained, OneStageConstruction, Anchored, AxisByAxis]
+CONSTRUCTIONS: list[type[Construction]] = [Unconstrained, OneStageConstruction, Harmonic, Anchored, AxisByAxis]
 
 
 def choose(problem: Problem) -> Construction:

@@ -59,7 +59,8 @@ class Plan:
         self.constructions = [choose(Problem(boundary, self.periodic, columns, weights, covar)) for columns in groups]
         self.snapping = Snapping(boundary, self.periodic)
         self.stacked_axes = None if self.integrals else stack(self.constructions, self.snapping)
-        self.corners = Corners(boundary, self.periodic)
+        background = next(filter(None, (construction.background() for construction in self.constructions)), None)
+        self.corners = Corners(boundary, self.periodic, background)
         self.integral_rules: IntegralRules | None = None
 
     def _require_known(self) -> None:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..calculus.rows import as_points
+from ..calculus.rows import as_points, with_columns
 from ..saving.attributes import Migrated
 from .shape import Shape, whole_elements
 from .space import Space
@@ -71,13 +72,7 @@ class Domain(Migrated):
         Args:
             x: Points, (..., n, d).
         """
-        x = as_points(x, self.space.width).detach()
-        inside = torch.ones_like(x[..., 0], dtype=torch.bool)
-        for i in self.shape_numbers:
-            shape = self.space.shapes[i]
-            slack = torch.finfo(x.dtype).eps * shape.magnitude
-            inside &= shape.contains(x[..., self.space.columns[i]].double(), slack)
-        return inside
+        return self.space.contains(as_points(x, self.space.width).detach(), self.shape_numbers)
 
     def sample(self, n: int, *, generator: torch.Generator | None = None, dtype: torch.dtype | None = None) -> Tensor:
         """Uniform points, (n, d). An unbounded column is exponential from its bound, or standard normal.
@@ -166,6 +161,34 @@ class Part(Migrated):
             normals.append(torch.zeros_like(flat).index_copy(1, columns, normal))
         best = (torch.stack(feet) - flat).square().sum(-1).argmin(0), torch.arange(len(flat), device=x.device)
         return torch.stack(feet)[best].reshape(x.shape), torch.stack(normals)[best].reshape(x.shape)
+
+    def where(self, predicate: Callable[[Tensor], Any]) -> Part:
+        """The edges, faces or triangles at whose centres a predicate is true. A curve is cut where it changes.
+
+        Args:
+            predicate: A function from points (n, d), in float64, to n booleans. The columns of other factors of a
+                product hold one inner point.
+
+        >>> plate = cgrf.Polygon([(0, 0), (2, 0), (2, 1), (0, 1)])
+        >>> plate.boundary.where(lambda x: x[..., 0] > 1.5).sample(2)[:, 0]
+        tensor([2., 2.])
+        """
+
+        def on_shape(i: int, points: Tensor) -> Tensor:
+            x = with_columns(self.space.reference_point().expand(len(points), -1), self.space.columns[i], points)
+            answers = torch.as_tensor(predicate(x), device="cpu")
+            if answers.dtype != torch.bool or answers.shape != x.shape[:-1]:
+                raise ValueError(
+                    f"The predicate must map points (n, d) to n booleans, but for shape {tuple(x.shape)} it returned "
+                    f"{answers.dtype} of shape {tuple(answers.shape)}."
+                )
+            return answers
+
+        found = {i: self.space.shapes[i].select(own, functools.partial(on_shape, i)) for i, own in self.pieces.items()}
+        found = {i: own for i, own in found.items() if len(own)}
+        if not found:
+            raise ValueError(f"The predicate is true nowhere on {self}. It is asked at the centres of edges and faces.")
+        return Part(self.space, found, f"{self}.where({getattr(predicate, '__name__', 'predicate')})")
 
     def split(self) -> list[Part]:
         """One part for each face, edge or smooth arc."""

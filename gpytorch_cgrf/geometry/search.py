@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 from scipy.spatial import cKDTree
 from torch import Tensor
 
-from .tensors import constant
+from .tensors import chunks_against, constant
 
 
 class BallSearch:
@@ -30,3 +32,20 @@ class BallSearch:
             keys.append(found["i"] * self.count + pieces[found["j"]])
         pairs = torch.from_numpy(np.unique(np.concatenate(keys))).to(x.device)
         return pairs // self.count, pairs % self.count
+
+
+def nearest_candidates(x: Tensor, centres: Tensor, radius: float) -> Iterator[tuple[Tensor, Tensor]]:
+    """Rows of x, and for each some balls, (rows, k), among which is the one that holds the boundary's nearest point."""
+    tree = cKDTree(centres.numpy())
+    waiting = torch.arange(len(x), device="cpu")
+    count = 8
+    while len(waiting):
+        count = min(count, len(centres))
+        unsure = []
+        for rows in chunks_against(waiting, count):
+            distances, found = map(torch.from_numpy, tree.query(x[rows].numpy(), range(1, count + 1)))
+            sure = (distances[:, -1] > distances[:, 0] + radius) | (count == len(centres))
+            yield rows[sure], found[sure]
+            unsure.append(rows[~sure])
+        waiting = torch.cat(unsure)
+        count *= 4

@@ -195,6 +195,15 @@ class Shape:
         """The middle of each piece."""
         return self.chart(pieces, pieces.new_full((len(pieces), self.dim - 1), 0.5))
 
+    def select(self, pieces: Tensor, predicate: Callable[[Tensor], Tensor]) -> Tensor:
+        """What a predicate picks of some pieces. A flat one is taken or left whole, by its centre."""
+        chosen = predicate(self.centres(pieces))
+        if not self.is_flat:
+            answers = predicate(charts.lattice(self, pieces, 256).points).reshape(len(pieces), -1)
+            if (answers != chosen[:, None]).any():
+                raise ValueError("The predicate picks only some of a curved surface, which cannot be cut. Use a Solid.")
+        return pieces[chosen]
+
     def measure(self, pieces: Tensor) -> float:
         """The length or area of some pieces, in units of the size."""
         return float(self.boundary_quadrature(pieces, 8)[1].sum()) / self.size ** (self.dim - 1)

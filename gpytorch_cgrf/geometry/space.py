@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -43,6 +43,17 @@ class Space:
 
     def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
         return torch.cat([shape.sample(count, generator) for shape in self.shapes], -1)
+
+    def reference_point(self) -> Tensor:
+        return torch.cat([shape.reference_point() for shape in self.shapes])
+
+    def contains(self, x: Tensor, shapes: Iterable[int] | None = None) -> Tensor:
+        """Whether points lie inside the shapes named, or all, to within their own rounding."""
+        inside = torch.ones_like(x[..., 0], dtype=torch.bool)
+        for i in range(len(self.shapes)) if shapes is None else shapes:
+            slack = torch.finfo(x.dtype).eps * self.shapes[i].magnitude
+            inside &= self.shapes[i].contains(x[..., self.columns[i]].double(), slack)
+        return inside
 
     def require_resolved(self, dtype: torch.dtype) -> None:
         for shape in self.shapes:

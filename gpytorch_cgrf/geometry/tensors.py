@@ -45,8 +45,8 @@ def chunks_against(x: Tensor, others: int) -> Sequence[Tensor]:
     return x.split(max(1, _PAIRS_AT_ONCE // max(1, others)))
 
 
-def format_point(point: Tensor) -> str:
-    return "(" + ", ".join(f"{value + 0.0:.10g}" for value in point.tolist()) + ")"
+def format_point(point: Tensor, digits: int = 10) -> str:
+    return "(" + ", ".join(f"{value + 0.0:.{digits}g}" for value in point.tolist()) + ")"
 
 
 def snapped(feet: Tensor, x: Tensor, tolerance: float) -> Tensor:

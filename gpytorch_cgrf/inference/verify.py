@@ -22,6 +22,7 @@ from ..geometry.quadrature import Rule
 from ..kernels.constrained import ConstrainedKernel, constrained_kernels
 from ..means import ConstrainedMean
 from ..solvers.model import ModelParts
+from .advice import advice_for
 from .readers import PredictionReader, Reader
 
 _LIMITS = {torch.float64: (1e-9, 1e-10), torch.float32: (1e-5, 1e-5)}
@@ -45,6 +46,8 @@ class Report:
 
     checks: tuple[Check, ...]
     notes: tuple[str, ...]
+    advice: tuple[str, ...] = ()
+    """What may make the field poor between the conditions. It does not bear on `ok`."""
 
     @property
     def ok(self) -> bool:
@@ -60,7 +63,8 @@ class Report:
             + c.condition
             for c in self.checks
         ]
-        return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
+        lines += [f"Note: {note}" for note in self.notes]
+        return "\n".join([*lines, *(f"Advice: {advice}" for advice in self.advice)])
 
 
 class _Measurement(NamedTuple):
@@ -140,6 +144,9 @@ def verify(model: Any) -> Report:
     the base kernel's. In float32 both limits are 1e-5. An integral is measured by an independent rule, and may show a
     quadrature error of up to 1e-3. A model that transforms its inputs or outputs is measured through its predictions.
 
+    The report's ``.advice`` names training points outside the domain, a length-scale far below the data's spacing, and
+    a kernel that correlates points across a gap. It leaves ``.ok`` as it is.
+
     Args:
         model: An exact or variational model with a `mean_module` and a `covar_module`.
 
@@ -170,7 +177,8 @@ def verify(model: Any) -> Report:
             for kernel, task in promised:
                 reader = (PredictionReader if reason and not prior_only else Reader)(parts, kernel, not prior_only)
                 checks += [_check(c, c.task if task is None else task, reader, limits) for c in kernel.conditions]
+            advice = () if reason else advice_for(parts, promised[0][0])
     finally:
         if was_training:
             model.train()
-    return Report(tuple(checks), tuple(notes))
+    return Report(tuple(checks), tuple(notes), advice)

@@ -27,6 +27,7 @@ from ..geometry.projections import Projection
 from ..geometry.tensors import seeded
 from ..saving import record
 from ..saving.attributes import renamed
+from .operator import OperatorKernel
 from .sharing import SliceMemo
 from .wrapper import WrapperKernel
 
@@ -58,7 +59,7 @@ class ConstrainedKernel(WrapperKernel):
     ) -> None:
         super().__init__(base_kernel)
         self.conditions = _checked(conditions)
-        if any(isinstance(module, WrapperKernel) for module in base_kernel.modules()):
+        if any(isinstance(module, ConstrainedKernel | OperatorKernel) for module in base_kernel.modules()):
             raise ValueError(
                 "The base kernel holds a ConstrainedKernel or an OperatorKernel. Give all conditions to one "
                 "ConstrainedKernel, and put OperatorKernel around it."

@@ -13,6 +13,8 @@ from ..calculus.values import Value
 def recorded(value: Value) -> Any:
     if value.is_number:
         return value.source
+    if hasattr(value.source, "recorded"):
+        return value.source.recorded()
     # A function is code, like a model's forward; a module's state is saved beside this record.
     fixed = isinstance(value.source, Tensor) and not value.source.requires_grad
     return value.source.flatten().tolist() if fixed else "function or module"

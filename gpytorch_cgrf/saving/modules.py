@@ -26,7 +26,7 @@ _MOVED = {
     "geometry.loops": {"geometry.planar.circles": "Circles"},
     "geometry.polygons": {"geometry.shapes.polygon": "Polygon", "geometry.planar.edges": "Edges"},
     "geometry.splines": {"geometry.planar.splines": "Spline"},
-    "inference.fitting": {"inference.fit_pde": "fit_pde"},
+    "inference.fitting": {"inference.fitting.fit_pde": "fit_pde"},
     "weights": {},
     "weights.families": {
         "constructions.weights": "KernelWeights PolynomialWeights GaussianWeights _get_width _set_width",

@@ -7,10 +7,11 @@ import math
 from torch import Tensor, nn
 
 from ...derivatives.function import CovarianceFunction
+from ..anchored.construction import AnchoredWeights
 from ..base import Binding, Construction, Problem
 from ..growth import require_moderate_variance
 from ..layer.layout import lay_out
-from ..weights import RecipeWeights, Weights
+from ..weights import RecipeWeights
 from .faces import Faces
 from .stage import AxisStage
 
@@ -29,8 +30,8 @@ class AxisByAxis(Construction):
         if problem.has_projections:
             return "takes no projections"
         weights = problem.weights
-        # A lone axis needs no anchors, so it is served here whatever family is named for the other columns.
-        is_lone_axis = isinstance(weights, Weights) and len(problem.columns) == 1
+        # A lone axis needs no anchors, so it is served here when anchors are named for the other columns.
+        is_lone_axis = isinstance(weights, AnchoredWeights) and len(problem.columns) == 1
         if not (
             weights is None or isinstance(weights, RecipeWeights) or is_lone_axis or not problem.boundary.conditions
         ):

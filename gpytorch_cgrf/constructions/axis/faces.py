@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ...calculus import polynomials
 from ...calculus.indices import Coefficients, total, unit
 from ...calculus.rows import per_row, with_columns
 from ...calculus.stencil import Correction
 from ...conditions.base import BaseCondition
 from ...geometry.tensors import constant
-from .. import polynomials
 from ..base import Problem
 
 

@@ -8,12 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...calculus import polynomials
 from ...calculus.indices import Index, unit
 from ...calculus.rows import with_columns
 from ...calculus.stencil import Correction, Field, Stage, Tap, columns_after
 from ...derivatives.function import CovarianceFunction, FeatureRequest
 from ...derivatives.stenciled import Stenciled
-from .. import polynomials, recipe
+from .. import recipe
 from ..lowrank import Factors, Functionals
 from .faces import Faces
 

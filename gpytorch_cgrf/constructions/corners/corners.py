@@ -10,13 +10,15 @@ from torch import Tensor
 
 from ...calculus.values import distinct_modules, perturbed
 from ...conditions.periodic import Periodic
+from ..base import Background
 from ..boundary import Boundary
 from .clashes import Meetings
 from .lift import Lift
 
 
 class Corners:
-    def __init__(self, boundary: Boundary, periodic: Sequence[Periodic]) -> None:
+    def __init__(self, boundary: Boundary, periodic: Sequence[Periodic], background: Background | None) -> None:
+        self.background = background
         self.boundary = boundary
         self.periodic = periodic
         self.meetings = Meetings(boundary)
@@ -55,5 +57,6 @@ class Corners:
         """What to add to a homogeneous mean, if the targets cannot go through the stages."""
         if not (self._always_lifted or (self._may_change and self._disagree_now())):
             return None
-        self._lift = self._lift or Lift(self.boundary, self.periodic)
+        with torch.no_grad():
+            self._lift = self._lift or Lift(self.boundary, self.periodic, self.background)
         return self._lift

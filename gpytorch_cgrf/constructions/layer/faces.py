@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from ...calculus import polynomials
 from ...calculus.stencil import Correction, Stage, cache_if_fixed
-from .. import polynomials
 from ..axis.faces import Faces
 
 

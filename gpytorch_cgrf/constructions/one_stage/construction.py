@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ...calculus.values import perturbed
 from ...derivatives.function import CovarianceFunction
 from ..anchored.anchors import has_room_for_anchors
+from ..anchored.construction import AnchoredWeights
 from ..axis.faces import Faces
 from ..base import Binding, Construction, Problem
 from ..boundary import Boundary
@@ -47,7 +48,7 @@ class OneStageConstruction(Construction):
     def obstacle(cls, problem: Problem) -> str | None:
         if problem.periodic:
             return "does not combine with Periodic"
-        if _is_the_only_way(problem):
+        if _is_the_only_way(problem) and (problem.weights is None or isinstance(problem.weights, AnchoredWeights)):
             return None
         if not is_asked_for(problem.boundary, problem.weights):
             return "serves projections and weights of the paper's kind, and none are named"

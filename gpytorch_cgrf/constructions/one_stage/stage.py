@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ...calculus import polynomials
 from ...calculus.indices import Coefficients, Index, total
 from ...calculus.rows import per_row
 from ...calculus.stencil import Correction, Stage
@@ -18,7 +19,7 @@ from ...derivatives.tiles import contract
 from ...geometry.domain import Part
 from ...geometry.projections import DirectionalProjection, NearestProjection, Projection
 from ...geometry.tensors import snapped
-from .. import polynomials, recipe
+from .. import recipe
 from ..boundary import Boundary
 from ..layer.neighbours import blend
 from ..weights import RecipeWeights

@@ -9,8 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..search import nearest_candidates
 from ..shape import whole_elements
+from ..tensors import constant
 from .outline import Outline
+
+_SEARCHED_ONE_BY_ONE = 32
 
 
 class Edges(Outline):
@@ -46,3 +50,20 @@ class Edges(Outline):
 
     def reach(self, pieces: Tensor) -> Tensor:
         return torch.full_like(pieces[:, 0], math.inf)
+
+    def nearest_piece(self, pieces: Tensor, x: Tensor) -> Tensor:
+        if len(pieces) <= _SEARCHED_ONE_BY_ONE:
+            return super().nearest_piece(pieces, x)
+        pieces = pieces.cpu()
+        points = constant(x)
+        lengths = self.lengths(pieces)
+        chords = self.polyline(pieces, (lengths / lengths.mean()).ceil().long())
+        best = torch.empty_like(points[:, 0], dtype=torch.long)
+        centres = (chords.first + chords.last) / 2
+        for rows, near in nearest_candidates(points, centres, 0.51 * float(chords.lengths.max())):
+            candidates = chords.piece[near].sort().values
+            repeated = points[rows].repeat_interleave(near.shape[-1], 0)
+            feet, _ = self.project(pieces[candidates.flatten()], repeated)
+            closest = (feet - repeated).square().sum(-1).reshape(near.shape).argmin(-1, keepdim=True)
+            best[rows] = candidates.gather(1, closest)[:, 0]
+        return best.to(x.device)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -51,6 +51,31 @@ class Loops(Outline):
             [((pieces[:, :1] == t[:, 0]) & ((middle - t[:, 1]) % 1 <= t[:, 2] - t[:, 1])).any(-1) for t in parts], -1
         )
         return pieces[held.any(-1)], held[held.any(-1)]
+
+    def select(self, pieces: Tensor, predicate: Callable[[Tensor], Tensor]) -> Tensor:
+        """A curve is cut where the predicate changes."""
+        chords = self.polyline(pieces)
+        own = pieces[chords.piece]
+        low, high = chords.fractions.unbind(-1)
+        at_start = predicate(chords.first)
+        for _ in range(50):
+            middle = (low + high) / 2
+            is_before = predicate(self.trace(own, middle)[0]) == at_start
+            low = torch.where(is_before, middle, low)
+            high = torch.where(is_before, high, middle)
+        # Each chord gives a stretch before its cut and one after. Chosen ones that follow each other join.
+        ends = torch.stack([chords.fractions[:, 0], high, high, chords.fractions[:, 1]], -1).reshape(-1, 2)
+        is_chosen = torch.stack([at_start, ~at_start], -1).flatten() & (ends[:, 1] > ends[:, 0])
+        found: list[list[float]] = []
+        for (element, start, stop), (a, b) in zip(
+            own.repeat_interleave(2, 0)[is_chosen].tolist(), ends[is_chosen].tolist()
+        ):
+            a, b = (start + (stop - start) * fraction for fraction in (a, b))
+            if found and found[-1][0] == element and abs(found[-1][2] - a) < SAME_PARAMETER:
+                found[-1][2] = b
+            else:
+                found.append([element, a, b])
+        return constant([piece for piece in found if piece[2] - piece[1] > SAME_PARAMETER]).reshape(-1, 3)
 
     def reach(self, pieces: Tensor) -> Tensor:
         reaches = []

@@ -12,7 +12,8 @@ from ...calculus.rows import ranges
 from ..quadrature import Rule, gauss
 from ..search import BallSearch
 from ..shape import Finder, Junctions, Shape
-from ..tensors import chunks_against, cross, midpoints, uniform
+from ..tensors import constant, cross, midpoints, uniform
+from .crossings import distance_to_segments, level_with, winding
 from .polyline import Polyline
 from .rays import hit_outline
 
@@ -134,21 +135,19 @@ class Outline(Shape):
 
     def contains(self, x: Tensor, slack: float) -> Tensor:
         chords = self.polyline(self.boundary)
-        flat = x.reshape(-1, 2)
-        first = chords.first.to(x)
-        last = chords.last.to(x)
-        step = last - first
-        inside = []
+        flat = constant(x).reshape(-1, 2)
         # Between a curve and its chords the crossing count can be wrong; the nearest normal decides there.
         margin = slack + self.tolerance + (0 if self.is_flat else 0.25 * float(chords.lengths.max()))
-        for chunk in chunks_against(flat, len(first)):
-            offset = chunk[:, None] - first
-            straddles = (first[:, 1] > chunk[:, 1:]) != (last[:, 1] > chunk[:, 1:])
-            odd = (straddles & (cross(step, offset) * step[:, 1] > 0)).sum(-1) % 2 == 1
-            share = ((offset * step).sum(-1) / step.square().sum(-1)).clamp(0, 1)
-            close = (offset - share[..., None] * step).norm(dim=-1).amin(-1) <= margin
-            inside.append(odd.masked_scatter(close, super().contains(chunk[close], slack)))
-        return torch.cat(inside).reshape(x.shape[:-1])
+        crossings = torch.zeros_like(flat[:, 0])
+        close = torch.zeros_like(crossings, dtype=torch.bool)
+        for rows, chord in level_with(flat, chords.first, chords.last, margin):
+            first = chords.first[chord]
+            last = chords.last[chord]
+            crossings.index_add_(0, rows, winding(flat[rows], first, last))
+            close[rows[distance_to_segments(flat[rows], first, last) <= margin]] = True
+        inside = crossings % 2 == 1
+        inside[close] = True if self.is_flat else super().contains(flat[close], slack)
+        return inside.reshape(x.shape[:-1]).to(x.device)
 
     def boundary_quadrature(self, pieces: Tensor, count: int) -> Rule:
         nodes, steps = self._gauss_steps(pieces, count)

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..shape import whole_elements
 from ..tensors import EPSILON, chunks_against, constant, cross, fingerprint, format_point, midpoints
-from .crossings import first_crossing
+from .crossings import meetings
 from .loops import Loops, is_closed
 
 _DEGREE = 11
@@ -47,9 +47,9 @@ class Spline(Loops):
             place = format_point(chords.first[chords.lengths.argmin()])
             raise ValueError(f"The curve stands still at {place}. It must keep moving as s runs from 0 to 1.")
         following = (torch.ones_like(chords.piece).cumsum(0)) % len(chords.piece)
-        found = first_crossing(chords.first, chords.first[following], following)
+        found = next(meetings(chords.first, chords.first[following], following), None)
         if found is not None:
-            raise ValueError(f"The curve crosses itself near {format_point(found[2])}. It must go round once.")
+            raise ValueError(f"The curve crosses itself near {format_point(found.points[0])}. It must go round once.")
         if area.abs() <= 1e-12 * self.size**2:
             raise ValueError("The curve encloses zero area.")
         self.orientation = area.sign()[None]
@@ -120,7 +120,7 @@ def interpolate(points: np.ndarray) -> Spline:
     return Spline(breaks, np.stack(taylor, 1), [])
 
 
-def fit(curve: Curve) -> Spline:
+def follow(curve: Curve) -> Spline:
     """Panels that match a closed curve to rounding error, with breaks at its corners."""
     probe = curve(np.linspace(0, 1, 257))
     size = np.ptp(probe, axis=0).max()

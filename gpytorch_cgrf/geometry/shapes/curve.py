@@ -39,7 +39,7 @@ class CurvedRegion(Domain):
             return points
 
         with torch.no_grad():
-            super().__init__([splines.fit(evaluate)], "CurvedRegion")
+            super().__init__([splines.follow(evaluate)], "CurvedRegion")
 
     @classmethod
     def through(cls, points: Any) -> CurvedRegion:

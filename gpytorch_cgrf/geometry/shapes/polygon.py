@@ -2,26 +2,26 @@
 
 from __future__ import annotations
 
-import json
+import itertools
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from ..domain import Domain, Part
-from ..planar.crossings import first_crossing
 from ..planar.edges import Edges
-from ..tensors import EPSILON, constant, cross, format_point
+from ..planar.maps import read_polygons
+from ..planar.rings import Ring, require_simple
+from ..tensors import constant
 
 MAX_VERTICES = 100_000
 
 
 class Polygon(Domain):
-    """A simple polygon with optional holes, of at most 100,000 vertices in all.
+    """A polygon with optional holes, of at most 100,000 vertices in all.
 
-    Rings may run either way, and may repeat vertices, the first included. Edge i joins vertices i and i + 1 as given.
+    Rings may run either way, and may repeat vertices, the first included. A hole may touch another ring at a point.
 
     Args:
         vertices: The exterior ring, (n, 2).
@@ -32,55 +32,56 @@ class Polygon(Domain):
     tensor([ True, False])
     """
 
+    _num_exteriors = 1
+
     def __init__(self, vertices: Any, holes: Sequence[Any] = ()) -> None:
-        given = [vertices, *holes]
-        count = sum(len(ring) for ring in given)
+        self._from_rings([vertices], list(holes))
+
+    def _from_rings(self, exteriors: list[Any], holes: list[Any]) -> None:
+        count = sum(len(ring) for ring in [*exteriors, *holes])
         if count > MAX_VERTICES:
             raise ValueError(
                 f"The polygon has {count:,} vertices and the limit is {MAX_VERTICES:,}. "
                 "Simplify the outline first, for example with shapely's simplify."
             )
-        rings = [_Ring(ring, "the exterior" if i == 0 else f"hole {i - 1}") for i, ring in enumerate(given)]
-        _require_simple(rings)
-        orientation = [ring.first.new_full((len(ring.first),), ring.turn) for ring in rings]
+        outer = [Ring(ring, f"exterior {i}" if exteriors[1:] else "the exterior") for i, ring in enumerate(exteriors)]
+        inner = [Ring(ring, f"hole {i}") for i, ring in enumerate(holes)]
+        rings = outer + inner
+        require_simple(rings, len(outer))
+        sizes = [len(ring.first) for ring in rings]
+        turns = constant([*(ring.turn for ring in outer), *(-ring.turn for ring in inner)])
         edges = Edges(
             torch.cat([ring.first for ring in rings]),
             torch.cat([ring.last for ring in rings]),
-            torch.cat([orientation[0], *(-turn for turn in orientation[1:])]),
+            turns.repeat_interleave(constant(sizes).long()),
         )
-        self._ring_pieces = edges.boundary.split([len(ring.first) for ring in rings])
-        self._edge_numbers = rings[0].numbers
-        self._num_given = len(vertices)
+        given = [0, *itertools.accumulate(map(len, exteriors))]
+        self._ring_pieces = edges.boundary.split(sizes)
+        self._num_exteriors = len(outer)
+        self._edge_numbers = torch.cat([before + ring.numbers for before, ring in zip(given, outer)])
+        self._num_given = given[-1]
         super().__init__([edges], f"Polygon({len(edges.first)} edges)")
 
     @classmethod
     def from_geometry(cls, obj: Any) -> Polygon:
-        """One polygon from a map.
+        """An outline from a map. It may have several pieces, with lakes in them, and islands in those.
 
         Args:
-            obj: GeoJSON, as a dict or its text, or an object with ``__geo_interface__``.
+            obj: GeoJSON or WKT, as text or as the path of a file; a GeoJSON dict; or an object with
+                ``__geo_interface__``, such as a shapely polygon. WKT needs the extra ``maps``.
         """
-        geometry = json.loads(obj) if isinstance(obj, str | bytes) else getattr(obj, "__geo_interface__", obj)
-        if not isinstance(geometry, Mapping):
-            raise TypeError(f"Expected GeoJSON or an object with __geo_interface__, but got {type(obj).__name__}.")
-        kind = geometry.get("type")
-        if kind == "Feature":
-            return cls.from_geometry(geometry.get("geometry"))
-        members = {"FeatureCollection": "features", "GeometryCollection": "geometries", "MultiPolygon": "coordinates"}
-        if kind in members:
-            found = geometry.get(members[kind], [])
-            if len(found) != 1:
-                raise ValueError(f"The {kind} has {len(found)} members, but a domain is one polygon. Pick one.")
-            return cls.from_geometry({"type": "Polygon", "coordinates": found[0]} if "Multi" in kind else found[0])
-        if kind != "Polygon" or not len(geometry.get("coordinates", ())):
-            raise ValueError(f"Expected a Polygon geometry with coordinates, but got an empty or other one: {kind}.")
-        exterior, *holes = ([position[:2] for position in ring] for ring in geometry["coordinates"])
-        return cls(exterior, holes)
+        pieces = read_polygons(obj)
+        holes = [hole for _, *own in pieces for hole in own]
+        if len(pieces) == 1:
+            return cls(pieces[0][0], holes)
+        polygon = cls.__new__(cls)
+        polygon._from_rings([rings[0] for rings in pieces], holes)
+        return polygon
 
     @property
     def exterior(self) -> Part:
-        """The outer ring."""
-        return self.make_part({0: self._ring_pieces[0]}, "exterior")
+        """The outer ring, or those of all the pieces."""
+        return self.make_part({0: torch.cat(self._ring_pieces[: self._num_exteriors])}, "exterior")
 
     def hole(self, i: int) -> Part:
         """The ring of one hole.
@@ -88,15 +89,17 @@ class Polygon(Domain):
         Args:
             i: Its number, counted from 0.
         """
-        if not 0 <= i < len(self._ring_pieces) - 1:
-            raise ValueError(f"There is no hole {i}: the polygon has {len(self._ring_pieces) - 1}, counted from 0.")
-        return self.make_part({0: self._ring_pieces[i + 1]}, f"hole({i})")
+        holes = self._ring_pieces[self._num_exteriors :]
+        if not 0 <= i < len(holes):
+            raise ValueError(f"There is no hole {i}: the polygon has {len(holes)}, counted from 0.")
+        return self.make_part({0: holes[i]}, f"hole({i})")
 
     def edges(self, *indices: int) -> Part:
         """Edges of the exterior.
 
         Args:
-            *indices: Their numbers. Edge i joins vertices i and i + 1, and the last closes the ring.
+            *indices: Their numbers. Edge i joins vertices i and i + 1, and the last closes the ring. With
+                several pieces, the numbers run on from one to the next.
         """
         for i in indices:
             if not isinstance(i, numbers.Integral) or not 0 <= i < self._num_given:
@@ -105,56 +108,4 @@ class Polygon(Domain):
         if not chosen.any():
             raise ValueError(f"Edges {indices} have no length. Name at least one edge between distinct vertices.")
         listed = ", ".join(map(str, indices if len(indices) <= 8 else (*indices[:3], "...", indices[-1])))
-        return self.make_part({0: self._ring_pieces[0][chosen]}, f"edges({listed})")
-
-
-class _Ring:
-    """A closed chain without its repeated vertices. `numbers` holds the user's number for each edge."""
-
-    def __init__(self, vertices: Any, name: str) -> None:
-        points = constant(vertices)
-        self.name = name
-        if points.dim() != 2 or points.shape[1] != 2:
-            raise ValueError(f"The vertices of {name} must have shape (n, 2), but have shape {tuple(points.shape)}.")
-        if not points.isfinite().all():
-            raise ValueError(f"Vertex {int((~points.isfinite().all(-1)).nonzero()[0])} of {name} is NaN or infinite.")
-        # A ring closed by computation, such as sin(2 pi), repeats its first vertex only to rounding.
-        rounding = 8 * EPSILON * float(points.abs().max()) if len(points) else 0.0
-        self.numbers = ((points.roll(-1, 0) - points).norm(dim=-1) > rounding).nonzero()[:, 0]
-        self.first = points[self.numbers]
-        self.last = self.first.roll(-1, 0)
-        spokes = self.first - self.first[:1]
-        areas = cross(spokes, spokes.roll(-1, 0))
-        if len(spokes) < 3 or areas.abs().sum() <= 4 * rounding * spokes.norm(dim=-1).max():
-            raise ValueError(f"The vertices of {name} enclose zero area. Give at least three that are not in line.")
-        self.turn = 1.0 if areas.sum() > 0 else -1.0
-
-    def encloses(self, points: Tensor) -> Tensor:
-        return Edges(self.first, self.last, torch.ones_like(self.first[:, 0])).contains(points, 0.0)
-
-
-def _require_simple(rings: list[_Ring]) -> None:
-    sizes = rings[0].numbers.new_tensor([len(ring.first) for ring in rings])
-    ring_of = torch.repeat_interleave(sizes)
-    starts = sizes.cumsum(0) - sizes
-    place = torch.ones_like(ring_of).cumsum(0) - 1 - starts[ring_of]
-    following = starts[ring_of] + (place + 1) % sizes[ring_of]
-    found = first_crossing(torch.cat([r.first for r in rings]), torch.cat([r.last for r in rings]), following)
-    if found is not None:
-        a, b = (
-            f"edge {int(rings[ring_of[e]].numbers[place[e]])} of {rings[ring_of[e]].name}" for e in sorted(found[:2])
-        )
-        raise ValueError(
-            f"The outline crosses or touches itself at {format_point(found[2])}, where {a} meets {b}. "
-            "Put the vertices in order along the outline, and keep holes apart from it and from each other."
-        )
-    if len(rings) == 1:
-        return
-    corners = torch.stack([hole.first[0] for hole in rings[1:]])
-    for i, ring in enumerate(rings):
-        misplaced = ring.encloses(corners) != (i == 0)
-        misplaced[i - 1] &= i == 0
-        if misplaced.any():
-            k = int(misplaced.nonzero()[0])
-            where = "outside" if i == 0 else "inside"
-            raise ValueError(f"Hole {k}, at {format_point(corners[k])}, lies {where} {ring.name}. Move or drop it.")
+        return self.make_part({0: torch.cat(self._ring_pieces[: self._num_exteriors])[chosen]}, f"edges({listed})")

@@ -1,0 +1,132 @@
+"""The harmonic construction, v = u + H[g - L u].
+
+It is the paper's formula with a continuum of projections, weighted by harmonic measure. A thin layer then removes what
+the discretisation of H leaves, so the conditions are exact.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...calculus.autodiff import partials
+from ...calculus.cache import PointCache
+from ...calculus.indices import Columns, Index
+from ...calculus.rows import add_to_rows, per_row
+from ...calculus.stencil import Field, Tap
+from ...derivatives.function import CovarianceFunction, FeatureRequest
+from ...derivatives.stenciled import Stenciled
+from ...geometry.space import Space
+from ..base import Background, Binding, Construction, Problem
+from ..layer.layout import thin_layers
+from ..lowrank import Functionals, side_by_side
+from ..weights import Weights
+from .extension import Extension, HarmonicBackground, obstacle_to_extension
+from .nodes import Nodes
+
+_LAYER = 0.25
+"""The layer's thickness, in node spacings."""
+
+
+class HarmonicWeights(Weights):
+    """Carry the boundary's values inwards as a harmonic function, as a soap film does.
+
+    The correction obeys the maximum principle, does not leak across a gap, and has the right singularities at corners.
+    It leaves the field as much variance inside a rough outline as inside a smooth one. It serves polygons, curves and
+    boxes of two dimensions, with one Dirichlet, Neumann or Robin condition or none on each piece, and any base kernel.
+    Targets may be learnt, but not the coefficients of a Robin condition.
+
+    >>> ring = cgrf.Annulus([0, 0], 1, math.e)
+    >>> rims = [cgrf.Dirichlet(ring.inner, 0.0), cgrf.Dirichlet(ring.outer, 1.0)]
+    >>> kernel = cgrf.ConstrainedKernel(gpytorch.kernels.MaternKernel(), rims, cgrf.HarmonicWeights())
+    >>> round(cgrf.ConstrainedMean(gpytorch.means.ZeroMean(), kernel)(torch.tensor([[2.0, 0.0]])).item(), 4)  # log 2
+    0.6931
+    """
+
+    def joined_columns(self, space: Space) -> list[Columns]:
+        return [frozenset(range(space.width))]
+
+
+class Harmonic(Construction):
+    name = "harmonic"
+
+    @classmethod
+    def obstacle(cls, problem: Problem) -> str | None:
+        if not isinstance(problem.weights, HarmonicWeights) or problem.has_projections:
+            return "serves HarmonicWeights, without projections"
+        return obstacle_to_extension(problem.boundary, problem.periodic)
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        for shape in problem.active:
+            problem.boundary.require_transversal(shape)
+        self.extension = Extension(problem.boundary)
+        self.nodes = Nodes(self.extension)
+        self.thickness = min(_LAYER * self.nodes.spacing / self.extension.outline.size, 1 / 64)
+        self.layers = thin_layers(problem, self.thickness)
+        self.cache = PointCache()
+        self.name = f"harmonic with {self.nodes.amounts.shape[-1]} nodes"
+
+    def bind(self, base: CovarianceFunction, like: Tensor) -> Binding:
+        return Binding(
+            self.layers, _BoundaryValues(self, Stenciled(base, self.layers, self.layers, self.columns), like)
+        )
+
+    def background(self) -> Background:
+        return HarmonicBackground(self.extension)
+
+
+class _BoundaryValues(Functionals):
+    """L u at the nodes. `own` is the base kernel with the layer applied."""
+
+    def __init__(self, harmonic: Harmonic, own: Stenciled, like: Tensor) -> None:
+        self.harmonic = harmonic
+        self.own = own
+        self.device = like.device
+        self.amounts = harmonic.nodes.amounts.to(like.device)
+        self.readings = [(index, points.to(like.device)) for index, points in harmonic.nodes.readings]
+        self._gram: Tensor | None = None
+
+    def encodings(self, covar: CovarianceFunction, right: bool) -> list[tuple[Any, Index, int]]:
+        return [([Tap(None, points, {a: {a: 1.0}})], a, len(points)) for a, points in self.readings]
+
+    def mix(self, columns: Tensor) -> Tensor:
+        mixer = self.harmonic.nodes.mixer
+        return columns if mixer is None else columns @ mixer.to(columns)
+
+    def own_gram(self) -> Tensor:
+        if self._gram is None:
+            self._gram = self.gram(self.own, self)
+        return self._gram
+
+    def weights(self, x: Tensor, index: Index, covariances: Tensor) -> Tensor:
+        compute = functools.partial(self._through_layer, index=index)
+        is_fixed = all(layer.cache for layer in self.harmonic.layers)
+        return self.harmonic.cache(index, x, compute) if is_fixed else compute(x)
+
+    def _through_layer(self, x: Tensor, index: Index) -> Tensor:
+        potentials = self.harmonic.extension.potentials
+        first, *others = self.own.encode(x, [index])
+        result = potentials.combine(first.points, index, self.amounts)
+        for tap in others:
+            for b, c in tap.coefficients[index].items():
+                change = per_row(c, tap.points)[..., None] * potentials.combine(tap.points, b, self.amounts)
+                result = add_to_rows(result, tap.rows, change, -2)
+        return result
+
+    def remove_from(self, field: Field, with_targets: bool, draw: FeatureRequest | None = None) -> Field:
+        extension = self.harmonic.extension
+        values = [partials(field.function, points, [index])[index][..., None, :] for index, points in self.readings]
+        functionals = self.mix(side_by_side(values))[..., 0, :]
+        if draw is not None:  # there are far more features than nodes, so W(x) comes first
+
+            def features(x: Tensor) -> Tensor:
+                weights = extension.potentials.combine(x, (0, 0), self.amounts)
+                return field.function(x) - torch.einsum("...nq,...q->...n", weights, functionals)
+
+            return Field(features, self.own.columns, field.cost)
+        amounts = -(self.amounts @ functionals[..., None])
+        return field.plus(extension.field(amounts + extension.target_amounts(self.device) if with_targets else amounts))

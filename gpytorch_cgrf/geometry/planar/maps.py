@@ -1,0 +1,79 @@
+"""Reading polygons from GeoJSON and WKT."""
+
+from __future__ import annotations
+
+import codecs
+import json
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ...calculus.extras import from_extra
+
+_MEMBERS = {"FeatureCollection": "features", "GeometryCollection": "geometries"}
+_WKT = re.compile(r"(?:SRID=\d+;)?\s*([A-Z]+(?:\s+[ZM]+)?\s*(?:\(.*\)|EMPTY))", re.IGNORECASE | re.DOTALL)
+
+
+def read_polygons(source: Any) -> list[list[Any]]:
+    """For each piece its rings, the exterior first."""
+    found = _polygons(_parsed(source))
+    if not found:
+        raise ValueError("The geometry is empty. Give at least one Polygon with coordinates.")
+    return [[[position[:2] for position in ring] for ring in rings] for rings in found]
+
+
+def _parsed(source: Any) -> Any:
+    if isinstance(source, os.PathLike):
+        return _from_text(_decoded(Path(source).read_bytes()), str(source))
+    if isinstance(source, bytes):
+        return _from_text(_decoded(source), "The text")
+    if isinstance(source, str):
+        is_text = source.lstrip("\ufeff \t\r\n").startswith("{") or _WKT.fullmatch(source.strip())
+        return _from_text(source, "The text") if is_text and not os.path.isfile(source) else _parsed(Path(source))
+    return getattr(source, "__geo_interface__", source)
+
+
+def _decoded(raw: bytes) -> str:
+    """Only names can hold letters beyond ASCII, and they are not read, so a legacy code page does no harm."""
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return raw.decode("utf-16")
+    return raw.decode(json.detect_encoding(raw), errors="replace")
+
+
+def _from_text(text: str, name: str) -> Any:
+    text = text.lstrip("\ufeff").strip()
+    if text.startswith("{"):
+        try:
+            return json.loads(text)
+        except json.JSONDecodeError as error:
+            raise ValueError(f"{name} is not valid GeoJSON: {error}.") from None
+    if not (match := _WKT.fullmatch(text)):
+        raise ValueError(
+            f"{name} is neither GeoJSON nor WKT. Read other formats, such as shapefiles, with geopandas, and pass the "
+            "result."
+        )
+    shapely = from_extra("shapely", "maps", "Reading WKT")
+    try:
+        return shapely.from_wkt(match[1]).__geo_interface__
+    except shapely.errors.ShapelyError as error:
+        raise ValueError(f"{name} is not valid WKT for one geometry: {error}.") from None
+
+
+def _polygons(geometry: Any) -> list[Any]:
+    if not isinstance(geometry, Mapping):
+        raise TypeError(
+            f"Expected GeoJSON, WKT, a path or an object with __geo_interface__, but got {type(geometry).__name__}."
+        )
+    kind = geometry.get("type")
+    if kind == "Feature":
+        return _polygons(geometry.get("geometry"))
+    if kind in _MEMBERS:
+        return [rings for member in geometry.get(_MEMBERS[kind], []) for rings in _polygons(member)]
+    if kind not in ("Polygon", "MultiPolygon"):
+        raise ValueError(
+            f"Expected Polygon or MultiPolygon geometries, but got a {kind}. Drop it, or close it into one."
+        )
+    coordinates = geometry.get("coordinates", ())
+    return [rings for rings in ([coordinates] if kind == "Polygon" else coordinates) if len(rings)]

@@ -1,0 +1,42 @@
+"""A bounded domain of two dimensions as one outline, whether it is a polygon, a curve or a box."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from ..domain import Part
+from ..shape import whole_elements
+from ..space import Space
+from ..tensors import constant
+from .edges import Edges
+from .outline import Outline
+
+_EDGE_OF_FACE = ((3, 1), (0, 2))
+"""For each axis, the rectangle's edges at its lower and its upper bound."""
+
+
+class Plane:
+    def __init__(self, outline: Outline, shapes: Sequence[int]) -> None:
+        self.outline = outline
+        self.shapes = list(shapes)
+
+    def pieces_of(self, part: Part) -> Tensor:
+        if len(self.shapes) == 1:
+            return part.pieces[self.shapes[0]]
+        edges = [_EDGE_OF_FACE[self.shapes.index(i)][int(side)] for i, own in part.pieces.items() for side in own[:, 0]]
+        return whole_elements(sorted(edges))
+
+
+def plane_of(space: Space, shapes: Sequence[int] | None = None) -> Plane | None:
+    """The plane that some shapes, or all, make up, if they do."""
+    shapes = range(len(space.shapes)) if shapes is None else shapes
+    own = [space.shapes[i] for i in shapes]
+    if len(own) == 1 and isinstance(own[0], Outline):
+        return Plane(own[0], shapes)
+    if [shape.dim for shape in own] != [1, 1] or not all(shape.is_bounded for shape in own):
+        return None
+    (left, right), (bottom, top) = ((float(shape.lower), float(shape.upper)) for shape in own)
+    corners = constant([(left, bottom), (right, bottom), (right, top), (left, top)])
+    return Plane(Edges(corners, corners.roll(-1, 0), constant([1] * 4)), shapes)

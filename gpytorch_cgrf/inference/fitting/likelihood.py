@@ -1,0 +1,149 @@
+"""An exact model's own objective, by a Cholesky factor in float64."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.settings import observation_nan_policy
+from linear_operator.operators import LowRankRootAddedDiagLinearOperator
+from linear_operator.utils.errors import NanError, NotPSDError
+from torch import Tensor
+
+from ...calculus.indices import total
+from ...calculus.operators import Component, Identity
+from ...calculus.rows import broadcast_shapes
+from ...solvers.model import ModelParts
+from .coordinates import Coordinates
+from .optimiser import Loss
+
+
+@contextmanager
+def fitting(model: Any) -> Iterator[None]:
+    """Training mode and float64 for a while. After an error the model is as it was, and otherwise ready to predict."""
+    tensors = [t for t in (*model.parameters(), *model.buffers()) if t.is_floating_point()]
+    saved = [t.data for t in tensors]
+    data = (model.train_inputs, model.train_targets)
+    was_training = model.training
+    try:
+        for tensor in tensors:
+            tensor.data = tensor.data.to(torch.float64, copy=True)
+        inputs = tuple(x.double() if x.is_floating_point() else x for x in data[0])
+        model.train().set_train_data(inputs, data[1].double(), strict=False)
+        with torch.enable_grad():
+            yield
+        for tensor, original in zip(tensors, saved):
+            original.copy_(tensor.data)
+        was_training = False
+    finally:
+        for tensor, original in zip(tensors, saved):
+            tensor.data = original
+        model.set_train_data(*data, strict=False)
+        model.train(was_training)
+
+
+class Likelihood:
+    """Rows whose operator is not `Identity` or a `Component` count as equations, and the others as values."""
+
+    def __init__(self, model: Any, caller: str) -> None:
+        self.model = model
+        self.parts = parts = ModelParts(model)
+        if not parts.train_inputs or model.train_targets is None or not model.train_targets.numel():
+            raise ValueError(
+                f"{caller} needs an ExactGP with training data. Train a variational model in its own loop."
+            )
+        targets = model.train_targets
+        if targets.isinf().any() or (targets.isnan().any() and observation_nan_policy.value() == "ignore"):
+            raise ValueError(
+                'The training targets contain NaN or infinity. Drop those rows, or use observation_nan_policy("mask").'
+            )
+        self.is_value = torch.ones_like(parts.train_inputs[0][..., 0], dtype=torch.bool)
+        if parts.operator_kernel is not None:
+            kinds = [type(operator) in (Identity, Component) for operator in parts.operator_kernel.operators]
+            self.is_value = self.is_value.new_tensor(kinds)[parts.train_inputs[0][..., -1].round().long()]
+        self.count = int(targets.isfinite().sum())
+        self.last_error: Exception | None = None
+
+    def prior(self) -> MultivariateNormal:
+        return self.model(*self.model.train_inputs)
+
+    def log_density(self, prior: MultivariateNormal, given_equations: bool = False) -> Tensor:
+        """With the model's priors and added loss terms. `given_equations` leaves out the equations' own density."""
+        model = self.model
+        inputs = model.train_inputs
+        belief = model.likelihood(prior, *inputs)
+        others = [term.loss(*inputs).sum() for term in model.added_loss_terms()]
+        others += [density.log_prob(read(module)).sum() for _, module, density, read, _ in model.named_priors()]
+        is_low_rank = isinstance(belief.lazy_covariance_matrix.evaluate_kernel(), LowRankRootAddedDiagLinearOperator)
+        if is_low_rank and not given_equations and self.count == model.train_targets.numel():
+            return belief.log_prob(model.train_targets).sum() + total(others)
+        return self._by_cholesky(belief, given_equations) + total(others)
+
+    def _by_cholesky(self, belief: MultivariateNormal, given_equations: bool) -> Tensor:
+        residuals = self.model.train_targets - belief.mean
+        if isinstance(belief, MultitaskMultivariateNormal):
+            residuals = (residuals if belief._interleaved else residuals.mT).flatten(-2)
+        covariance = belief.covariance_matrix
+        if (missing := residuals.isnan()).any():  # each becomes an independent reading of density 1
+            residuals = residuals.masked_fill(missing, 0.0)
+            covariance = covariance.masked_fill(missing[..., None] | missing[..., None, :], 0.0)
+            covariance = covariance + torch.diag_embed(missing / covariance.new_tensor(math.tau))
+        density = log_normal(residuals, covariance)
+        if given_equations:
+            rows = (~self.is_value).nonzero()[:, 0]
+            density = density - log_normal(residuals[rows], covariance[rows][:, rows])
+        return density
+
+    def loss(
+        self, coordinates: Coordinates, objective: Callable[[], Tensor], callback: Callable[[], object] | None = None
+    ) -> Loss:
+        """What the optimiser minimises. A failed factorisation gives None."""
+
+        def loss(point: np.ndarray) -> tuple[float, np.ndarray] | None:
+            coordinates.set(point)
+            if callback is not None:
+                callback()
+            try:
+                value = objective()
+                gradient = coordinates.gradient(point, value) if value.requires_grad else np.zeros_like(point)
+            except (torch.linalg.LinAlgError, NotPSDError, NanError, ValueError) as error:
+                self.last_error = error
+                return None
+            return (value.item(), gradient) if np.isfinite([value.item(), *gradient]).all() else None
+
+        return loss
+
+    def failure(self) -> ValueError:
+        return ValueError(
+            f"The likelihood cannot be computed at any starting point ({self.last_error or 'it is NaN'}). Allow more "
+            "noise or shorter length-scales."
+        )
+
+
+class _LogNormal(torch.autograd.Function):
+    """The gradient by the covariance in closed form, which takes a third of the time of Cholesky's own."""
+
+    @staticmethod
+    def forward(ctx: Any, residuals: Tensor, covariance: Tensor) -> Tensor:
+        factor = torch.linalg.cholesky(covariance)
+        amounts = torch.cholesky_solve(residuals[..., None], factor)
+        ctx.save_for_backward(factor, amounts)
+        return -(
+            residuals * amounts[..., 0] / 2 + factor.diagonal(dim1=-2, dim2=-1).log() + math.log(math.tau) / 2
+        ).sum()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        factor, amounts = ctx.saved_tensors
+        return -gradient * amounts[..., 0], gradient / 2 * (amounts @ amounts.mT - torch.cholesky_inverse(factor))
+
+
+def log_normal(residuals: Tensor, covariance: Tensor) -> Tensor:
+    """The log density of zero-mean normal vectors, summed over any batch."""
+    batch = broadcast_shapes(residuals.shape[:-1], covariance.shape[:-2])
+    return _LogNormal.apply(residuals.expand(*batch, -1), covariance.expand(*batch, -1, -1))
