@@ -62,6 +62,15 @@ def prior_of(model, x):
     return kind(mean, model.covar_module(x))
 
 
+class PlainModel(gpytorch.models.ExactGP):
+    def __init__(self, x, y, kernel, likelihood=None, mean=None):
+        super().__init__(x, y, likelihood or gpytorch.likelihoods.GaussianLikelihood())
+        self.covar_module, self.mean_module = kernel, mean or gpytorch.means.ConstantMean()
+
+    def forward(self, x):
+        return prior_of(self, x)
+
+
 def toy_model(domain, base, conditions, n=15, **options):
     x = domain.sample(n)
     model = ExactModel(x, torch.randn(n), base, conditions, **options)
@@ -229,13 +238,15 @@ def model_of(name, **options):
 class SparseModel(gpytorch.models.ApproximateGP):
     """`wrap` puts a multitask strategy around the plain one."""
 
-    def __init__(self, inducing, base, conditions, belief=None, strategy=None, wrap=None, mean=None, operators=None):
+    def __init__(
+        self, inducing, base, conditions, belief=None, strategy=None, wrap=None, mean=None, operators=None, weights=None
+    ):
         belief = (belief or gpytorch.variational.CholeskyVariationalDistribution)(
             inducing.shape[-2], batch_shape=inducing.shape[:-2]
         )
         strategy = (strategy or gpytorch.variational.VariationalStrategy)(self, inducing, belief, True)
         super().__init__(wrap(strategy) if wrap else strategy)
-        self.covar_module = cgrf.ConstrainedKernel(base, conditions)
+        self.covar_module = cgrf.ConstrainedKernel(base, conditions, weights)
         self.mean_module = cgrf.ConstrainedMean(mean or gpytorch.means.ConstantMean(), self.covar_module)
         if operators:
             self.covar_module = cgrf.OperatorKernel(self.covar_module, operators)

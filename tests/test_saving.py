@@ -16,7 +16,7 @@ import gpytorch_cgrf as cgrf
 from gpytorch_cgrf import Dirichlet, Neumann
 
 from .helpers import CONSTRUCTIONS, assert_close, assert_exact, model_of, rbf, toy_model, train, wavy_curve
-from .saved.models import NAMES, fresh, predictions
+from .saved.models import BUILDERS, NAMES, SINCE_FORMAT_2, fresh, predictions
 
 SQUARE, SAVED = cgrf.Box([0, 0], [1, 1]), sorted((Path(__file__).parent / "saved").glob("format-*"))
 
@@ -42,8 +42,16 @@ def test_copies_predict_the_same_and_follow_their_own_kernel(name):
     assert torch.equal(model(x).mean, expected)
 
 
-@pytest.mark.parametrize("folder", SAVED, ids=lambda folder: folder.name)
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    "folder, name",
+    [
+        (folder, name)
+        for folder in SAVED
+        for name in NAMES
+        if folder != SAVED[0] or BUILDERS.get(name) not in SINCE_FORMAT_2
+    ],
+    ids=lambda value: getattr(value, "name", value),
+)
 @pytest.mark.filterwarnings("ignore:.*No smooth field")
 def test_what_a_release_saved_still_opens(folder, name):
     saved = torch.load(folder / f"{name}.pt", weights_only=True)

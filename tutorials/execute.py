@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import sys
 import time
 from pathlib import Path
@@ -17,7 +18,10 @@ def execute(path: Path, quick: bool = False) -> nbformat.NotebookNode:
     """`quick` sets CGRF_QUICK, which makes a notebook use its reduced size."""
     environment = {name: value for name, value in os.environ.items() if name not in ("MPLBACKEND", "CGRF_QUICK")}
     client = nbclient.NotebookClient(nbformat.read(path, 4), timeout=900, record_timing=False, coalesce_streams=True)
-    return client.execute(cwd=path.parent, env=environment | ({"CGRF_QUICK": "1"} if quick else {}))
+    notebook = client.execute(cwd=path.parent, env=environment | ({"CGRF_QUICK": "1"} if quick else {}))
+    for output in (output for cell in notebook.cells for output in cell.get("outputs", ()) if "text" in output):
+        output.text = re.sub(r"^\S+\.py:\d+: ", "", output.text, flags=re.MULTILINE)  # a warning names a local file
+    return notebook
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import time
 from typing import Self
 
 _SILENT_FOR = 3.0
+_REDRAWN_EVERY = 0.25
 _WIDTH = 24
 
 
@@ -21,7 +22,7 @@ class Progress:
     def show(self, share: float, note: str = "") -> None:
         now = time.monotonic()
         is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        if is_watched and now > self.started + _SILENT_FOR and now > self.shown + 0.25:
+        if is_watched and now > self.started + _SILENT_FOR and now > self.shown + _REDRAWN_EVERY:
             bar = "#" * round(_WIDTH * min(share, 1.0))
             print(
                 f"\r{self.name} [{bar:{_WIDTH}}] {now - self.started:.0f} s {note:40}",

@@ -156,7 +156,7 @@ class _Scattered:
             )
         self.centres = centres[self.rows]
         gaps = cKDTree(self.centres.numpy()).query(self.centres.numpy(), [2])[0]
-        self.width = min(0.5 * float(np.median(gaps)), 1.0)
+        self.width = min(1.5 * float(np.median(gaps)), 1.0)
         # Only along directions in which the points spread.
         _, spreads, directions = torch.linalg.svd(self.centres - self.centres.mean(0), full_matrices=False)
         self.directions = directions[spreads > 1e-6].mT

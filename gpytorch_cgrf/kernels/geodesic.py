@@ -32,8 +32,9 @@ class GeodesicKernel(WrapperKernel):
     """A kernel that measures distance through a plane domain, so that it does not correlate points across a gap.
 
     It is k(phi(x), phi(x')), where phi is a smooth map into six dimensions that keeps the lengths of shortest paths
-    to a few percent. So it is positive semi-definite everywhere, outside the domain too. Use it alone where the
-    boundary's values are unknown, or as the base of a `ConstrainedKernel`. It needs the extra ``maps``.
+    to a few percent, or up to a quarter round an island. So it is positive semi-definite everywhere, outside the domain
+    too. Use it alone where the boundary's values are unknown, or as the base of a `ConstrainedKernel`. It needs the
+    extra ``maps``.
 
     Args:
         base_kernel: An isotropic kernel, without ``ard_num_dims`` or ``active_dims``. Its length-scale is in the

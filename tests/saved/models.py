@@ -74,7 +74,34 @@ def predicted():
     return model_of("anchored")[1]
 
 
-BUILDERS = {make.__name__: make for make in (learnt, composed, named_anchors, width_prior, polygon, domains, predicted)}
+def ball():
+    solid = cgrf.Ball([0, 0, 0], 1)
+    return holding(solid, [cgrf.Robin(solid.boundary, 1.0, 0.5, 2.0)])
+
+
+def harmonic():
+    plate = cgrf.Polygon(L_SHAPE)
+    held = cgrf.Dirichlet(plate.edges(0, 1), cgrf.Tabulated(L_SHAPE[:3], [1.0, 2.0, 0.5]))
+    return toy_model(plate, matern(), [held, cgrf.Robin(plate.edges(4), 1.0, 0.5)], weights=cgrf.HarmonicWeights())
+
+
+def geodesic():
+    plate = cgrf.Polygon(L_SHAPE)
+    return toy_model(plate, cgrf.GeodesicKernel(matern(), plate), [cgrf.Dirichlet(plate.edges(0), 1.0)])
+
+
+def cooled():
+    cube = cgrf.Box([0] * 3, [1] * 3)
+    return toy_model(
+        cube, rbf(), [cgrf.Dirichlet(cube.face(0, "lower"), 1.0), cgrf.Robin(cube.face(1, "upper"), 1.0, 0.1)]
+    )
+
+
+SINCE_FORMAT_2 = (ball, harmonic, geodesic, cooled)
+BUILDERS = {
+    make.__name__: make
+    for make in (learnt, composed, named_anchors, width_prior, polygon, domains, predicted, *SINCE_FORMAT_2)
+}
 NAMES = [*CONSTRUCTIONS, "corner", "curve", "operators", "tasks", *BUILDERS]
 
 

@@ -32,9 +32,7 @@ class AxisByAxis(Construction):
         weights = problem.weights
         # A lone axis needs no anchors, so it is served here when anchors are named for the other columns.
         is_lone_axis = isinstance(weights, AnchoredWeights) and len(problem.columns) == 1
-        if not (
-            weights is None or isinstance(weights, RecipeWeights) or is_lone_axis or not problem.boundary.conditions
-        ):
+        if not (weights is None or isinstance(weights, RecipeWeights) or is_lone_axis):
             return "does not take these weights"
         if isinstance(weights, RecipeWeights) and not problem.boundary.is_on_axes():
             return "takes weights only where all conditions lie on faces"

@@ -21,7 +21,7 @@ from ...derivatives.function import CovarianceFunction, FeatureRequest
 from ...derivatives.stenciled import Stenciled
 from ...geometry.space import Space
 from ..base import Background, Binding, Construction, Problem
-from ..layer.layout import thin_layers
+from ..layer.layout import blended_layer
 from ..lowrank import Functionals, side_by_side
 from ..weights import Weights
 from .extension import Extension, HarmonicBackground, obstacle_to_extension
@@ -61,12 +61,11 @@ class Harmonic(Construction):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        for shape in problem.active:
-            problem.boundary.require_transversal(shape)
         self.extension = Extension(problem.boundary)
         self.nodes = Nodes(self.extension)
         self.thickness = min(_LAYER * self.nodes.spacing / self.extension.outline.size, 1 / 64)
-        self.layers = thin_layers(problem, self.thickness)
+        # On a box too: a stage for each axis would read H at the corners, where it is singular.
+        self.layers = [blended_layer(problem, problem.active, self.thickness)]
         self.cache = PointCache()
         self.name = f"harmonic with {self.nodes.amounts.shape[-1]} nodes"
 

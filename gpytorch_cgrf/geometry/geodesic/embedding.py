@@ -16,8 +16,8 @@ from ..tensors import constant
 from .cells import Fragments, shapely
 
 DIMENSIONS = 6
-_NEIGHBOURS = 64
-_MOST_CORNERS = 400
+_SIGHT = 4.55
+"""The longest straight step of a path, in cells."""
 _ITERATIONS = 60
 _PIECES_APART = 20.0
 """How far from each other separate pieces are put, in units of the domain's size."""
@@ -32,11 +32,7 @@ def path_lengths(
     count = len(landmarks)
     # Straight lines of sight between the landmarks and the corners that paths bend round.
     seeing = np.concatenate([landmarks, _corners(region, fragments.step)])
-    near = cKDTree(seeing).query(seeing, range(1, min(_NEIGHBOURS, len(seeing)) + 1))[1]
-    lines = np.unique(
-        np.sort(np.stack(np.broadcast_arrays(np.arange(len(seeing))[:, None], near), -1).reshape(-1, 2)), axis=0
-    )
-    lines = lines[lines[:, 0] < lines[:, 1]]
+    lines = cKDTree(seeing).query_pairs(_SIGHT * fragments.step, output_type="ndarray")
     lines = lines[geo.covers(region, geo.linestrings(seeing[lines]))]
     # A way through each door keeps a winding channel connected, where there is no line of sight.
     points = np.concatenate([seeing, door_points])
@@ -52,15 +48,18 @@ def path_lengths(
 
 
 def _corners(region: Any, step: float) -> np.ndarray:
-    """Points just inside the main vertices of the outline."""
+    """Points just inside the vertices that point into the domain: the sharpest in each quarter of a cell."""
     geo = shapely()
-    tolerance = step / 8
-    while geo.get_num_coordinates(coarse := geo.simplify(region, tolerance)) > _MOST_CORNERS and tolerance < 2 * step:
-        tolerance *= 2
+    vertices = geo.get_coordinates(region)
     angles = math.tau * (np.arange(5) + 0.2) / 5
-    around = geo.get_coordinates(coarse)[:, None] + step / 20 * np.stack([np.cos(angles), np.sin(angles)], -1)
+    around = vertices[:, None] + step / 20 * np.stack([np.cos(angles), np.sin(angles)], -1)
     inside = geo.contains_xy(region, around[..., 0], around[..., 1])
-    return around[inside & (inside.sum(-1, keepdims=True) >= 3)]  # only those that point into the domain
+    order = np.argsort(-inside.sum(-1), kind="stable")
+    chosen = order[np.unique(np.floor(2 * vertices[order] / step + 1 / math.e), axis=0, return_index=True)[1]]
+    counts = inside[chosen].sum(-1)
+    sharp = chosen[counts > 3]
+    blunt = chosen[counts == 3]
+    return np.concatenate([around[sharp][inside[sharp]], (around[blunt] * inside[blunt, :, None]).sum(1) / 3])
 
 
 def embed(lengths: np.ndarray) -> np.ndarray:

@@ -42,7 +42,7 @@ class Coordinate:
         self.name = name
         self.parameter = parameter
         self.constraint = constraint
-        value = value_of(parameter, constraint).detach().double()
+        value = value_of(parameter, constraint).detach().to(torch.float64, copy=True)
         lower, upper = (-math.inf, math.inf) if constraint is None else (constraint.lower_bound, constraint.upper_bound)
         lower, upper = (torch.as_tensor(bound).to(value).expand_as(value) for bound in (lower, upper))
         self.is_log = bool((lower >= 0).all())

@@ -77,9 +77,10 @@ class Likelihood:
         model = self.model
         inputs = model.train_inputs
         belief = model.likelihood(prior, *inputs)
+        covariance = belief.lazy_covariance_matrix.evaluate_kernel()  # this is what updates the added loss terms
         others = [term.loss(*inputs).sum() for term in model.added_loss_terms()]
         others += [density.log_prob(read(module)).sum() for _, module, density, read, _ in model.named_priors()]
-        is_low_rank = isinstance(belief.lazy_covariance_matrix.evaluate_kernel(), LowRankRootAddedDiagLinearOperator)
+        is_low_rank = isinstance(covariance, LowRankRootAddedDiagLinearOperator)
         if is_low_rank and not given_equations and self.count == model.train_targets.numel():
             return belief.log_prob(model.train_targets).sum() + total(others)
         return self._by_cholesky(belief, given_equations) + total(others)
