@@ -153,11 +153,14 @@ def comb() -> Region:
         spot = 2 * (-2 * (x - torch.tensor([0.5, 1.0])).square().sum(-1)).exp()
         return finger * (x[..., 0] - 1).clamp_min(0) ** 2 + spot + 0.5 * x[..., 1]
 
-    return Region([exterior, hole], field, spread_knots([exterior, hole]))
+    # Both methods interpolate known values between vertices, so the long edges need more of them.
+    steps = torch.arange(16)[:, None] / 16
+    rings = [ring[:, None].lerp(ring.roll(-1, 0)[:, None], steps).flatten(0, 1) for ring in (exterior, hole)]
+    return Region(rings, field, spread_knots(rings))
 
 
 def main() -> None:
     compare("The horseshoe", ramsay(), range(20))
-    # Written after the defaults were frozen.
+    # Neither played a part in choosing a default.
     compare("A spiral", spiral(), range(5))
     compare("A comb", comb(), range(5))

@@ -32,6 +32,8 @@ from .kernels.geodesic import GeodesicKernel
 from .kernels.matern import HalfIntegerMaternKernel
 from .kernels.operator import OperatorKernel, tag
 from .means import ConstrainedMean, OperatorMean
+from .pde.equations import Nonlinear
+from .pde.solve import solve_pde
 from .saving.modules import keep_old_names as _keep_old_names
 
 _keep_old_names(__name__)
@@ -64,6 +66,7 @@ __all__ = [
     "Laplacian",
     "NearestProjection",
     "Neumann",
+    "Nonlinear",
     "Operator",
     "OperatorKernel",
     "OperatorMean",
@@ -84,6 +87,7 @@ __all__ = [
     "posterior",
     "register_derivatives",
     "sample_paths",
+    "solve_pde",
     "tag",
     "verify",
 ]

@@ -125,3 +125,19 @@ def outside_inference_mode(function: _Callable) -> _Callable:
             return function(*(a.clone() if isinstance(a, Tensor) else a for a in args), **kwargs)
 
     return cast(_Callable, wrapped)
+
+
+def leaves_of(results: Iterable[Any]) -> list[Tensor]:
+    """The tensors being trained that some results were computed from, in the order met."""
+    found: dict[int, Tensor] = {}
+    seen = set()
+    for result in results:
+        waiting = [result.view_as(result).grad_fn] if isinstance(result, Tensor) and result.requires_grad else []
+        while waiting:
+            node = waiting.pop()
+            if node is not None and node not in seen:
+                seen.add(node)
+                waiting += [before for before, _ in reversed(node.next_functions)]
+                if hasattr(node, "variable"):
+                    found[id(node.variable)] = node.variable
+    return list(found.values())

@@ -44,6 +44,14 @@ class Operator:
             for component, coefficients in self.expand(x).items()
         }
 
+    @property
+    def differentiates(self) -> bool:
+        return False
+
+    def differentiated_values(self) -> Iterator[Value]:
+        """The coefficients that a composition differentiates."""
+        yield from ()
+
     def named_components(self) -> frozenset[int]:
         """The outputs that it picks. If there are none, it acts on each output alike."""
         return frozenset()
@@ -118,6 +126,10 @@ class _OverColumns(Operator):
         if not all(isinstance(dim, numbers.Integral) and dim >= 0 for dim in dims):
             raise ValueError(f"{type(self).__name__} takes column numbers, counted from 0, but got {dims}.")
         self.dims = tuple(map(int, dims))
+
+    @property
+    def differentiates(self) -> bool:
+        return True
 
     def _width(self, x: Tensor) -> int:
         if max(self.dims, default=0) >= x.shape[-1]:
@@ -222,6 +234,13 @@ class _Scaled(Operator):
     def named_components(self) -> frozenset[int]:
         return self.operator.named_components()
 
+    def differentiated_values(self) -> Iterator[Value]:
+        return self.operator.differentiated_values()
+
+    @property
+    def differentiates(self) -> bool:
+        return self.operator.differentiates
+
     def coefficient_values(self) -> Iterator[Value]:
         yield self.factor
         yield from self.operator.coefficient_values()
@@ -242,6 +261,14 @@ class _Binary(Operator):
 
     def named_components(self) -> frozenset[int]:
         return self.left.named_components() | self.right.named_components()
+
+    def differentiated_values(self) -> Iterator[Value]:
+        yield from self.left.differentiated_values()
+        yield from self.right.differentiated_values()
+
+    @property
+    def differentiates(self) -> bool:
+        return self.left.differentiates or self.right.differentiates
 
     def coefficient_values(self) -> Iterator[Value]:
         yield from self.left.coefficient_values()
@@ -267,6 +294,10 @@ class _Sum(_Binary):
 
 class _Composed(_Binary):
     symbol = "@"
+
+    def differentiated_values(self) -> Iterator[Value]:
+        yield from self.left.differentiated_values()
+        yield from self.right.coefficient_values() if self.left.differentiates else self.right.differentiated_values()
 
     def expand(self, x: Tensor) -> Components:
         result = Components()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -86,6 +87,9 @@ class Construction:
     """What ``repr(kernel)`` calls it."""
     recipe: Any = None
     """The weights that it puts into the paper's formula, if it uses that."""
+    layers: Sequence[Stage] = ()
+    thickness = 0.0
+    """Of its layers, in units of each shape's size, if they only remove a small remainder. Otherwise zero."""
 
     def __init__(self, problem: Problem) -> None:
         self.columns = problem.columns
@@ -102,6 +106,13 @@ class Construction:
 
     def check(self, base: CovarianceFunction, covar: CovarianceFunction, learnt: nn.Module, like: Tensor) -> None:
         """Refuse what shows only when the stages run. `covar` is the result, and `learnt` the user's own modules."""
+
+    def relaxed(self) -> Construction:
+        """Without its thin layers: smooth up to the boundary, and only nearly exact."""
+        twin = copy.copy(self)
+        if self.thickness:
+            twin.layers = []
+        return twin
 
     def background(self) -> Background | None:
         """What a lift for disagreeing corners should start from, if this construction knows better than the default."""

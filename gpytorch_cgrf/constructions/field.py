@@ -88,7 +88,7 @@ class ConstrainedField:
         lift = self.plan.corners.lift()
         field = self._through_factors(base, with_targets=lift is None)
         if lift is not None:
-            field = field.plus(lift.field(self.like.device))
+            field = field.plus(lift.field(self.like.device, self.plan.corners.is_relaxed))
         return field if self.integrals is None else self.integrals.remove_from(field, True)
 
     def features(self, draw: FeatureRequest) -> Function:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from ..conditions.periodic import Periodic
 from ..derivatives.function import CovarianceFunction, TooRough
 from ..geometry.space import Space
 from .axis.stacked import stack
-from .base import Problem
+from .base import Background, Problem
 from .boundary import Boundary
 from .choose import choose
 from .corners.corners import Corners
@@ -27,6 +28,8 @@ def make_plans(
 ) -> list[Plan]:
     """One plan for each task. All group the columns alike, so that their covariances multiply group by group."""
     boundaries = [Boundary(space, [c for c in conditions if c.is_pointwise]) for conditions in by_task]
+    family = weights if isinstance(weights, Weights) else Weights()
+    weights = family.stands_for() if weights is family else weights
     joined = [*covar.groups(), *(weights.joined_columns(space) if isinstance(weights, Weights) else ())]
     if any(boundary.varying or is_asked_for(boundary, weights) for boundary in boundaries):
         joined.append(frozenset(range(space.width)))
@@ -35,7 +38,10 @@ def make_plans(
         apart = [group for group in groups if not group & columns]
         groups = [*apart, columns.union(*(group for group in groups if group & columns))]
     groups.sort(key=min)
-    return [Plan(boundary, conditions, groups, weights, covar) for boundary, conditions in zip(boundaries, by_task)]
+    return [
+        Plan(boundary, conditions, groups, weights, covar, family.background(boundary))
+        for boundary, conditions in zip(boundaries, by_task)
+    ]
 
 
 class Plan:
@@ -48,6 +54,7 @@ class Plan:
         groups: list[Columns],
         weights: Any,
         covar: CovarianceFunction,
+        background: Background | None,
     ) -> None:
         self.boundary = boundary
         self.space = boundary.space
@@ -59,7 +66,7 @@ class Plan:
         self.constructions = [choose(Problem(boundary, self.periodic, columns, weights, covar)) for columns in groups]
         self.snapping = Snapping(boundary, self.periodic)
         self.stacked_axes = None if self.integrals else stack(self.constructions, self.snapping)
-        background = next(filter(None, (construction.background() for construction in self.constructions)), None)
+        background = next(filter(None, (construction.background() for construction in self.constructions)), background)
         self.corners = Corners(boundary, self.periodic, background)
         self.integral_rules: IntegralRules | None = None
 
@@ -85,6 +92,23 @@ class Plan:
                 covar.require(index)
             except TooRough as error:
                 raise TooRough(f"{needed_by} cannot be enforced. {error}") from None
+
+    @property
+    def thickness(self) -> float:
+        """How deep its thin layers reach, in units of each shape's size."""
+        lift = self.corners.lift()
+        return max((lift and lift.background.thickness) or 0.0, *(c.thickness for c in self.constructions))
+
+    def relaxed(self) -> Plan:
+        """The same field beyond `thickness`, continued smoothly to the boundary.
+
+        What it misses there can be measured.
+        """
+        twin = copy.copy(self)
+        twin.constructions = [construction.relaxed() for construction in self.constructions]
+        twin.corners = copy.copy(self.corners)
+        twin.corners.is_relaxed = True
+        return twin
 
     def describe(self) -> str:
         names = list(dict.fromkeys(construction.name for construction in self.constructions if construction.name))

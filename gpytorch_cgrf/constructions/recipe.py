@@ -16,6 +16,10 @@ SINGULAR_BELOW = 1e-5
 """The least eigenvalue of the scaled M that is inverted as it is. Rounding in w is about 1e-16 over this."""
 
 
+class NotPositiveDefinite(ValueError):
+    """The base kernel cannot be factorised on the boundary."""
+
+
 def variance_scales(gram: Tensor, floors: Tensor) -> Tensor:
     """A positive variance for each condition.
 
@@ -42,7 +46,7 @@ def factorise(gram: Tensor, extra: Tensor | None) -> Tensor:
     """The Cholesky factor of M + J."""
     factor, failed = torch.linalg.cholesky_ex(gram if extra is None else gram + torch.diag_embed(extra))
     if failed.any():
-        raise ValueError(
+        raise NotPositiveDefinite(
             "The base kernel is not positive definite on the boundary, or a hyperparameter is NaN, zero or infinite. "
             "Check the kernel, or lower the learning rate."
         )

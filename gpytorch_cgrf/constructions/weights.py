@@ -13,10 +13,19 @@ from ..calculus.indices import Columns
 from ..derivatives.function import CovarianceFunction
 from ..derivatives.radial import SquaredExponential
 from ..geometry.space import Space
+from .boundary import Boundary
 
 
 class Weights(gpytorch.Module):
     """A family of weights that a user can name."""
+
+    def background(self, boundary: Boundary) -> Any:
+        """What a lift for disagreeing corners should start from, if not the default."""
+        return None
+
+    def stands_for(self) -> Weights | None:
+        """What the constructions are offered."""
+        return self
 
     def joined_columns(self, space: Space) -> list[Columns]:
         """Columns to constrain together, even where the kernel is a product over them."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
@@ -15,16 +15,30 @@ from ..calculus.autodiff import outside_inference_mode
 from ..calculus.operators import Identity, Operator, as_operator
 from ..calculus.rows import as_points
 from ..derivatives.covariance import rows_of, same_rows
+from ..derivatives.tiles import Rows
 from ..solvers.model import ModelParts
 from ..solvers.process import PosteriorProcess
 
 _DENSE_BATCHES_UP_TO = 512
 
 
+class Process(Protocol):
+    """The moments of linear operators of a field."""
+
+    dtype: torch.dtype
+    num_tasks: int | None
+
+    def chunk_size(self) -> int: ...
+
+    def mean(self, rows: Rows) -> Tensor: ...
+
+    def covariance(self, left: Rows, right: Rows | None, diag: bool = False) -> Tensor: ...
+
+
 class _PosteriorKernel(Kernel):
     """Lets GPyTorch evaluate the covariance lazily, so that variances need no n x n matrix."""
 
-    def __init__(self, process: PosteriorProcess, operator: Operator, batch_shape: torch.Size) -> None:
+    def __init__(self, process: Process, operator: Operator, batch_shape: torch.Size) -> None:
         super().__init__(batch_shape=batch_shape)
         self.process = process
         self.operator = operator
@@ -77,6 +91,11 @@ def posterior(model: Any, x: Tensor, operator: Operator = Identity()) -> Multiva
     operator = as_operator(operator)
     parts.require_plain()
     process = PosteriorProcess(parts, x)
+    return distribution_of(process, x, operator)
+
+
+def distribution_of(process: Process, x: Tensor, operator: Operator) -> MultivariateNormal:
+    """The mean at once, and the covariance when it is asked for."""
     means = [process.mean(rows_of(operator, chunk)) for chunk in x.split(process.chunk_size(), -2)]
     has_tasks = process.num_tasks and not operator.named_components()
     row_dim = -2 if has_tasks else -1

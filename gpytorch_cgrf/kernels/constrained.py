@@ -58,7 +58,7 @@ class ConstrainedKernel(WrapperKernel):
         weights: Weights | Callable[[Tensor], Tensor] | None = None,
     ) -> None:
         super().__init__(base_kernel)
-        self.conditions = _checked(conditions)
+        self.conditions = checked_conditions(conditions)
         if any(isinstance(module, ConstrainedKernel | OperatorKernel) for module in base_kernel.modules()):
             raise ValueError(
                 "The base kernel holds a ConstrainedKernel or an OperatorKernel. Give all conditions to one "
@@ -137,6 +137,12 @@ class ConstrainedKernel(WrapperKernel):
                 self._cached_plans = self._make_plans()
         return self._cached_plans
 
+    def with_base(self, base_kernel: Kernel, plans: list[Plan]) -> ConstrainedKernel:
+        """A twin that shares its conditions, for a base kernel of the same structure. It skips the set-up."""
+        twin = type(self).__new__(type(self))
+        vars(twin).update(vars(self), _modules={**self._modules, "base_kernel": base_kernel}, _cached_plans=plans)
+        return twin
+
     def bound_field(self, task: int, like: Tensor) -> ConstrainedField:
         own = task if self.num_outputs_per_input(like, like) > 1 else 0
         return ConstrainedField(self.plans[task if len(self.plans) > 1 else 0], self.base_covariance((own, own)), like)
@@ -202,7 +208,7 @@ class ConstrainedKernel(WrapperKernel):
         return copied(self, memo)
 
 
-def _checked(conditions: Iterable[BaseCondition]) -> tuple[BaseCondition, ...]:
+def checked_conditions(conditions: Iterable[BaseCondition]) -> tuple[BaseCondition, ...]:
     given = (conditions,) if isinstance(conditions, BaseCondition) else tuple(conditions)
     if not given:
         raise ValueError("There are no conditions. Give at least one, or use the base kernel as it is.")

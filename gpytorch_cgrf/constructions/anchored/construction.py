@@ -30,6 +30,9 @@ class AnchoredWeights(Weights):
     >>> kernel = cgrf.ConstrainedKernel(gpytorch.kernels.MaternKernel(), rim, cgrf.AnchoredWeights(400))
     """
 
+    layer_share = 1.0
+    """The layer's thickness, in anchor spacings."""
+
     def __init__(self, num_anchors: int | None = None) -> None:
         super().__init__()
         if num_anchors is not None and (
@@ -70,7 +73,10 @@ class Anchored(Construction):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.anchors = Anchors(problem, None if problem.weights is None else problem.weights.num_anchors)
-        self.layers = thin_layers(problem, min(self.anchors.spacing, 0.25))
+        self.thickness = min(self.anchors.spacing, 0.25) * (
+            1 if problem.weights is None else problem.weights.layer_share
+        )
+        self.layers = thin_layers(problem, self.thickness)
         self.name = f"anchored with {self.anchors.count} anchors"
 
     def bind(self, base: CovarianceFunction, like: Tensor) -> Binding:

@@ -17,6 +17,9 @@ from .lift import Lift
 
 
 class Corners:
+    is_relaxed = False
+    """Whether the lift goes without its layers, where those are thin."""
+
     def __init__(self, boundary: Boundary, periodic: Sequence[Periodic], background: Background | None) -> None:
         self.background = background
         self.boundary = boundary

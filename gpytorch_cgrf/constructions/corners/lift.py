@@ -19,6 +19,8 @@ from ..harmonic.extension import Extension, HarmonicBackground, obstacle_to_exte
 from ..layer.blended import Layer
 from .blends import DirichletBlend, ResistanceBlend, cloud_spacing, is_cooling
 
+_LONGEST_BOX = 20
+
 
 class Lift:
     """`background` is the construction's own, if it has one."""
@@ -39,9 +41,9 @@ class Lift:
         orders = sorted(set(boundary.orders))
         self.layers = [Layer(boundary, thickness, [order], faces_reach=wanted is None) for order in orders]
 
-    def field(self, device: torch.device) -> Field:
+    def field(self, device: torch.device, is_relaxed: bool) -> Field:
         field = self.background.field(device)
-        for layer in self.layers:
+        for layer in [] if is_relaxed and self.background.thickness else self.layers:
             field = layer.constrain(field, with_targets=True)
         return field
 
@@ -50,7 +52,9 @@ def _default_background(boundary: Boundary, periodic: Sequence[Periodic]) -> Bac
     """A cooled wall pulls the field towards its ambient value, which the Dirichlet targets know nothing of."""
     if not any(is_cooling(boundary, k) for k in range(len(boundary.conditions))):
         return DirichletBlend(boundary)
-    if obstacle_to_extension(boundary, periodic) is None:
+    sizes = boundary.space.sizes
+    # The sides of a very long box are probably in different units, as time and length are.
+    if max(sizes) <= _LONGEST_BOX * min(sizes) and obstacle_to_extension(boundary, periodic) is None:
         return HarmonicBackground(Extension(boundary))
     return ResistanceBlend(boundary)
 

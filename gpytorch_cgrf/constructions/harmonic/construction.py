@@ -6,6 +6,7 @@ the discretisation of H leaves, so the conditions are exact.
 
 from __future__ import annotations
 
+import copy
 import functools
 from typing import Any
 
@@ -73,6 +74,12 @@ class Harmonic(Construction):
         return Binding(
             self.layers, _BoundaryValues(self, Stenciled(base, self.layers, self.layers, self.columns), like)
         )
+
+    def relaxed(self) -> Construction:
+        twin = copy.copy(self)
+        twin.layers = []
+        twin.cache = PointCache()
+        return twin
 
     def background(self) -> Background:
         return HarmonicBackground(self.extension)

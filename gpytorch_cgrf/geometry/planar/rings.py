@@ -49,7 +49,7 @@ def require_simple(rings: Sequence[Ring], num_exteriors: int) -> None:
     for a, b, points, is_touch in meetings(first, last, following, 4 * EPSILON * float(first.abs().max())):
         for k in (~is_touch | (ring_of[a] == ring_of[b])).nonzero()[:1, 0]:
             names = [
-                f"edge {int(rings[ring_of[e]].numbers[place[e]])} of {rings[ring_of[e]].name}"
+                f"edge {int(rings[int(ring_of[e])].numbers[place[e]])} of {rings[int(ring_of[e])].name}"
                 for e in sorted((a[k], b[k]))
             ]
             raise ValueError(
@@ -70,5 +70,5 @@ def require_simple(rings: Sequence[Ring], num_exteriors: int) -> None:
     misplaced = depth != is_hole.double()
     for k in torch.cat([(misplaced & is_hole).nonzero(), misplaced.nonzero()])[:1, 0]:
         where = "outside the exterior, or inside another hole" if is_hole[k] else "inside another piece"
-        name = rings[ring_of[edges[k]]].name.capitalize()
+        name = rings[int(ring_of[edges[k]])].name.capitalize()
         raise ValueError(f"{name}, at {format_point(points[k])}, lies {where}. Move or drop it.")

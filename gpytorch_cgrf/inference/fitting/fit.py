@@ -25,10 +25,10 @@ _STARTS = ((0.3, 0.1), (0.07, 0.02), (1.0, 0.5))
 _SCOUTING = 10
 _POLISHING = 150
 _LENGTH_CENTRE = 0.3
-_LENGTH_DEVIATION = 1.0
+_LENGTH_DEVIATION = 0.85
 """The log-normal prior on a length-scale, in units of the domain's size."""
-_UNSEEN = 1.0
-"""n readings cannot tell a field's variance from zero below about this many times noise / n."""
+_UNSEEN = 0.1
+"""n readings cannot tell a field's variance from zero below about this many times noise / sqrt(n)."""
 _AGAINST_COLLAPSE = 0.5
 """How steeply the prior falls below that, by the log of the variance."""
 
@@ -111,7 +111,7 @@ class _Guard:
             # The constrained field's variance, since a long length-scale can remove it as well as a small scale can.
             variances = prior.lazy_covariance_matrix.diagonal()
             noisy = self.model.likelihood(prior, *self.model.train_inputs).lazy_covariance_matrix.diagonal()
-            unseen = _UNSEEN * (noisy - variances).mean() / variances.shape[-1]
+            unseen = _UNSEEN * (noisy - variances).mean() / variances.shape[-1] ** 0.5
             density = density - _AGAINST_COLLAPSE * torch.log1p(unseen / (variances.mean() + 1e-12 * unseen))
         return density
 

@@ -1,0 +1,1 @@
+"""Solving differential equations with a constrained GP. `solve.py` is the way in."""

@@ -1,0 +1,271 @@
+"""Solving where the data must choose the prior: the source is known only at points, or the conditions leave the field
+open.
+
+Rows of a measured source count in the likelihood. Rows that we placed ourselves are only conditioned on, since an
+operator with no variance would explain them perfectly.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from ..calculus.progress import Progress
+from ..constructions.recipe import NotPositiveDefinite
+from ..derivatives.covariance import rows_of
+from ..geometry.tensors import constant
+from ..inference.fitting.likelihood import log_normal
+from ..inference.fitting.optimiser import Loss, Optimum, minimise
+from .answer import Answer
+from .collocation import Collocation, Conditioned, Reading, Values
+from .diagnosis import LARGEST_RESIDUAL, NOT_CONVERGED, unresolved
+from .points import Sampler, farthest
+from .priors import Family, Prior
+from .problem import Observed, PdeProblem
+from .residuals import Judge, spread_of, strength
+from .unknowns import Unknowns
+
+_POINTS = {1: 48, 2: 200}
+_POINTS_BEYOND = 300
+_MOST_WHILE_SEARCHING = 300
+_NUGGET = 1e-9
+_SCOUTING = 12
+_POLISHING = 50
+_LENGTH = (0.4, 1.0)
+"""The median of a length-scale's prior, in units of the domain's size, and the deviation of its logarithm."""
+_VARIANCE_DEVIATION = 3.0
+
+
+class _Fit(NamedTuple):
+    optimum: Optimum
+    family: Family
+
+
+def _best(fits: Sequence[_Fit]) -> _Fit:
+    return min(fits, key=lambda fit: fit.optimum.value)
+
+
+class LikelihoodSolver:
+    """Its vector holds the logs of the length-scales, the variance and both noises, and then the unknowns."""
+
+    def __init__(
+        self,
+        problem: PdeProblem,
+        unknowns: Unknowns,
+        families: list[Family],
+        points: int | Tensor | None,
+        progress: Progress,
+    ) -> None:
+        self.problem = problem
+        self.unknowns = unknowns
+        self.families = families
+        self.progress = progress
+        self.ticks = 0
+        self.start: Values | None = None
+        self.sampler = Sampler(problem, max(family.thickness for family in families))
+        self.is_sized = points is not None
+        if problem.measured:
+            self.points = problem.measured[0].x
+        elif isinstance(points, Tensor):
+            self.points = points[self.sampler.is_clear(points)]
+        else:
+            count = points or _POINTS.get(problem.space.width, _POINTS_BEYOND)
+            candidates = self.sampler.candidates(4 * count + 200)
+            self.points = candidates[farthest(candidates, count, candidates[:0], problem.extents)]
+        self.counts_source = any(own.values.any() for own in problem.measured)
+
+        # The sizes of the field and of the source, which the coordinates are relative to.
+        values = [own.values for own in problem.readings]
+        source = [own.values for own in self._equation_rows(None)]
+        self.source_size = float(torch.cat(source).square().mean().sqrt()) or 1.0
+        strongest = float(strength(rows_of(problem.operators[0], self.points), problem.extents, 0.3).mean())
+        self.field_size = (
+            float(spread_of(torch.stack(values, -1)).nan_to_num(0)) if values else 0
+        ) or self.source_size / strongest
+
+    def _equation_rows(self, most: int | None) -> list[Observed]:
+        rows = slice(None)
+        if most is not None and len(self.points) > most:
+            rows = farthest(self.points, most, self.points[:0], self.problem.extents)
+        if not self.problem.measured:
+            return self.problem.collocated(self.points[rows])
+        noise = 1 if self.counts_source else None
+        return [own._replace(x=own.x[rows], values=own.values[rows], noise=noise) for own in self.problem.measured]
+
+    def _scales(self, logs: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """The field's variance, and the two noise variances."""
+        sizes = (self.field_size, self.field_size, self.source_size)
+        variance, *noises = (size**2 * log.exp() for size, log in zip(sizes, logs))
+        return variance, noises
+
+    def _condition(self, family: Family, base: Kernel, logs: Tensor, most: int | None) -> Conditioned | None:
+        self.ticks += 1
+        self.progress.show(1 - 0.99**self.ticks, f"{len(self.points)} points")
+        variance, noises = self._scales(logs)
+        shares = [noise / variance for noise in noises]
+        observed = [*self._equation_rows(most), *self.problem.readings]
+        collocation = Collocation(Prior(family, base, True), observed)
+        fits_start = self.start is not None and len(self.start[0][0]) == len(observed[0].x)
+        nuggets = (1e-12, 1e-9, 1e-6) if self.counts_source else (_NUGGET, 1e-6)
+        given = next(
+            filter(None, (collocation.solve(n, shares, self.start if fits_start else None) for n in nuggets)), None
+        )
+        if given is not None and given.has_converged:
+            self.start = given.values
+        return given
+
+    def _loss(self, family: Family, most: int | None) -> Loss:
+        count = family.count
+
+        def loss(point: np.ndarray) -> tuple[float, np.ndarray] | None:
+            self.unknowns.set(point[count + 3 :])
+            base = family.base(point[:count])
+            logs = constant(point[count : count + 3]).requires_grad_()
+            inputs = [*(p for p in base.parameters() if p.requires_grad), logs, *self.unknowns.parameters]
+            with torch.enable_grad():
+                try:
+                    given = self._condition(family, base, logs, most)
+                    if given is None:
+                        return None
+                    # The covariance stays as it was factorised, and the misfits are scaled instead.
+                    deviation = self._scales(logs)[0].sqrt()
+                    misfits = given.misfits / deviation
+                    density = log_normal(misfits, given.covariance) - len(misfits) * deviation.log()
+                    if not self.counts_source:
+                        placed = len(given.misfits) - sum(len(own.x) for own in self.problem.readings)
+                        density = density - log_normal(misfits[:placed], given.covariance[:placed, :placed])
+                        density = density + placed * deviation.log()
+                except (torch.linalg.LinAlgError, NotPositiveDefinite):
+                    return None
+                gradients = torch.autograd.grad(-density, inputs, materialize_grads=True)
+            gradient = torch.cat([g.flatten() for g in gradients]).numpy()
+            gradient[count + 3 :] *= self.unknowns.slopes(point[count + 3 :])
+            # Weak priors on the length-scales and the variance.
+            deviations = np.array([_LENGTH[1]] * count + [_VARIANCE_DEVIATION])
+            z = (point[: count + 1] - np.array([math.log(_LENGTH[0] * family.stretch)] * count + [0.0])) / deviations
+            gradient[: count + 1] += z / deviations
+            value = float(z @ z / 2 - density.item())
+            return (value / self._rows, gradient / self._rows) if np.isfinite([value, *gradient]).all() else None
+
+        return loss
+
+    @property
+    def _rows(self) -> int:
+        return sum(len(own.x) for own in self.problem.readings) + self.counts_source * min(
+            len(self.points), _MOST_WHILE_SEARCHING
+        )
+
+    def _climb(self, family: Family, start: np.ndarray, evaluations: int, most: int | None) -> _Fit:
+        # Below two spacings a length-scale would meet the equation at the points alone.
+        spacing = min(len(self.points), most or math.inf) ** (-1 / self.problem.space.width)
+        shortest = 0.01 if self.problem.measured else min(2 * spacing, 0.3)
+        lower = [math.log(shortest)] * family.count + [-16, -25, -30] + [-math.inf] * len(self.unknowns)
+        upper = [math.log(30)] * family.count + [25, 2, 2] + [math.inf] * len(self.unknowns)
+        return _Fit(
+            minimise(self._loss(family, most), start, np.array(lower), np.array(upper), evaluations, 1e-6), family
+        )
+
+    def _search(self, guess: np.ndarray) -> _Fit:
+        """A short climb for each family, and a longer one for the best two."""
+        scouts: list[_Fit] = []
+        for family in self.families:
+            lengths = np.full(family.count, math.log(_LENGTH[0] * family.stretch))
+            rest = _best(scouts).optimum.point[family.count :] if scouts else np.array([0.0, -5.0, -7.0, *guess])
+            evaluations = _SCOUTING * (1 if scouts else 2)
+            scouts.append(self._climb(family, np.concatenate([lengths, rest]), evaluations, _MOST_WHILE_SEARCHING))
+        scouts.sort(key=lambda fit: fit.optimum.value)
+        return _best(
+            [self._climb(f, optimum.point, _POLISHING // 2, _MOST_WHILE_SEARCHING) for optimum, f in scouts[:2]]
+        )
+
+    def _with_zeros_counted(self, safe: _Fit, guess: np.ndarray) -> _Fit:
+        """A source of measured zeros sharpens the fit, unless it leads to an optimum that explains the data badly."""
+        self.counts_source = True
+        joint = [
+            self._climb(safe.family, safe.optimum.point, _POLISHING // 2, _MOST_WHILE_SEARCHING),
+            self._search(guess),
+        ]
+        self.counts_source = False
+        misfits = [self._climb(fit.family, fit.optimum.point, 1, _MOST_WHILE_SEARCHING).optimum.value for fit in joint]
+        sound = [fit for fit, misfit in zip(joint, misfits) if misfit < safe.optimum.value + 1]
+        self.counts_source = bool(sound)
+        return _best(sound or [safe])
+
+    def solve(self) -> Answer | None:
+        """None if the likelihood cannot be computed for any prior."""
+        self.unknowns.train(True)
+        guess = self.unknowns.get()
+        most: int | None = _MOST_WHILE_SEARCHING
+        best = self._search(guess)
+        if self.problem.measured and not self.counts_source and self.problem.readings:
+            best = self._with_zeros_counted(best, guess)
+        family, point = best.family, best.optimum.point
+        if len(self.points) > _MOST_WHILE_SEARCHING:
+            most = None
+        found = self._climb(family, point, _POLISHING // (2 if most else 6), most).optimum
+        if math.isinf(found.value):
+            return None
+        precision = self._precision(self._loss(family, most), found, family.count + 3)
+        self.unknowns.train(False)
+        self.unknowns.set(found.point[family.count + 3 :])
+        return self._answer(family, found.point, precision)
+
+    def _precision(self, loss: Loss, found: Optimum, others: int) -> np.ndarray:
+        """Of the unknowns: the Hessian by differences of the gradient, with the other coordinates integrated out."""
+        if not len(self.unknowns):
+            return np.zeros((0, 0))
+        steps = 0.01 * np.eye(len(found.point))
+        hessian = np.stack([((loss(found.point + step) or found[::2])[1] - found.gradient) / 0.01 for step in steps])
+        hessian = self._rows * (hessian + hessian.T) / 2
+        values, vectors = np.linalg.eigh(hessian[:others, :others])
+        coupling = vectors.T @ hessian[:others, others:] / np.sqrt(values.clip(0.25))[:, None]
+        return hessian[others:, others:] - coupling.T @ coupling
+
+    def _answer(self, family: Family, point: np.ndarray, precision: np.ndarray) -> Answer | None:
+        base = family.base(point[: family.count])
+        logs = constant(point[family.count : family.count + 3])
+
+        def solve() -> Conditioned | None:
+            return self._condition(family, base, logs, None)
+
+        given = solve()
+        if given is None:
+            return None
+        residual = math.nan
+        failures = []
+        if not self.problem.measured:
+            for refinements_left in (0,) if self.is_sized else (2, 1, 0):
+                candidates = self.sampler.candidates(3 * len(self.points))
+                judge = Judge(self.problem, given.collocation, self.problem.collocated(candidates), False)
+                values = torch.stack(
+                    [Reading(given.collocation, rows_of(c, candidates)).mean(given) for c in self.problem.components],
+                    -1,
+                )
+                residual = judge.relative_residual(given, float(spread_of(values)))
+                inside = judge.inside(given)
+                if residual < 1e-3 or not refinements_left:
+                    break
+                added = farthest(candidates, len(self.points) // 2, self.points, self.problem.extents, inside)
+                self.points = torch.cat([self.points, candidates[added]])
+                given = solve() or given
+            if residual > LARGEST_RESIDUAL:
+                failures.append(unresolved(residual, candidates[inside.argmax()], len(self.points)))
+
+        variance, noises = self._scales(logs)
+        answer = Answer(
+            self.unknowns, given, float(variance), [float(noise) for noise in noises][: 1 + self.counts_source]
+        )
+        answer.residual = residual
+        answer.failures = failures if given.has_converged else [NOT_CONVERGED]
+        checks = rows_of(self.problem.components[0], self.sampler.uniform(200))
+        walls = Judge(self.problem, given.collocation, []).on_walls(given)
+        answer.prior_share = (3 * walls) ** 2 / float(given.collocation.prior.covariance(checks, None, True).median())
+        if len(self.unknowns):
+            answer.add_uncertainty(precision, solve)
+        return answer

@@ -1,0 +1,62 @@
+"""A solution as an ordinary ExactGP, for `sample_paths`, `verify` and the plots."""
+
+from __future__ import annotations
+
+import math
+
+import gpytorch
+import torch
+from gpytorch.distributions import MultivariateNormal
+from scipy.spatial import cKDTree
+from torch import Tensor, nn
+
+from ..calculus.indices import total
+from ..geometry.tensors import constant
+from ..kernels.operator import OperatorKernel, tag
+from ..means import OperatorMean
+from .answer import Answer
+from .priors import on_log_scale
+
+
+class _AtPoints(nn.Module):
+    """A coefficient that is known at the collocation points: any other point takes the nearest one's."""
+
+    def __init__(self, points: Tensor, values: Tensor) -> None:
+        super().__init__()
+        self.points = points
+        self.values = values
+
+    def forward(self, x: Tensor) -> Tensor:
+        nearest = cKDTree(self.points.numpy()).query(constant(x).numpy())[1]
+        return self.values[torch.as_tensor(nearest)].to(x)
+
+
+class SolvedModel(gpytorch.models.ExactGP):
+    """Its rows are the equations, linearised at the solution, and any readings. Tag 0 is u, or its first component."""
+
+    def __init__(self, answer: Answer) -> None:
+        given = answer.best.given
+        prior = answer.best.prior
+        observed = given.collocation.observed
+        operators = list(prior.family.problem.components)
+        x = torch.cat([tag(own.x, len(operators) + k) for k, own in enumerate(observed)])
+        for own, span in zip(observed, given.collocation.spans):
+            slopes = (given.slopes[i] for i in span)
+            terms = [
+                _AtPoints(own.x, slope.detach()) * term if isinstance(slope, Tensor) else term
+                for slope, term in zip(slopes, own.equation.operators)
+            ]
+            operators.append(total(terms))
+        # The solver's nugget may be at the very edge of what can be factorised.
+        noise = answer.variance * (given.noise.detach() + 1e-13 * given.gram.diagonal().detach().max())
+        likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(torch.ones_like(noise))
+        likelihood.noise = noise  # past GPyTorch's floor
+        super().__init__(x, torch.cat(given.targets).detach(), likelihood)
+        scaled = gpytorch.kernels.ScaleKernel(prior.kernel, outputscale_constraint=on_log_scale()).double()
+        scaled.raw_outputscale.data.fill_(math.log(answer.variance))
+        self.covar_module = OperatorKernel(scaled, operators)
+        self.mean_module = OperatorMean(prior.mean_module, operators)
+        self.eval()
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        return MultivariateNormal(self.mean_module(x), self.covar_module(x))

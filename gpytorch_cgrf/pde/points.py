@@ -1,0 +1,77 @@
+"""Where the equation is imposed, and where it is checked."""
+
+from __future__ import annotations
+
+import functools
+import operator
+
+import numpy as np
+import torch
+from scipy.spatial import cKDTree
+from torch import Tensor
+
+from ..geometry.tensors import constant, seeded, uniform
+from .problem import PdeProblem
+
+_TOWARDS_RESIDUAL = 0.35
+"""The spacing of new points falls as the residual to this power."""
+
+
+class Sampler:
+    """Seeded points, clear of the layers that hold the conditions. `clearance` is in units of each shape's size."""
+
+    def __init__(self, problem: PdeProblem, clearance: float) -> None:
+        self.problem = problem
+        self.clearance = 1.01 * clearance
+        self.generator = seeded()
+        parts = [condition.part for condition in problem.conditions if condition.is_pointwise]
+        self.walls = functools.reduce(operator.or_, parts) if parts else None
+
+    def is_clear(self, x: Tensor) -> Tensor:
+        clear = torch.ones_like(x[:, 0], dtype=torch.bool)
+        space = self.problem.space
+        for i, pieces in self.walls.pieces.items() if self.walls and self.clearance else ():
+            own = x[:, space.columns[i]]
+            clear &= (own - space.shapes[i].nearest(pieces, own)[0]).norm(dim=-1) > self.clearance * space.shapes[
+                i
+            ].size
+        return clear
+
+    def uniform(self, count: int) -> Tensor:
+        return self.problem.space.sample(count, self.generator)
+
+    def candidates(self, count: int) -> Tensor:
+        """A fifth lie close to the boundary, where a polynomial-like fit needs them most."""
+        x = self.uniform(count)
+        for shape, columns in zip(self.problem.space.shapes, self.problem.space.columns):
+            rows = torch.randperm(count, generator=self.generator, device="cpu")[
+                : count // (5 * len(self.problem.space.shapes))
+            ]
+            feet, normals = shape.sample_boundary(shape.boundary, len(rows), self.generator)
+            depths = shape.size * (1.02 * self.clearance + 1e-4 + 0.02 * uniform(self.generator, len(rows), 1) ** 3)
+            x[rows[:, None], list(columns)] = feet - depths * normals
+        x = x[self.problem.space.contains(x) & self.is_clear(x)]
+        if not len(x):
+            raise ValueError("The domain is too thin for its size to hold collocation points. Use finite elements.")
+        return x
+
+
+def farthest(candidates: Tensor, count: int, taken: Tensor, lengths: Tensor, residuals: Tensor | None = None) -> Tensor:
+    """The rows of `count` candidates, each the farthest in length-scales from all before it, or with most residual."""
+    points = ((candidates - candidates[0]) / lengths).numpy()
+    gaps = (
+        cKDTree(((taken - candidates[0]) / lengths).numpy()).query(points)[0]
+        if len(taken)
+        else np.full(len(points), 1e9)
+    )
+    weights = np.ones(len(points))
+    if residuals is not None:
+        # A residual passes through zero between points, so each candidate takes the largest of its neighbours'.
+        near = cKDTree(points).query(points, range(1, min(6, len(points)) + 1))[1]
+        local = residuals.numpy()[near].max(-1)
+        weights = (local + np.median(local) + 1e-300) ** _TOWARDS_RESIDUAL
+    chosen = []
+    for _ in range(min(count, len(points))):
+        chosen.append(int((gaps * weights).argmax()))
+        gaps = np.minimum(gaps, np.sqrt(np.square(points - points[chosen[-1]]).sum(-1)))
+    return constant(chosen).long()

@@ -1,0 +1,178 @@
+"""The priors to choose among: a smoothness, a construction, and length-scales."""
+
+from __future__ import annotations
+
+import copy
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch import kernels, means
+from gpytorch.constraints import GreaterThan
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from ..calculus.autodiff import apply_components, partials
+from ..calculus.cache import PointCache
+from ..calculus.indices import times, total
+from ..calculus.rows import per_row
+from ..constructions.boundary import Boundary
+from ..constructions.corners.blends import is_cooling
+from ..constructions.harmonic.construction import HarmonicWeights
+from ..derivatives.covariance import OutputCovariance
+from ..derivatives.tiles import Rows
+from ..geometry.planar.plane import plane_of
+from ..geometry.tensors import seeded
+from ..kernels.constrained import ConstrainedKernel
+from ..kernels.matern import HalfIntegerMaternKernel
+from ..means import ConstrainedMean
+from .fronts import diffusion_of
+from .problem import PdeProblem
+from .weights import PdeAnchors, PdeDefault
+
+
+def on_log_scale() -> GreaterThan:
+    return GreaterThan(0.0, transform=torch.exp, inv_transform=torch.log)
+
+
+class Family:
+    """A kind of prior, set up once. `nu` is a Matérn order, infinite for RBF, or None for the user's kernel."""
+
+    def __init__(self, problem: PdeProblem, nu: float | None, weights: Any, given: Kernel | None) -> None:
+        self.problem = problem
+        self.nu = nu
+        self.weights = weights
+        self.given = given
+        self.count = len(problem.space.shapes) if given is None else 0
+        """How many length-scales it has: one for each shape."""
+        self.set_up()
+
+    def set_up(self) -> None:
+        """Again whenever an unknown that it depends on has moved."""
+        if isinstance(self.weights, PdeDefault):
+            self.weights = PdeDefault(diffusion_of(self.problem))
+        with warnings.catch_warnings(action="ignore"):  # disagreeing corners are the solver's business
+            self.kernel = ConstrainedKernel(self.base(np.zeros(self.count)), self.problem.conditions, self.weights)
+        self.walls = self.problem.walls()
+        self.relaxed_plans = [plan.relaxed() for plan in self.kernel.plans]
+        self.thickness = max(plan.thickness for plan in self.kernel.plans)
+        # A lift already holds the level, and neither it nor a harmonic mean depends on the length-scales.
+        is_lifted = [plan.corners.lift() is not None for plan in self.kernel.plans]
+        self.levels = [0.0 if lifted else _level(plan.boundary) for plan, lifted in zip(self.kernel.plans, is_lifted)]
+        self.has_fronts = any(is_lifted) and getattr(self.weights, "diffusion", None) is not None
+        is_fixed = (all(is_lifted) or isinstance(self.weights, HarmonicWeights)) and not self.kernel.plans[0].integrals
+        self.means = (
+            PointCache()
+            if is_fixed and not any(p.requires_grad for p in self.kernel.condition_modules.parameters())
+            else None
+        )
+
+    @property
+    def stretch(self) -> float:
+        """How much longer its length-scales are than those of an RBF kernel that does as well."""
+        return 1.0 if self.nu in (None, math.inf) else 2.5
+
+    def with_order(self, nu: float | None) -> Family:
+        """A smoother one. It factorises alike, so the set-up serves it too."""
+        twin = copy.copy(self)
+        twin.nu = nu
+        return twin
+
+    def base(self, log_lengths: np.ndarray) -> Kernel:
+        """Of unit variance. The length-scales are in units of each shape's size."""
+        space = self.problem.space
+        if self.given is not None:
+            kernel = copy.deepcopy(self.given).double().requires_grad_(False)
+        else:
+            factors = []
+            for shape, columns, log_length in zip(space.shapes, space.columns, log_lengths):
+                options = {"active_dims": columns, "lengthscale_constraint": on_log_scale()}
+                factor = (
+                    kernels.RBFKernel(**options) if self.nu == math.inf else HalfIntegerMaternKernel(self.nu, **options)
+                )
+                factor.double().raw_lengthscale.data.fill_(log_length + math.log(shape.size))
+                factors.append(factor)
+            kernel = kernels.ProductKernel(*factors)
+        if self.problem.outputs == 1 or kernel.num_outputs_per_input(*[self.problem.lower[None]] * 2) > 1:
+            return kernel
+        tasks = kernels.MultitaskKernel(kernel, self.problem.outputs).double()
+        tasks.task_covar_module.covar_factor.data.zero_()
+        tasks.task_covar_module.var = torch.ones(self.problem.outputs, dtype=torch.float64)
+        tasks.task_covar_module.requires_grad_(False)
+        return tasks
+
+    def __str__(self) -> str:
+        smoothness = (
+            "the given kernel" if self.nu is None else "RBF" if self.nu == math.inf else f"Matérn {2 * self.nu:g}/2"
+        )
+        return f"{smoothness}, {self.kernel.plans[0].describe()}"
+
+
+def _level(boundary: Boundary) -> float:
+    """The mean level that the conditions ask for, so that an offset such as 293 K costs the kernel nothing."""
+    levels = []
+    for k, condition in enumerate(boundary.conditions):
+        if boundary.orders[k] == 0 or is_cooling(boundary, k):
+            x, normal = boundary.probe(*next(iter(condition.part.pieces.items())))
+            levels.append(per_row(condition.target_at(x) / condition.coefficients_at(x, normal)[(0,) * x.shape[-1]], x))
+    return float(torch.cat(levels).detach().mean()) if levels else 0.0
+
+
+class Prior:
+    """A family at some length-scales. Relaxed, it goes without thin layers, and is the same outside them."""
+
+    def __init__(self, family: Family, base: Kernel, is_relaxed: bool) -> None:
+        self.family = family
+        self.base = base
+        self.cache = family.means if is_relaxed else None
+        self.kernel = family.kernel.with_base(base, family.relaxed_plans if is_relaxed else family.kernel.plans)
+        self.covariance = OutputCovariance(self.kernel, family.problem.lower[None])
+        levels = [means.ConstantMean().double().requires_grad_(False) for _ in family.levels]
+        for mean, level in zip(levels, family.levels):
+            mean.raw_constant.data.fill_(level)
+        self.mean_module = ConstrainedMean(
+            levels[0] if len(levels) == 1 else means.MultitaskMean(levels, len(levels)), self.kernel
+        )
+
+    def mean(self, rows: Rows) -> Tensor:
+        has_tasks = self.covariance.outputs > 1
+        if self.cache is None or has_tasks or rows.picked:
+            return apply_components(rows.components, self.mean_module, rows.x, has_tasks)
+        indices = tuple(rows.coefficients)
+        known = self.cache(indices, rows.x, lambda x: partials(self.mean_module, x, indices))
+        return per_row(total(times(c, known[a]) for a, c in rows.coefficients.items()), rows.x)
+
+
+def families_for(problem: PdeProblem, given: Kernel | None) -> list[Family]:
+    """Those that can serve, the smoothest first. If none can, the refusal of the first."""
+    x = problem.space.sample(4, seeded())
+    order = max(sum(a) for op in problem.operators for own in op.components_at(x).values() for a in own)
+    on_box = len(problem.space.axes) == problem.space.width
+    constructions: list[Any] = [PdeDefault() if on_box and given is None else PdeAnchors()]
+    if plane_of(problem.space) is not None and (not on_box or _is_elliptic(problem)):
+        constructions.insert(on_box, HarmonicWeights())
+    orders = [None] if given is not None else [math.inf, order + 5.5, order + 2.5]
+    found = []
+    refusals = []
+    for weights in constructions:
+        try:
+            roughest = Family(problem, orders[-1], weights, given)
+        except ValueError as refusal:
+            refusals.append(refusal)
+        else:
+            found += [roughest.with_order(nu) for nu in orders]
+    if not found and not isinstance(constructions[0], PdeDefault):  # such as Periodic beside an outline
+        return [Family(problem, nu, PdeDefault(), given) for nu in orders]
+    if not found:
+        raise refusals[0]
+    return found
+
+
+def _is_elliptic(problem: PdeProblem) -> bool:
+    """Whether the operators hold second derivatives along both columns, of one sign."""
+    x = problem.space.sample(4, seeded())
+    owns = [own for operator in problem.operators for own in operator.components_at(x).values()]
+    along = [total(per_row(own.get(a, 0.0), x) for own in owns) for a in ((2, 0), (0, 2))]
+    return bool((along[0] * along[1] > 0).all())

@@ -1,0 +1,161 @@
+"""The user's problem, checked and in float64."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..calculus.indices import Components
+from ..calculus.operators import Component, Identity, Operator
+from ..calculus.rows import as_points, per_row
+from ..calculus.values import Value
+from ..derivatives.tiles import Rows
+from ..geometry.tensors import constant, format_point, seeded
+from ..kernels.constrained import checked_conditions
+from .equations import Equation, as_equations
+
+_CHORDS = 2000
+_STEEPEST = 1e-4
+"""A coefficient that changes by a twentieth of its range within this share of the domain counts as jumping."""
+
+
+class Observed(NamedTuple):
+    """Rows that say equation(u)(x) = values."""
+
+    equation: Equation
+    x: Tensor
+    values: Tensor
+    noise: int | None = None
+    """The number of its noise variance, if it has one."""
+
+
+class PdeProblem:
+    """`readings` are the data, and `measured` the rows of a source that is given by its values."""
+
+    def __init__(self, equation: Any, conditions: Any, source: Any, data: Any) -> None:
+        self.equations = as_equations(equation)
+        self.conditions = checked_conditions(conditions)
+        self.space = self.conditions[0].space
+        if not all(shape.is_bounded for shape in self.space.shapes):
+            raise ValueError("solve_pde needs a bounded domain. Give every column, time too, finite bounds.")
+        self.lower, self.upper = self.space.bounds
+        self.extents = constant(self.space.sizes)
+        self.operators = [operator for equation in self.equations for operator in equation.operators]
+        self.is_linear = all(equation.function is None for equation in self.equations)
+        self.outputs = self._count_outputs()
+        self.components: list[Operator] = (
+            [Identity()] if self.outputs == 1 else list(map(Component, range(self.outputs)))
+        )
+        """The operators that read each output."""
+
+        self.readings = [] if data is None else self._rows("data", data, [Equation([c]) for c in self.components], 0)
+        is_measured = isinstance(source, tuple | list) and len(source) == 2 and _holds_points(source[0])
+        self.measured = self._rows("source", source, self.equations, 1) if is_measured else []
+        self.sources = [] if is_measured else self._sources(source)
+        self._require_smooth_coefficients()
+
+    def _count_outputs(self) -> int:
+        named = [operator.named_components() for operator in self.operators]
+        outputs = 1 + max(max(components, default=0) for components in named)
+        if (outputs > 1 or len(self.equations) > 1) and not all(named):
+            raise ValueError("In a list of equations, every operator must pick its outputs with Component.")
+        return max(outputs, *((condition.task or 0) + 1 for condition in self.conditions)) if all(named) else 1
+
+    def _rows(self, name: str, pair: Any, equations: Sequence[Equation], noise: int) -> list[Observed]:
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise TypeError(f"{name} must be a pair (x, values), not {type(pair).__name__}.")
+        x = as_points(constant(pair[0]), self.space.width, f"The points of {name}")
+        values = constant(pair[1])
+        if x.dim() != 2 or not len(x) or values.shape[:1] != x.shape[:1] or values.numel() != len(x) * len(equations):
+            shape = f"({len(x)},)" if len(equations) == 1 else f"({len(x)}, {len(equations)})"
+            raise ValueError(f"The values of {name} must have shape {shape}, but have shape {tuple(values.shape)}.")
+        if not values.isfinite().all():
+            raise ValueError(f"The values of {name} contain NaN or infinity. Drop those rows.")
+        self.require_inside(x, name)
+        return [Observed(equation, x, own, noise) for equation, own in zip(equations, values.reshape(len(x), -1).mT)]
+
+    def require_inside(self, x: Tensor, name: str) -> None:
+        shapes = zip(self.space.shapes, self.space.columns)
+        outside = ~torch.stack([shape.contains(x[:, own], 1e-6 * shape.size) for shape, own in shapes]).all(0)
+        if outside.any():
+            raise ValueError(
+                f"{int(outside.sum())} points of {name} lie outside the domain, the first at "
+                f"{format_point(x[outside][0])}. Drop them with domain.contains(x)."
+            )
+
+    def _sources(self, source: Any) -> list[Value]:
+        count = len(self.equations)
+        if isinstance(source, tuple | list):
+            if len(source) != count:
+                raise ValueError(f"There are {count} equation(s), but {len(source)} sources.")
+            return [Value(own, "source") for own in source]
+        if count > 1 and callable(source):
+            return [Value(functools.partial(_column_of, source, k), "source") for k in range(count)]
+        return [Value(source, "source")] * count
+
+    def collocated(self, x: Tensor) -> list[Observed]:
+        """Every equation at some points."""
+        found = [Observed(equation, x, per_row(source(x), x)) for equation, source in zip(self.equations, self.sources)]
+        for rows in found:
+            if not rows.values.isfinite().all():
+                raise ValueError(f"The source is NaN or infinite at {format_point(x[~rows.values.isfinite()][0])}.")
+        return found
+
+    def walls(self) -> tuple[Rows, Tensor] | None:
+        """Every pointwise condition at some of its probes, as one set of rows, and their targets."""
+        found = []
+        for condition in (condition for condition in self.conditions if condition.is_pointwise):
+            for probe in condition.probes():
+                ((x, components),) = probe.readings
+                tasks = range(self.outputs) if condition.task is None else [condition.task]
+                is_on_each = self.outputs > 1 and None in components
+                on_each = [{task: components[None]} for task in tasks] if is_on_each else [components]
+                found += [(x, own, per_row(probe.target, x)) for own in on_each]
+        if not found:
+            return None
+        kept = slice(None, None, 1 + len(found) // 2 * 2)
+        merged = Components()
+        for component, index in dict.fromkeys((i, a) for _, own, _ in found for i in own for a in own[i]):
+            parts = [per_row(own.get(component, {}).get(index, 0.0), x) for x, own, _ in found]
+            merged.setdefault(component, {})[index] = torch.cat(parts)[kept]
+        return Rows.of(torch.cat([x for x, _, _ in found])[kept], merged), torch.cat([g for _, _, g in found])[kept]
+
+    def _require_smooth_coefficients(self) -> None:
+        """Autograd sees no slope in a jump, so (k u')' would silently become k u''."""
+        values = {id(v): v for operator in self.operators for v in operator.differentiated_values() if v.is_function}
+        for value in values.values():
+            low, high = self.space.sample(2 * _CHORDS, seeded()).chunk(2)
+
+            def at(x: Tensor, value: Value = value) -> Tensor:
+                return per_row(value(x), x).detach()
+
+            spread = at(low).max() - at(low).min()
+            for _ in range(math.ceil(-math.log2(_STEEPEST))):  # halve each chord towards its larger change
+                middle = (low + high) / 2
+                is_first = ((at(middle) - at(low)).abs() > (at(high) - at(middle)).abs())[:, None]
+                low, high = torch.where(is_first, low, middle), torch.where(is_first, middle, high)
+            changes = (at(high) - at(low)).abs() * self.space.contains(low) * self.space.contains(high)
+            if changes.max() > 0.05 * spread > 0:
+                k = changes.argmax()
+                raise ValueError(
+                    f"The coefficient {value} jumps from {float(at(low)[k]):.4g} to {float(at(high)[k]):.4g} near "
+                    f"{format_point(low[k], 3)}, and the equation differentiates it. The solution has a kink there, "
+                    "which a smooth field cannot follow. Solve each material on its own domain, or use finite elements."
+                )
+
+
+def _holds_points(value: Any) -> bool:
+    """Whether a pair starts with points, and not with the source of the first of two equations."""
+    return isinstance(value, list | tuple) or (getattr(value, "ndim", 0) > 0 and not isinstance(value, nn.Parameter))
+
+
+def _column_of(function: Callable[[Tensor], Tensor], k: int, x: Tensor) -> Tensor:
+    values = function(x)
+    if values.shape[:-1] != x.shape[:-1]:
+        raise ValueError("With several equations, the source must map points (n, d) to (n, equations).")
+    return values[..., k]

@@ -1,0 +1,95 @@
+"""The Parameters in an equation, its source and its conditions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..calculus.autodiff import leaves_of
+from ..geometry.tensors import constant, seeded
+from .problem import PdeProblem
+
+MOST_UNKNOWNS = 24
+
+
+class Unknowns:
+    """Their coordinate is asinh(value / (start / 10)): like a logarithm, but free to change sign."""
+
+    def __init__(self, problem: PdeProblem) -> None:
+        # A function that differentiates makes leaves of its own, but new ones at each call.
+        first, second = (_leaves(problem) for _ in range(2))
+        found = {place: [t for t in own if any(t is other for other in second[place])] for place, own in first.items()}
+        self.are_in_conditions = bool(found["the conditions"])
+        self.parameters: list[Tensor] = []
+        self.names: list[str] = []
+        for place, leaves in found.items():
+            own = [leaf for leaf in leaves if all(leaf is not known for known in self.parameters)]
+            count = sum(leaf.numel() for leaf in own)
+            self.parameters += own
+            self.names += [
+                f"coefficient {k + 1} of {place}" if count > 1 else f"the coefficient of {place}" for k in range(count)
+            ]
+        if len(self.names) > MOST_UNKNOWNS:
+            raise ValueError(
+                f"There are {len(self.names)} unknown numbers, and solve_pde learns at most {MOST_UNKNOWNS}. Freeze "
+                "some with requires_grad_(False), or build a model with OperatorKernel and use fit_pde."
+            )
+        self.given = self.values()
+        self.scales = np.where(self.given == 0, 1.0, np.abs(self.given)) / 10
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def values(self) -> np.ndarray:
+        return np.concatenate([np.zeros(0), *(constant(p).flatten().numpy() for p in self.parameters)])
+
+    def get(self) -> np.ndarray:
+        return np.arcsinh(self.values() / self.scales)
+
+    def slopes(self, z: np.ndarray) -> np.ndarray:
+        """Of the values, by their coordinates."""
+        return self.scales * np.cosh(z)
+
+    def set(self, z: np.ndarray) -> None:
+        pieces = constant(self.scales * np.sinh(z)).split([p.numel() for p in self.parameters])
+        for parameter, piece in zip(self.parameters, pieces):
+            parameter.data = piece.reshape(parameter.shape)
+
+    @contextmanager
+    def held(self, z: np.ndarray | None = None, keep: bool = False) -> Iterator[None]:
+        """In float64 and without gradients for a while.
+
+        With `keep`, they stay where they were left, unless it fails.
+        """
+        saved = [(p.data, p.requires_grad) for p in self.parameters]
+        try:
+            self.set(self.get() if z is None else z)
+            self.train(False)
+            yield
+            for parameter, (data, _) in zip(self.parameters, saved) if keep else ():
+                data.copy_(parameter.data)
+        finally:
+            for parameter, (data, was_trained) in zip(self.parameters, saved):
+                parameter.data = data
+                parameter.requires_grad_(was_trained)
+
+    def train(self, is_trained: bool) -> None:
+        for parameter in self.parameters:
+            parameter.requires_grad_(is_trained)
+
+
+def _leaves(problem: PdeProblem) -> dict[str, list[Tensor]]:
+    x = problem.space.sample(4, seeded())
+    with torch.enable_grad():
+        in_equation = [c for op in problem.operators for own in op.components_at(x).values() for c in own.values()]
+        in_equation += [e.left_side(x, [x.new_ones(4)] * len(e.operators)) for e in problem.equations]
+        in_source = [source(x) for source in problem.sources]
+        probes = [probe for condition in problem.conditions for probe in condition.probes()]
+        in_conditions = [c for p in probes for _, own in p.readings for part in own.values() for c in part.values()]
+        in_conditions += [probe.target for probe in probes]
+        places = {"the equation": in_equation, "the source": in_source, "the conditions": in_conditions}
+        return {place: leaves_of(results) for place, results in places.items()}
