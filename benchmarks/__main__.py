@@ -7,7 +7,7 @@ import warnings
 
 import torch
 
-NAMES = ("box", "shapes", "operators", "variational", "priors", "gaps", "lake", "poisson", "pde")
+NAMES = ("box", "shapes", "operators", "variational", "priors", "gaps", "lake", "equations", "unseen", "pde")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

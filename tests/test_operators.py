@@ -9,7 +9,6 @@ from gpytorch import kernels, likelihoods, means
 
 import gpytorch_cgrf as cgrf
 from gpytorch_cgrf import Dirichlet, Identity, Integral, Laplacian, Neumann, Partial, Periodic, tag
-from tutorials.models.pde import EquationModel, Positive
 
 from .helpers import (
     CONSTRUCTIONS,
@@ -73,10 +72,15 @@ def rod_data(n):
 
 def test_the_standard_loop_learns_a_coefficient_and_each_kinds_noise():
     (xu, u, xf, f), conductivity = rod_data(25), Positive(1.0)
-    model = EquationModel([(Identity(), xu, u), (conductivity * -Laplacian(), xf, f)], [Dirichlet(ROD.boundary)])
+    model = equation_model(
+        torch.cat([cgrf.tag(xu, 0), cgrf.tag(xf, 1)]),
+        torch.cat([u, f]),
+        [Dirichlet(ROD.boundary)],
+        [Identity(), conductivity * -Laplacian()],
+    )
     model.likelihood.noise = 1.0
     train(model, 200)
-    assert conductivity.value == pytest.approx(2, rel=0.03)
+    assert conductivity.log_value.exp().item() == pytest.approx(2, rel=0.03)
     assert model.likelihood.noise.sqrt().tolist() == pytest.approx([0.01, 0.3], rel=0.5)
     assert_exact(model)
     assert_close(cgrf.posterior(model, xf, model.covar_module.operators[1]).mean, model(tag(xf, 1)).mean, 1e-7)
@@ -96,13 +100,46 @@ def test_fixed_noise_and_variational_models():
         assert_close(cgrf.posterior(model, xf).mean, (torch.pi * xf[:, 0]).sin(), 0.03)
 
 
+class Positive(torch.nn.Module):
+    def __init__(self, start):
+        super().__init__()
+        self.log_value = torch.nn.Parameter(torch.tensor(start).log())
+
+    def forward(self, x):
+        return self.log_value.exp()
+
+
+def equation_model(x, y, conditions, operators):
+    def on_log_scale(floor=0.0):
+        return gpytorch.constraints.GreaterThan(floor, transform=torch.exp, inv_transform=torch.log)
+
+    noise = gpytorch.likelihoods.HadamardGaussianLikelihood(
+        len(operators), noise_constraint=on_log_scale(1e-8), task_feature_index=-1
+    )
+    noise.noise = 1e-3
+    base = kernels.ScaleKernel(
+        rbf(0.3, ard_num_dims=x.shape[-1] - 1), outputscale_prior=gpytorch.priors.LogNormalPrior(0.0, 3.0)
+    )
+    return ExactModel(x, y, base, conditions, None, gpytorch.means.ZeroMean(), noise, operators)
+
+
 def test_fit_pde_escapes_the_false_optimum_of_a_zero_right_hand_side():
     xu, xf, diffusivity = SQUARE.sample(20), SQUARE.sample(20), Positive(0.05)
     u = (-0.2 * torch.pi**2 * xu[:, 1]).exp() * (torch.pi * xu[:, 0]).sin() + 0.003 * torch.randn(20)
     ends = Dirichlet(SQUARE.face(0, "lower") | SQUARE.face(0, "upper"))
-    model = EquationModel([(Identity(), xu, u), (Partial(1) - diffusivity * Partial(0, 0), xf, 0 * u)], [ends])
-    cgrf.fit_pde(model, restarts=1)
-    assert diffusivity.value == pytest.approx(0.2, rel=0.03)
+    x, operators = torch.cat([cgrf.tag(xu, 0), cgrf.tag(xf, 1)]), [Identity(), Partial(1) - diffusivity * Partial(0, 0)]
+    cgrf.fit_pde(equation_model(x, torch.cat([u, 0 * u]), [ends], operators), restarts=1)
+    assert diffusivity.log_value.exp().item() == pytest.approx(0.2, rel=0.03)
+
+
+def test_fit_pde_restarts_without_readings():
+    rod, climbs = cgrf.Interval(0, 2), []
+    x = torch.tensor([[0.2], [0.7], [1.3], [1.8]])
+    model = equation_model(
+        cgrf.tag(x, 0), 2 + 0 * x[:, 0], [Dirichlet(rod.left), cgrf.Robin(rod.right, -1, 1)], [Partial(0, 0)]
+    )
+    cgrf.fit_pde(model, restarts=3, callback=lambda: climbs.append(1))
+    assert len(climbs) == 4
 
 
 @pytest.mark.parametrize("order", [0, 1, 2])

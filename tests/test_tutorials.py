@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import gpytorch_cgrf as cgrf
-from benchmarks import poisson
 from tutorials.execute import NOTEBOOKS, execute
 from tutorials.models import burgers, heat, simulated
 
@@ -50,17 +49,6 @@ def test_the_simulated_specimen_stretches_like_a_bar():
     model, _ = simulated.fit_pair(truth, points, 1e-4)
     assert model.log_mspe(*simulated.observe(truth, points, simulated.TEST, 0.0)) < np.log(1e-4**2)
     assert_exact(model)
-
-
-@pytest.mark.parametrize("make", [poisson.annulus, poisson.l_shape, poisson.plate])
-def test_manufactured_poisson_problems(make):
-    problem = make()
-    coarse, fine = (poisson.measure(problem, n, steps=10)[0] for n in (15, 200))
-    assert fine < min(1e-4, coarse)
-
-
-def test_poisson_against_finite_elements():
-    assert poisson.measure(poisson.by_finite_elements(24), 500, steps=12)[0] < 1e-2
 
 
 @pytest.mark.parametrize("measured", [False, True])

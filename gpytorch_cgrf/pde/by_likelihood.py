@@ -8,7 +8,7 @@ operator with no variance would explain them perfectly.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..calculus.progress import Progress
+from ..constructions import recipe
 from ..constructions.recipe import NotPositiveDefinite
 from ..derivatives.covariance import rows_of
 from ..geometry.tensors import constant
@@ -24,7 +25,7 @@ from ..inference.fitting.likelihood import log_normal
 from ..inference.fitting.optimiser import Loss, Optimum, minimise
 from .answer import Answer
 from .collocation import Collocation, Conditioned, Reading, Values
-from .diagnosis import LARGEST_RESIDUAL, NOT_CONVERGED, unresolved
+from .diagnosis import ALL_NOISE, LARGEST_RESIDUAL, NOT_CONVERGED, unresolved
 from .points import Sampler, farthest
 from .priors import Family, Prior
 from .problem import Observed, PdeProblem
@@ -83,11 +84,13 @@ class LikelihoodSolver:
         # The sizes of the field and of the source, which the coordinates are relative to.
         values = [own.values for own in problem.readings]
         source = [own.values for own in self._equation_rows(None)]
-        self.source_size = float(torch.cat(source).square().mean().sqrt()) or 1.0
+        size = float(torch.cat(source).square().mean().sqrt())
         strongest = float(strength(rows_of(problem.operators[0], self.points), problem.extents, 0.3).mean())
         self.field_size = (
-            float(spread_of(torch.stack(values, -1)).nan_to_num(0)) if values else 0
-        ) or self.source_size / strongest
+            (float(spread_of(torch.stack(values, -1)).nan_to_num(0)) if values else 0) or size / strongest or 1.0
+        )
+        # Noise cannot be larger than the values' own scatter, or a constant source could pass for noise.
+        self.source_size = float(torch.cat(source).std(correction=0)) + 1e-3 * (size or self.field_size * strongest)
 
     def _equation_rows(self, most: int | None) -> list[Observed]:
         rows = slice(None)
@@ -166,7 +169,7 @@ class LikelihoodSolver:
         spacing = min(len(self.points), most or math.inf) ** (-1 / self.problem.space.width)
         shortest = 0.01 if self.problem.measured else min(2 * spacing, 0.3)
         lower = [math.log(shortest)] * family.count + [-16, -25, -30] + [-math.inf] * len(self.unknowns)
-        upper = [math.log(30)] * family.count + [25, 2, 2] + [math.inf] * len(self.unknowns)
+        upper = [math.log(30)] * family.count + [25, 2, 0.5] + [math.inf] * len(self.unknowns)
         return _Fit(
             minimise(self._loss(family, most), start, np.array(lower), np.array(upper), evaluations, 1e-6), family
         )
@@ -176,7 +179,8 @@ class LikelihoodSolver:
         scouts: list[_Fit] = []
         for family in self.families:
             lengths = np.full(family.count, math.log(_LENGTH[0] * family.stretch))
-            rest = _best(scouts).optimum.point[family.count :] if scouts else np.array([0.0, -5.0, -7.0, *guess])
+            learnt = _best(scouts).optimum.point[family.count + 3 :] if scouts else guess
+            rest = np.array([0.0, -5.0, -5.0, *learnt])
             evaluations = _SCOUTING * (1 if scouts else 2)
             scouts.append(self._climb(family, np.concatenate([lengths, rest]), evaluations, _MOST_WHILE_SEARCHING))
         scouts.sort(key=lambda fit: fit.optimum.value)
@@ -211,23 +215,29 @@ class LikelihoodSolver:
         found = self._climb(family, point, _POLISHING // (2 if most else 6), most).optimum
         if math.isinf(found.value):
             return None
-        precision = self._precision(self._loss(family, most), found, family.count + 3)
         self.unknowns.train(False)
         self.unknowns.set(found.point[family.count + 3 :])
-        return self._answer(family, found.point, precision)
+        return self._answer(family, found.point)
 
-    def _precision(self, loss: Loss, found: Optimum, others: int) -> np.ndarray:
-        """Of the unknowns: the Hessian by differences of the gradient, with the other coordinates integrated out."""
-        if not len(self.unknowns):
-            return np.zeros((0, 0))
-        steps = 0.01 * np.eye(len(found.point))
-        hessian = np.stack([((loss(found.point + step) or found[::2])[1] - found.gradient) / 0.01 for step in steps])
-        hessian = self._rows * (hessian + hessian.T) / 2
-        values, vectors = np.linalg.eigh(hessian[:others, :others])
-        coupling = vectors.T @ hessian[:others, others:] / np.sqrt(values.clip(0.25))[:, None]
-        return hessian[others:, others:] - coupling.T @ coupling
+    def _precision(self, given: Conditioned, solve: Callable[[], Conditioned | None], variance: float) -> np.ndarray:
+        """Of the unknowns: the information in how the data's mean, given the equation, moves with them."""
+        z = self.unknowns.get()
+        placed = len(given.misfits) - sum(len(own.x) for own in self.problem.readings)
 
-    def _answer(self, family: Family, point: np.ndarray, precision: np.ndarray) -> Answer | None:
+        def surprises(other: Conditioned | None) -> Tensor:
+            other = other or given
+            whitened = recipe.whiten(other.factor, other.misfits[None])[0]
+            return other.factor[placed:, placed:] @ whitened[placed:]
+
+        slopes = []
+        for step in 0.02 * np.eye(len(z)):
+            self.unknowns.set(z + step)
+            slopes.append((surprises(solve()) - surprises(given)) / 0.02)
+        self.unknowns.set(z)
+        whitened = recipe.whiten(given.factor[placed:, placed:], torch.stack(slopes))
+        return (whitened @ whitened.mT / variance).numpy()
+
+    def _answer(self, family: Family, point: np.ndarray) -> Answer | None:
         base = family.base(point[: family.count])
         logs = constant(point[family.count : family.count + 3])
 
@@ -262,10 +272,12 @@ class LikelihoodSolver:
             self.unknowns, given, float(variance), [float(noise) for noise in noises][: 1 + self.counts_source]
         )
         answer.residual = residual
+        if any(0 < own.values.square().mean() < 1.4 * noises[1] for own in self.problem.measured):
+            failures.append(ALL_NOISE)
         answer.failures = failures if given.has_converged else [NOT_CONVERGED]
         checks = rows_of(self.problem.components[0], self.sampler.uniform(200))
         walls = Judge(self.problem, given.collocation, []).on_walls(given)
         answer.prior_share = (3 * walls) ** 2 / float(given.collocation.prior.covariance(checks, None, True).median())
         if len(self.unknowns):
-            answer.add_uncertainty(precision, solve)
+            answer.add_uncertainty(self._precision(given, solve, float(variance)), solve)
         return answer

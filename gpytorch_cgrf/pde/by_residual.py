@@ -144,6 +144,7 @@ class ResidualSolver:
             rivals = rivals[:1]
         step = math.log(1.5 if not trials else 1.3)
         rivals = [search.improve(trial, budget // (1 + k), step) for k, trial in enumerate(rivals)]
+        self.often_stalled = not self.problem.is_linear and np.mean(search.outcomes or [False]) < 0.8
         rivals.sort(key=lambda trial: trial.score)
         return [trial for trial in rivals if trial.score <= 10 * rivals[0].score]
 
@@ -285,8 +286,13 @@ class ResidualSolver:
         elif len(self.unknowns):
             answer.errors = np.full(len(self.unknowns), math.inf)
         width = self._relative_width(coarse, fine)
-        if not given.has_converged:
+        is_poor = width > WIDEST or fine.residual > LARGEST_RESIDUAL
+        if (
+            not given.has_converged
+            or (is_poor and self.often_stalled)
+            or (fine.residual > 0.5 and not self.problem.is_linear)
+        ):
             answer.failures.append(NOT_CONVERGED)
-        elif width > WIDEST or fine.residual > LARGEST_RESIDUAL:
+        elif is_poor:
             answer.failures.append(unresolved(fine.residual, fine.worst, len(self.points), width))
         return answer

@@ -27,6 +27,9 @@ NOT_CONVERGED = (
     "Gauss-Newton did not converge. The problem may have no solution or several, or be too far from linear. Try a "
     "milder coefficient, or conditions that are closer to the solution."
 )
+ALL_NOISE = (
+    "The source's values look like noise: no smooth field explains them. Give it at more points, or as a function."
+)
 TOO_FEW_CONDITIONS = (
     "There are too few conditions: the equation and the conditions leave the solution open. Add a boundary or initial "
     "condition, or pass readings as data=."

@@ -48,7 +48,7 @@ class SolvedModel(gpytorch.models.ExactGP):
             ]
             operators.append(total(terms))
         # The solver's nugget may be at the very edge of what can be factorised.
-        noise = answer.variance * (given.noise.detach() + 1e-13 * given.gram.diagonal().detach().max())
+        noise = answer.variance * (given.noise.detach() + 1e-12 * given.gram.diagonal().detach().max())
         likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(torch.ones_like(noise))
         likelihood.noise = noise  # past GPyTorch's floor
         super().__init__(x, torch.cat(given.targets).detach(), likelihood)

@@ -52,6 +52,8 @@ class Search:
         self.start = None if problem.is_linear or start is None else values_at(start, self.observed)
         self.best_score = math.inf
         self.tick = tick
+        self.outcomes: list[bool] = []
+        """Whether Gauss-Newton converged, for each prior tried."""
 
     def evaluate(self, family: Family, log_lengths: np.ndarray, near: float | None = None) -> Trial:
         """With the best of the nuggets, or of those beside the one named."""
@@ -63,10 +65,12 @@ class Search:
             return best
         judge = Judge(self.problem, collocation, self.fresh)
         start = self.start
+        has_stalled = False
         for nugget in reversed([n for n in _NUGGETS if near is None or 0.5e-3 * near < n < 2e3 * near]):
             given = collocation.solve(nugget, start=start)
             if given is None:
                 continue
+            has_stalled |= not given.has_converged
             score = judge.score(given) * (1 if given.has_converged else 100)
             if score > 1.5 * best.score or not (given.has_converged or best.given is None):
                 break
@@ -75,6 +79,7 @@ class Search:
             if not given.has_converged:
                 break
             start = given.values
+        self.outcomes.append(best.given is not None and best.given.has_converged and not has_stalled)
         if best.given is not None and best.given.has_converged and best.score < self.best_score:
             self.best_score = best.score
             self.start = best.given.values

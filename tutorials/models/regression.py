@@ -10,7 +10,7 @@ from torch import Tensor
 
 import gpytorch_cgrf as cgrf
 
-from .pde import on_log_scale
+from .scales import on_log_scale
 
 
 class Regression(gpytorch.models.ExactGP):
