@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -125,10 +126,8 @@ def hot_spot() -> Problem:
 
 def heat_with_cooling_ends() -> Problem:
     """The columns are t and x. The truth is a blend of the ends, plus a sine series."""
-    ends = [
-        Dirichlet(SQUARE.face(1, side), lambda x, r=r: (-r * x[..., 0]).exp())
-        for side, r in (("lower", 2), ("upper", 3))
-    ]
+    decay = lambda rate, x: (-rate * x[..., 0]).exp()
+    ends = [Dirichlet(SQUARE.face(1, side), functools.partial(decay, r)) for side, r in (("lower", 2), ("upper", 3))]
     n = torch.arange(1, 400)
 
     def truth(points: Tensor) -> Tensor:
@@ -166,7 +165,8 @@ def quenched_slab() -> Problem:
 def plucked_string() -> Problem:
     box = cgrf.Box([0, 0], [2, 1])
     start = box.face(0, "lower")
-    truth = lambda x: sum(a * (k * PI * x[..., 0]).cos() * (k * PI * x[..., 1]).sin() for k, a in ((1, 1), (3, 0.4)))
+    mode = lambda x, k: (k * PI * x[..., 0]).cos() * (k * PI * x[..., 1]).sin()
+    truth = lambda x: mode(x, 1) + 0.4 * mode(x, 3)
     conditions = [Dirichlet(start, truth), Neumann(start), Dirichlet(box.face(1, "lower") | box.face(1, "upper"))]
     return posed(box, Partial(0, 0) - Partial(1, 1), conditions, truth)
 
@@ -180,7 +180,9 @@ def cooling_disk() -> Problem:
         quarter = -(root**2) * x[..., 1:].square().sum(-1) / 4
         return (-(root**2) * x[..., 0]).exp() * sum(quarter**k / float(math.factorial(k)) ** 2 for k in range(16))
 
-    return posed(tube, Partial(0) - Laplacian(1, 2), [Dirichlet(time.left, truth), Dirichlet(disk.boundary)], truth)
+    return posed(
+        tube, Partial(0) - Laplacian(1, 2), [Dirichlet(time.elements(0), truth), Dirichlet(disk.boundary)], truth
+    )
 
 
 def cubic() -> Problem:

@@ -26,8 +26,8 @@ def slotted_plate() -> Problem:
         Neumann(plate.edges(0, 1, 3, 4, 5, 7)),
     ]
     walls = [
-        (lambda p: (p[1] > 59.99) & (p[0] < 45), 1, 0, 80.0),
-        (lambda p: (p[1] > 59.99) & (p[0] > 45), 1, 15, 20.0),
+        (lambda p: (p[1] > 60 - 1e-9) & (p[0] < 45), 1, 0, 80.0),
+        (lambda p: (p[1] > 60 - 1e-9) & (p[0] > 45), 1, 15, 20.0),
     ]
     return posed(plate, -Laplacian(), conditions, source=0.01, **by_elements([outline], outline[2:], walls, 0.01))
 

@@ -7,7 +7,7 @@ from .conditions.general import Condition
 from .conditions.integral import Integral
 from .conditions.periodic import Periodic
 from .conditions.tabulated import Tabulated
-from .constructions.anchored.construction import AnchoredWeights
+from .constructions.anchored.weights import AnchoredWeights
 from .constructions.harmonic.construction import HarmonicWeights
 from .constructions.weights import GaussianWeights, KernelWeights, PolynomialWeights
 from .derivatives.covariance import covariance
@@ -20,6 +20,7 @@ from .geometry.shapes.ball import Ball
 from .geometry.shapes.box import Box, Interval
 from .geometry.shapes.curve import CurvedRegion
 from .geometry.shapes.disk import Disk
+from .geometry.shapes.points import Points
 from .geometry.shapes.polygon import Polygon
 from .geometry.shapes.product import Product
 from .inference.fitting.fit import fit
@@ -73,6 +74,7 @@ __all__ = [
     "Part",
     "Partial",
     "Periodic",
+    "Points",
     "Polygon",
     "PolynomialWeights",
     "Product",

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from gpytorch.kernels import InducingPointKernel, Kernel
 from gpytorch.means import ConstantMean, Mean, MultitaskMean, ZeroMean
+from gpytorch.module import RandomModuleMixin
 from torch import Tensor, nn
 
 from .calculus.autodiff import apply_components, outside_inference_mode, released
+from .calculus.differences import Differentiable
 from .calculus.operators import Operator
 from .calculus.rows import Function, as_points, broadcast_shapes, in_row_chunks, per_row, with_columns
 from .calculus.stencil import Field
 from .calculus.values import call_in_float64, copied
 from .derivatives.covariance import Groups, result_dtype
 from .kernels.constrained import ConstrainedKernel, constrained_kernels
+from .kernels.lineage import random_twin_of
 from .kernels.operator import as_operators, grouped
 from .saving import record
 
@@ -47,8 +51,10 @@ class _WrapperMean(Mean):
         return copied(self, memo)
 
 
-def _constant_of(mean: Any, like: Tensor) -> Any:
+def constant_of(mean: Any, like: Tensor) -> Any:
     """The value, (..., 1), of a mean that ignores its inputs; otherwise None."""
+    if hasattr(mean, "as_constant"):
+        return mean.as_constant(like)
     if type(mean) is ZeroMean:
         return like.new_zeros(*mean.batch_shape, 1, dtype=torch.float64)
     return released(mean.constant.double().unsqueeze(-1)) if type(mean) is ConstantMean else None
@@ -69,7 +75,11 @@ class ConstrainedMean(_WrapperMean):
     [20.0, 30.0]
     """
 
-    kernel: ConstrainedKernel
+    @property
+    def kernel(self) -> ConstrainedKernel:
+        """The kernel that it follows. Pyro's copy of a model copies each module apart, and this joins them again."""
+        followed = self.__dict__["kernel"]
+        return random_twin_of(followed) if isinstance(self, RandomModuleMixin) else followed
 
     def __init__(self, base_mean: Mean, kernel: Kernel) -> None:
         super().__init__(base_mean)
@@ -98,7 +108,7 @@ class ConstrainedMean(_WrapperMean):
 
     def _base_field(self, task: int, whole_rows: Callable[[Tensor], Tensor]) -> Field:
         mean = self._mean_of(task)
-        if (constant := _constant_of(mean, self.kernel.blank_row())) is not None:
+        if (constant := constant_of(mean, self.kernel.blank_row())) is not None:
             return Field(lambda x: per_row(constant, x), frozenset())
 
         def function(x: Tensor) -> Tensor:
@@ -113,7 +123,11 @@ class ConstrainedMean(_WrapperMean):
                 )
             return values
 
-        return Field(function, frozenset(range(self.kernel.space.width)))
+        known = self.__dict__.setdefault("_derivatives", Differentiable("base mean", self.kernel.space.bounds))
+        return Field(functools.partial(known, function), frozenset(range(self.kernel.space.width)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_derivatives"}
 
     def _require_affordable(self, task: int) -> None:
         plan = self.kernel.plans[min(task, len(self.kernel.plans) - 1)]
@@ -128,10 +142,11 @@ class ConstrainedMean(_WrapperMean):
     def _task(self, task: int, x: Tensor) -> Tensor:
         kernel = self.kernel
         mean = self._mean_of(task)
-        plan = kernel.plans[min(task, len(kernel.plans) - 1)]
+        plans = kernel.plans
+        plan = plans[min(task, len(plans) - 1)]
         columns = kernel.domain_columns(x.shape[-1])
         is_whole = columns == list(range(x.shape[-1]))
-        constant = _constant_of(mean, x)
+        constant = constant_of(mean, x)
         if type(mean) is ZeroMean and all(condition.target_value.is_zero for condition in plan.conditions):
             return per_row(constant, x)
         is_simple = constant is not None and plan.stacked_axes is not None and plan.stacked_axes.has_number_targets

@@ -55,6 +55,8 @@ class _View:
 
     def lines(self, part: Part) -> list[np.ndarray]:
         """A part as polylines in the plane. In one dimension, an end is a short upright stroke."""
+        if len(part.points):
+            return [np.pad(part.points[:, self.columns].numpy(), ((0, 0), (0, 2 - len(self.columns))))]
         found = []
         for i, pieces in part.pieces.items():
             shape = self.space.shapes[i]
@@ -118,9 +120,10 @@ def plot_domain(
                 f" = {condition.target_value}" if condition.target_value.is_number and condition.is_pointwise else ""
             )
             label = type(condition).__name__ + value + ("" if condition.task is None else f", task {condition.task}")
+            style: dict[str, Any] = {"linestyle": "", "marker": "o"} if len(condition.part.points) else {}
             for line in view.lines(condition.part):
                 colour = f"C{(list(labels).index(label) if label in labels else len(labels)) + 3}"
-                (labels[label],) = ax.plot(*line.T, color=colour, linewidth=2.5, solid_capstyle="butt")
+                (labels[label],) = ax.plot(*line.T, color=colour, linewidth=2.5, solid_capstyle="butt", **style)
     if labels and legend:
         ax.legend(labels.values(), labels.keys(), fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return ax

@@ -7,6 +7,7 @@ Every case must be refused with a ValueError when it is built, or else be exact,
 import collections
 import math
 import random
+import re
 import sys
 import traceback
 import warnings
@@ -19,10 +20,26 @@ import gpytorch_cgrf as cgrf
 
 from .helpers import ExactModel, half_disk_curve, random_polygon, train, wavy_curve
 
+ADDITIONS_FROM = 10_000
+"""Seeds from here on also draw balls, points, tables, harmonic weights and geodesic kernels."""
+CAUSES = {
+    "the field has no such derivative": "too rough:",
+    "named weights cannot hold a flux there": "must run along|No construction can serve|at most 32 projections",
+    "rounding would break it": "rounding would break",
+    "float32 cannot resolve the domain": "cannot resolve",
+    "dependent or contradictory": "dependent or contradictory|contradicts|have the same order",
+    "disagreeing corners on a periodic axis": "does not combine with both",
+    "an unbounded axis": "has no upper face|is unbounded",
+    "quadrature": "needs quadrature",
+}
 
-def random_domain(chance, size, origin):
+
+def random_domain(chance, size, origin, with_additions):
     """The domain, and disjoint parts of its boundary."""
     kind = chance.choice(["box", "box", "box", "disk", "annulus", "polygon", "polygon", "curve", "product"])
+    if with_additions and chance.random() < 0.15:
+        ball = cgrf.Ball([origin] * 3, size)
+        return ball, [ball.boundary]
     if kind == "box":
         width = chance.choice([1, 1, 2, 2, 2, 3])
         upper = [origin + size * chance.uniform(0.3, 2) if chance.random() < 0.93 else math.inf for _ in range(width)]
@@ -84,13 +101,29 @@ def random_kernel(chance, width, lengthscale, batch):
     return scaled
 
 
+def add_to(chance, domain, conditions, base, weights, size, batch):
+    """Changes the conditions in place."""
+    if chance.random() < 0.25:
+        conditions.append(cgrf.Dirichlet(cgrf.Points(domain.sample(chance.randint(1, 3))), chance.gauss(0, 3)))
+    is_bounded = not isinstance(domain, cgrf.Box) or all(map(math.isfinite, domain.upper))
+    if chance.random() < 0.25 and is_bounded and type(conditions[0]) is cgrf.Dirichlet:
+        gauges = conditions[0].part.sample(40, dtype=torch.float64).unique(dim=0)
+        conditions[0] = cgrf.Dirichlet(conditions[0].part, cgrf.Tabulated(gauges, (gauges.sum(-1) / size).sin()))
+    if domain.sample(1).shape[-1] == 2 and is_bounded:
+        weights = cgrf.HarmonicWeights() if chance.random() < 0.5 else weights
+        if chance.random() < 0.3:
+            base = cgrf.GeodesicKernel(cgrf.HalfIntegerMaternKernel(3.5, batch_shape=batch), domain)
+            base.base_kernel.lengthscale = size * 10 ** chance.uniform(-1, 1)
+    return base, weights
+
+
 def build(seed):
     chance = random.Random(seed)
     torch.manual_seed(seed)
     torch.set_default_dtype(chance.choice([torch.float64, torch.float64, torch.float32]))
     size, batch = 10 ** chance.uniform(-3, 4), torch.Size(chance.choice([(), (), (), (2,), (2, 1)]))
     origin = size * chance.choice([0, 0, -0.5, 30, 1e4])
-    domain, parts = random_domain(chance, size, origin)
+    domain, parts = random_domain(chance, size, origin, seed >= ADDITIONS_FROM)
     conditions, x = random_conditions(chance, domain, parts, size, origin), domain.sample(8)
     base = random_kernel(chance, x.shape[-1], size * 10 ** chance.choice([-3, -1, -0.5, -0.5, 0, 1, 3]), batch)
     families = [
@@ -100,6 +133,8 @@ def build(seed):
         cgrf.AnchoredWeights(20),
     ]
     weights = chance.choice([None] * 5 + families)
+    if seed >= ADDITIONS_FROM:
+        base, weights = add_to(chance, domain, conditions, base, weights, size, batch)
     mean, likelihood = means.ConstantMean(batch_shape=batch), likelihoods.GaussianLikelihood(batch_shape=batch)
     mean.constant = torch.randn(batch)
     model = ExactModel(x, torch.randn(*batch, 8), base, conditions, weights, mean, likelihood)
@@ -107,13 +142,15 @@ def build(seed):
 
 
 def check(seed):
-    """Whether the case was accepted. A fault raises."""
+    """The word "exact", or the cause of the refusal. A fault raises, and so does a refusal of no known cause."""
     with warnings.catch_warnings(action="ignore"):
         try:
             model, x = build(seed)
         except ValueError as refusal:
             assert "gpytorch_cgrf" in traceback.extract_tb(refusal.__traceback__)[-1].filename
-            return False
+            causes = [cause for cause, words in CAUSES.items() if re.search(words, str(refusal))]
+            assert causes, f"refused for no known cause: {refusal}"
+            return causes[0]
         matrix, mean = model.covar_module(x.requires_grad_()).to_dense(), model.mean_module(x)
         gradients = torch.autograd.grad(matrix.sum() + mean.sum(), [x, *model.parameters()], allow_unused=True)
         assert all(t.isfinite().all() for t in (matrix, mean, *gradients) if t is not None), "not finite"
@@ -122,7 +159,7 @@ def check(seed):
         assert torch.linalg.eigvalsh(matrix.double()).min() > -rounding * scale, "not positive semi-definite"
         train(model, 1, lr=1e-6)
         assert (report := cgrf.verify(model)).ok, f"not exact\n{report}"
-    return True
+    return "exact"
 
 
 def main(cases=1000, first=0):
@@ -130,11 +167,11 @@ def main(cases=1000, first=0):
     outcomes = collections.Counter()
     for seed in tqdm(range(first, first + cases), disable=None):
         try:
-            outcomes["exact" if check(seed) else "refused"] += 1
+            outcomes[check(seed)] += 1
         except Exception as fault:
             outcomes["faulty"] += 1
             print(f"seed {seed}: {type(fault).__name__}: {fault}", flush=True)
-    print(dict(outcomes))
+    print(dict(outcomes.most_common()))
     return outcomes["faulty"] > 0
 
 

@@ -1,13 +1,19 @@
+import pickle
+
 import gpytorch
 import pytest
 import torch
 from botorch.acquisition import LogExpectedImprovement, qLogNoisyExpectedImprovement
+from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from botorch.fit import fit_gpytorch_mll
-from botorch.models import SingleTaskGP
+from botorch.models import SingleTaskGP, SingleTaskVariationalGP
 from botorch.models.transforms import Normalize, Standardize
 from botorch.optim import optimize_acqf
+from botorch.sampling import SobolQMCNormalSampler
+from botorch.sampling.pathwise import draw_matheron_paths
 
 import gpytorch_cgrf as cgrf
+from gpytorch_cgrf.botorch import ConstrainedSingleTaskGP
 
 from .helpers import assert_close, assert_exact, matern, rbf
 
@@ -57,3 +63,66 @@ def test_verify_catches_transforms(name):
     assert not report.ok and type(transform).__name__ in str(report)
     with pytest.raises(ValueError, match=name):
         cgrf.posterior(model, FIELD.sample(2))
+
+
+PLATE = cgrf.Box([100, 0], [300, 0.01])
+HELD = [cgrf.Dirichlet(PLATE.boundary, 20.0)]
+
+
+def constrained(**options):
+    x = PLATE.sample(8)
+    y = 20 + 30 * (harvest((x - torch.tensor([100, 0])) * torch.tensor([0.01, 100])) - 2)
+    model = ConstrainedSingleTaskGP(x, y, HELD, **options)
+    fit_gpytorch_mll(
+        gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model), optimizer_kwargs={"options": {"maxiter": 10}}
+    )
+    return model
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"input_transform": Normalize(2)},
+        {"outcome_transform": None},
+        {"train_Yvar": torch.full((8, 1), 0.1).double()},
+    ],
+)
+def test_the_model_is_exact_in_the_users_units(options):
+    model, rim, x = constrained(**options), PLATE.boundary.sample(10), PLATE.sample(5)
+    assert_exact(model)
+    for twin in (model, pickle.loads(pickle.dumps(model))):
+        assert_close(twin.posterior(rim).mean, 20.0, 1e-9)
+    ours, theirs = cgrf.posterior(model, x), model.posterior(x)
+    assert_close(ours.mean, theirs.mean[:, 0], 1e-8)
+    assert_close(ours.covariance_matrix, theirs.distribution.covariance_matrix, 1e-7)
+    assert_close(cgrf.sample_paths(model, 2)(rim), 20.0, 1e-9)
+
+
+def test_its_priors_are_botorchs():
+    x, y = torch.rand(5, 2), torch.randn(5, 1)
+    ours = ConstrainedSingleTaskGP(
+        x, y, [cgrf.Dirichlet(cgrf.Box([0, 0], [1, 1]).face(0, "lower"))]
+    ).covar_module.base_kernel
+    theirs, lengths = SingleTaskGP(x, y).covar_module, torch.tensor([0.3, 2.0])
+    assert_close(ours.lengthscale, theirs.lengthscale, 1e-6)
+    assert_close(ours.lengthscale_prior.log_prob(lengths), theirs.lengthscale_prior.log_prob(lengths), 1e-6)
+
+
+def test_acquisition_fantasies_and_thompson_sampling():
+    model, rim, bounds = constrained(), PLATE.boundary.sample(4), torch.tensor([PLATE.lower, PLATE.upper])
+    for acquisition in (qLogNoisyExpectedImprovement(model, model.train_inputs[0]), PathwiseThompsonSampling(model)):
+        proposals, value = optimize_acqf(acquisition, bounds, 2, 2, 8, options={"maxiter": 3})
+        assert value.isfinite() and PLATE.contains(proposals).all()
+    fantasy = model.fantasize(PLATE.sample(2), SobolQMCNormalSampler(torch.Size([3])))
+    assert_close(fantasy.posterior(rim).mean, 20.0, 1e-9)
+    paths, x = draw_matheron_paths(model, torch.Size([400])), PLATE.sample(3)
+    assert_close(paths(rim), 20.0, 1e-9)
+    assert_close((paths(x).mean(0) - model.posterior(x).mean[:, 0]) / paths(x).std(0), 0.0, 0.25)
+    assert_close(paths(x.expand(400, 3, 2)), paths(x))
+
+
+def test_verify_looks_inside_a_variational_model():
+    kernel, x = cgrf.ConstrainedKernel(rbf(), [cgrf.Dirichlet(FIELD.boundary, 2.0)]), FIELD.sample(10)
+    mean = cgrf.ConstrainedMean(gpytorch.means.ConstantMean(), kernel)
+    assert_exact(SingleTaskVariationalGP(x, harvest(x), covar_module=kernel, mean_module=mean, inducing_points=x[:4]))

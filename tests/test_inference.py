@@ -31,6 +31,14 @@ from .helpers import (
 SQUARE = cgrf.Box([0, 0], [1, 1])
 
 
+def assert_moments(draws, belief):
+    """Judged against the belief's own variance, however small, so that paths without spread cannot pass."""
+    variance = belief.variance.max()
+    assert (draws.mean(0) - belief.mean).abs().max() < 4 * (variance / len(draws)) ** 0.5
+    feature_error, sampling_error = 3 / 4096**0.5, (2 / len(draws)) ** 0.5
+    assert (draws.mT.cov() - belief.covariance_matrix).abs().max() < 2 * (feature_error + sampling_error) * variance
+
+
 @pytest.mark.parametrize("name", CONSTRUCTIONS)
 def test_posterior_is_gpytorchs(name):
     domain, model = model_of(name)
@@ -47,10 +55,7 @@ def test_paths_have_the_models_moments(name, prior):
     x = domain.sample(6)
     with gpytorch.settings.prior_mode(prior):
         draws, belief = cgrf.sample_paths(model, 3000)(x), model.eval()(x)
-    variance = max(model.covar_module(x, diag=True).max(), 1e-3)
-    assert (draws.mean(0) - belief.mean).abs().max() < 4 * (variance / 3000) ** 0.5
-    feature_error, sampling_error = 3 / 4096**0.5, (2 / 3000) ** 0.5
-    assert (draws.mT.cov() - belief.covariance_matrix).abs().max() < 2 * (feature_error + sampling_error) * variance
+    assert_moments(draws, belief)
 
 
 @pytest.mark.parametrize(
@@ -82,8 +87,7 @@ def test_variational_paths():
     train_sparse(model, gpytorch.likelihoods.GaussianLikelihood(), x, wave(x) + 0.3)
     paths, rim = cgrf.sample_paths(model, 3000), SQUARE.boundary.sample(10)
     assert_close(paths(rim), wave(rim), 1e-9)
-    assert_close(paths(x[10:16]).mean(0), model(x[10:16]).mean, 0.03)
-    assert_close(paths(x[10:16]).mT.cov(), model(x[10:16]).covariance_matrix, 0.03)
+    assert_moments(paths(x[10:16]), model(x[10:16]))
 
 
 def test_paths_are_seeded_differentiable_functions():

@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from .autodiff import refuse_tracing
+
 _Result = TypeVar("_Result")
 _MOST_BYTES = 1 << 26
 
@@ -23,6 +25,7 @@ class PointCache:
         self.entries: deque[tuple[Hashable, Tensor, Any]] = deque(maxlen=24)
 
     def __call__(self, name: Hashable, x: Tensor, compute: Callable[[Tensor], _Result]) -> _Result:
+        refuse_tracing()
         if x.requires_grad and torch.is_grad_enabled():
             return compute(x)
         key = name, x.shape, x.dtype, x.device

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import copy
-import itertools
+import functools
 import math
 import numbers
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -14,27 +14,43 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .differences import Bounds, Differentiable
 from .indices import Coefficient
+from .rows import per_row
 
 ValueLike = float | Tensor | Callable[[Tensor], Tensor] | nn.Module
 _Module = TypeVar("_Module", bound=nn.Module)
 
 
-def call_in_float64(function: Callable[..., Any], *points: Tensor, **options: Any) -> Any:
+def _widened(module: nn.Module) -> nn.Module:
+    """A stand-in with float64 tensors, through which gradients flow. The module itself is not touched."""
+
+    def wide(tensors: Mapping[str, Tensor | None]) -> dict[str, Tensor | None]:
+        return {name: t.double() if t is not None and t.dtype == torch.float32 else t for name, t in tensors.items()}
+
+    twin = type(module).__new__(type(module))
+    children = {name: child if child is None else _widened(child) for name, child in module._modules.items()}
+    twin.__dict__.update(
+        vars(module), _parameters=wide(module._parameters), _buffers=wide(module._buffers), _modules=children
+    )
+    return twin
+
+
+def call_in_float64(function: Callable[..., Any], *points: Tensor) -> Any:
     """Call a user's function or module on float64 points, whatever precision its own tensors have."""
     try:
         if isinstance(function, nn.Module):
-            state = dict(itertools.chain(function.named_parameters(), function.named_buffers()))
-            points = tuple(p.to(next(iter(state.values()), p).device) for p in points)
-            narrow = {name: t.double() for name, t in state.items() if t.dtype == torch.float32}
-            if narrow:
-                return torch.func.functional_call(function, narrow, points, options)
-        return function(*points, **options)
+            state = [*function.parameters(), *function.buffers()]
+            points = tuple(p.to(next(iter(state), p).device) for p in points)
+            if any(tensor.dtype == torch.float32 for tensor in state):
+                return _widened(function)(*points)
+        result = function(*points)
     except RuntimeError as error:
         # Float32 tensors in a closure are out of reach, and matmul does not promote them.
         if not any(word in str(error).lower() for word in ("dtype", "scalar type")):
             raise
-        return function(*(p.float() for p in points), **options)
+        result = function(*(p.float() for p in points))
+    return torch.tensor(result, device=points[0].device) if isinstance(result, np.ndarray) else result
 
 
 class Learnable(nn.Module):
@@ -102,11 +118,37 @@ class Value:
             if tensor.numel() == 1:
                 return tensor.reshape(())
             return tensor if tensor.shape[-1] == 1 else tensor[..., None]
+        if not x.requires_grad:
+            return self._of_function(x)
+        return self.derivatives(self._per_row, x)
+
+    @functools.cached_property
+    def derivatives(self) -> Differentiable:
+        return Differentiable(self.role)
+
+    def _per_row(self, x: Tensor) -> Tensor:
+        return per_row(self._of_function(x), x)
+
+    def inspect(self, x: Tensor, bounds: Bounds) -> None:
+        """Find out, at points where it makes sense, whether autograd can see through it."""
+        if self.is_function:
+            self.derivatives = Differentiable(self.role, bounds)
+            self.derivatives.inspect(self._per_row, x)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"role": self.role, "source": self.source}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Value:
+        twin = memo[id(self)] = copy.copy(self)
+        twin.__dict__.update(vars(self), source=copy.deepcopy(self.source, memo))
+        return twin
+
+    def _of_function(self, x: Tensor) -> Coefficient:
         result = call_in_float64(self.source, x) if x.dtype == torch.float64 else self.source(x)
         if isinstance(result, numbers.Real):
             return float(result)
         if not isinstance(result, Tensor):
-            raise TypeError(f"The {self.role} must return a torch tensor, but returned {type(result).__name__}.")
+            raise TypeError(f"The {self.role} must return a tensor or an array, but returned {type(result).__name__}.")
         if result.shape[-1:] != x.shape[-2:-1] and result.numel() != 1:
             raise ValueError(
                 f"The {self.role} must map points (..., n, d) to values of shape (..., n), but for shape "

@@ -14,6 +14,7 @@ from ..calculus.rows import per_row, with_columns
 from ..calculus.values import Learnable, Value, ValueLike
 from ..geometry.domain import Part
 from ..geometry.quadrature import Rule
+from ..geometry.space import Space
 from ..geometry.tensors import seeded
 from ..saving.attributes import Migrated
 from .tabulated import Tabulated
@@ -79,7 +80,8 @@ class BaseCondition(Migrated):
     """
 
     is_pointwise = True
-    """Whether it holds at each point of its part. Any other kind needs a construction that knows it."""
+    """Whether it holds at each point of a stretch of boundary. Any other kind needs a construction that knows it."""
+    takes_points = False
     projection: Callable[..., Tensor] | None = None
 
     def __init__(
@@ -90,6 +92,10 @@ class BaseCondition(Migrated):
         projection: Callable[..., Tensor] | None = None,
         task: int | None = None,
     ) -> None:
+        if isinstance(part, Part) and len(part.points):
+            if not self.takes_points or projection is not None or isinstance(value, Tabulated):
+                raise ValueError("Points take only Dirichlet, with no projection, and a value that is not Tabulated.")
+            self.is_pointwise = False
         if not isinstance(part, Part) or (self.is_pointwise and not part.pieces):
             raise TypeError(f"A condition needs a part of a boundary, such as domain.boundary, but got {part!r}.")
         if projection is not None and (not callable(projection) or isinstance(projection, type)):
@@ -146,6 +152,10 @@ class BaseCondition(Migrated):
         if not values.isfinite().all():
             raise ValueError(f"The value of {self} is NaN or infinite on its part. It must be finite there.")
         return values
+
+    def placed(self, space: Space) -> BaseCondition:
+        """This condition on the space of the others. Only one at `Points` has none of its own."""
+        return self
 
     def probes(self) -> Iterator[Probe]:
         """Where and how to measure it."""

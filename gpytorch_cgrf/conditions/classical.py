@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator
 
 from torch import Tensor
 
-from ..calculus.indices import times
+from ..calculus.indices import Coefficient, times
 from ..calculus.operators import Identity, coefficient
 from ..calculus.values import Value, ValueLike
 from ..geometry.domain import Part
-from .base import Normal, Term
+from ..geometry.space import Space
+from ..geometry.tensors import format_point
+from .base import BaseCondition, Normal, Probe, Term
 from .general import Condition
 
 
@@ -35,7 +38,7 @@ class Dirichlet(_Named):
     """u = value on a part.
 
     Args:
-        part: Where the condition holds.
+        part: Where the condition holds: a stretch of boundary, or `Points`.
         value: The right-hand side, in any form that `BaseCondition` takes.
         projection: A map onto the part. Naming one selects the paper's one-stage construction.
         task: The output that the condition applies to. By default, all.
@@ -43,6 +46,33 @@ class Dirichlet(_Named):
     >>> cgrf.Dirichlet(cgrf.Interval(0, 1).left, 20.0)
     Dirichlet(Interval(0, 1).left, value=20)
     """
+
+    takes_points = True
+
+    def placed(self, space: Space) -> BaseCondition:
+        if self.is_pointwise:
+            return self
+        points = self.part.points
+        if points.shape[-1] != space.width:
+            raise ValueError(f"{self} has points of {points.shape[-1]} dimension(s), but the domain has {space.width}.")
+        if not (inside := space.contains(points)).all():
+            raise ValueError(
+                f"{self} lies outside the domain at {format_point(points[~inside][0])}. Move or drop that point."
+            )
+        twin = copy.copy(self)
+        twin.space = space
+        return twin
+
+    def target_at(self, x: Tensor) -> Coefficient:
+        given = self.target_value.tensor
+        is_for_each = not self.is_pointwise and given is not None and given.shape[-1:] == (len(self.part.points),)
+        return given.to(x) if is_for_each and given is not None else super().target_at(x)
+
+    def probes(self) -> Iterator[Probe]:
+        if self.is_pointwise:
+            return super().probes()
+        x = self.part.points
+        return iter([Probe([(x, self.components_at(x, {}))], self.target_at(x))])
 
 
 class Neumann(_Named):

@@ -11,6 +11,7 @@ import torch
 from scipy.spatial import cKDTree
 from torch import Tensor, nn
 
+from ..calculus.autodiff import refuse_tracing
 from ..calculus.rows import as_points
 from ..geometry.domain import Part
 from ..geometry.planar.chains import Chain, chains_of, interpolate_linearly
@@ -193,6 +194,7 @@ class _Interpolant(nn.Module):
         )
 
     def forward(self, x: Tensor) -> Tensor:
+        refuse_tracing()
         return self.method(x.reshape(-1, x.shape[-1]).double(), self.table.values.double()).reshape(x.shape[:-1])
 
     def recorded(self) -> list[Any]:

@@ -15,6 +15,7 @@ from .base import Construction
 from .integral.stage import IntegralRules, Integrals
 from .lowrank import LowRank
 from .plan import Plan
+from .points.stage import PointValues
 
 
 class _Factor:
@@ -72,8 +73,34 @@ class ConstrainedField:
         variance = self.base.variances(plan.integral_rules.coarse[0][0][:64].to(self.like.device)).mean(-2)
         return Integrals(plan.integral_rules, own, lambda f: self._through_factors(f, False), variance, self.like)
 
+    @functools.cached_property
+    def point_values(self) -> PointValues | None:
+        if not self.plan.at_points:
+            return None
+
+        def homogeneous(field: Field) -> Field:
+            return self._through_integrals(self._through_factors(field, False), False)
+
+        return PointValues(
+            self.plan.at_points, self._without_points(self, self.base), homogeneous, self.base, self.like
+        )
+
     def covariance(self, other: ConstrainedField, base: CovarianceFunction) -> CovarianceFunction:
         """The covariance between this task and another, or itself."""
+        if self.point_values is None and other.point_values is None:
+            return self._without_points(other, base)
+        inner = self.point_values.own if other is self and self.point_values else self._without_points(other, base)
+        return LowRank(inner, self.point_values, other.point_values)
+
+    def _through_integrals(self, field: Field, with_targets: bool) -> Field:
+        return field if self.integrals is None else self.integrals.remove_from(field, with_targets)
+
+    def _finished(self, field: Field, with_targets: bool) -> Field:
+        """Through the integrals, and then the points."""
+        field = self._through_integrals(field, with_targets)
+        return field if self.point_values is None else self.point_values.remove_from(field, with_targets)
+
+    def _without_points(self, other: ConstrainedField, base: CovarianceFunction) -> CovarianceFunction:
         if self.integrals is None and other.integrals is None:
             return self._without_integrals(other, base)
         inner = self.integrals.own if other is self and self.integrals else self._without_integrals(other, base)
@@ -89,7 +116,7 @@ class ConstrainedField:
         field = self._through_factors(base, with_targets=lift is None)
         if lift is not None:
             field = field.plus(lift.field(self.like.device, self.plan.corners.is_relaxed))
-        return field if self.integrals is None else self.integrals.remove_from(field, True)
+        return self._finished(field, True)
 
     def features(self, draw: FeatureRequest) -> Function:
         """Base features through the stages, factor by factor."""
@@ -98,12 +125,14 @@ class ConstrainedField:
             functions.append(factor.constrain(Field(factor.base.features(draw), factor.columns), False, draw).function)
         everything = frozenset(range(self.plan.space.width))
         field = Field(lambda x: functools.reduce(times, (function(x) for function in functions)), everything, 8.0)
-        return (field if self.integrals is None else self.integrals.remove_from(field, False)).function
+        return self._finished(field, False).function
 
     def check(self, learnt: nn.Module) -> None:
         """What can only be checked by running the stages. `learnt` holds the user's weights and projections."""
         if self.integrals is not None:
             self.integrals.require_independent()
             self.integrals.require_resolved()
+        if self.point_values is not None:
+            self.point_values.require_independent()
         for factor in self.factors:
             factor.construction.check(factor.base, factor.covariance(factor, self.base, self.like), learnt, self.like)

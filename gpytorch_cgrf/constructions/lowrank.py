@@ -11,8 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..calculus.autodiff import partials
 from ..calculus.indices import Index
-from ..calculus.rows import broadcast_shapes
+from ..calculus.rows import broadcast_shapes, in_row_chunks
 from ..calculus.stencil import Field
 from ..derivatives.function import CovarianceFunction, Derivatives, FeatureRequest, filled
 
@@ -31,6 +32,15 @@ def minus_product(full: Tensor, first: Tensor, second: Tensor) -> Tensor:
     if full.dim() == first.dim() == second.dim() == 2:
         return torch.addmm(full, -first, second.mT)
     return full + (-first) @ second.mT
+
+
+def cardinal(bumps: Sequence[Field], responses: Tensor, x: Tensor, index: Index) -> Tensor:
+    """D^index of the mixes of some functions that each give one functional 1 and the others 0, (..., n, functionals).
+
+    `responses` holds each function's functionals, (..., functions, functionals).
+    """
+    values = side_by_side([partials(bump.function, x, [index])[index][..., None] for bump in bumps])
+    return values @ torch.linalg.inv(responses).mT
 
 
 class Functionals:
@@ -60,6 +70,16 @@ class Functionals:
     def remove_from(self, field: Field, with_targets: bool, draw: FeatureRequest | None = None) -> Field:
         """u + w' (g - xi) for a function u. `draw` marks u as random features of the base kernel."""
         raise NotImplementedError
+
+    def corrected(self, field: Field, missing: Tensor, width: int) -> Field:
+        """The field plus w(x)' missing."""
+        zero = (0,) * width
+
+        def function(x: Tensor) -> Tensor:
+            covariances = self.covariances(self.own, self.own.encode(x, [zero]), x.shape[-2], [zero])[zero]
+            return field.function(x) + torch.einsum("...nq,...q->...n", self.weights(x, zero, covariances), missing)
+
+        return Field(lambda x: in_row_chunks(function, x, 512), frozenset(range(width)), field.cost)
 
     def covariances(
         self, covar: CovarianceFunction, encoding: Any, size: int, indices: Sequence[Index], right: bool = False

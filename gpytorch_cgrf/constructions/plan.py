@@ -17,6 +17,7 @@ from .base import Background, Problem
 from .boundary import Boundary
 from .choose import choose
 from .corners.corners import Corners
+from .elimination import by_order
 from .integral.stage import IntegralRules
 from .one_stage.construction import is_asked_for
 from .snapping import Snapping
@@ -27,7 +28,9 @@ def make_plans(
     space: Space, by_task: Sequence[Sequence[BaseCondition]], weights: Any, covar: CovarianceFunction
 ) -> list[Plan]:
     """One plan for each task. All group the columns alike, so that their covariances multiply group by group."""
-    boundaries = [Boundary(space, [c for c in conditions if c.is_pointwise]) for conditions in by_task]
+    boundaries = [
+        Boundary(space, by_order([c for c in conditions if c.is_pointwise], space.axes)) for conditions in by_task
+    ]
     family = weights if isinstance(weights, Weights) else Weights()
     weights = family.stands_for() if weights is family else weights
     joined = [*covar.groups(), *(weights.joined_columns(space) if isinstance(weights, Weights) else ())]
@@ -61,11 +64,12 @@ class Plan:
         self.conditions = list(conditions)
         self.periodic = [c for c in conditions if isinstance(c, Periodic)]
         self.integrals = [c for c in conditions if isinstance(c, Integral)]
+        self.at_points = [c for c in conditions if len(c.part.points)]
         self._require_known()
         self._require_smooth(covar)
         self.constructions = [choose(Problem(boundary, self.periodic, columns, weights, covar)) for columns in groups]
         self.snapping = Snapping(boundary, self.periodic)
-        self.stacked_axes = None if self.integrals else stack(self.constructions, self.snapping)
+        self.stacked_axes = None if self.integrals or self.at_points else stack(self.constructions, self.snapping)
         background = next(filter(None, (construction.background() for construction in self.constructions)), background)
         self.corners = Corners(boundary, self.periodic, background)
         self.integral_rules: IntegralRules | None = None
@@ -74,6 +78,7 @@ class Plan:
         """No condition may go unenforced."""
         for condition in self.conditions:
             is_known = condition in [*self.periodic, *self.integrals] and type(condition).terms is BaseCondition.terms
+            is_known |= condition in self.at_points and condition.structure() == ["Identity()"]
             if not condition.is_pointwise and not is_known:
                 raise ValueError(
                     f"No construction can enforce {condition}. A condition of your own must hold at each point of its "
@@ -117,4 +122,7 @@ class Plan:
             names[-1] += f", {type(recipe).__name__}" if isinstance(recipe, Weights) else ", the user's weights"
         if len(self.constructions) > 1 and names:
             names[-1] += ", factor by factor"
-        return " and ".join([*names, *(["integrals"] if self.integrals else [])]) or "unconstrained"
+        return (
+            " and ".join([*names, *["integrals"] * bool(self.integrals), *["points"] * bool(self.at_points)])
+            or "unconstrained"
+        )

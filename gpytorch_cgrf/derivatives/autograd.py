@@ -20,14 +20,22 @@ _CHECKED_ROWS = 3
 
 
 class _Forward(nn.Module):
-    """A kernel's forward, without its active_dims, which the registry has applied."""
+    """A kernel's forward, without its active_dims, which the registry has applied.
 
-    def __init__(self, kernel: gpytorch.kernels.Kernel) -> None:
+    Or, if `is_called`, the whole call.
+    """
+
+    def __init__(self, kernel: gpytorch.kernels.Kernel, is_called: bool) -> None:
         super().__init__()
+        self.is_called = is_called
         self.kernel = kernel
 
     def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
-        return to_dense(self.kernel.forward(x1, x2))
+        if not self.is_called:
+            return to_dense(self.kernel.forward(x1, x2))
+        # GPyTorch passes through __call__ twice unless another kernel is being evaluated. This is what a model sees.
+        with gpytorch.settings.lazily_evaluate_kernels(True):
+            return to_dense(self.kernel(x1, x2))
 
 
 class Opaque(CovarianceFunction):
@@ -48,13 +56,16 @@ class Opaque(CovarianceFunction):
 
 
 class Autograd(Opaque):
-    def __init__(self, kernel: gpytorch.kernels.Kernel, dims: Sequence[int], tasks: tuple[int, int]) -> None:
+    def __init__(
+        self, kernel: gpytorch.kernels.Kernel, dims: Sequence[int], tasks: tuple[int, int], is_called: bool = False
+    ) -> None:
         super().__init__(kernel, dims)
+        self.is_called = is_called
         self.tasks = tasks
         self.checked = set[Index]()
 
     def _matrix(self, x1: Tensor, x2: Tensor, tasks: tuple[int, int]) -> Tensor:
-        full = call_in_float64(_Forward(self.kernel), x1[..., self.dims], x2[..., self.dims]).to(x1)
+        full = call_in_float64(_Forward(self.kernel, self.is_called), x1[..., self.dims], x2[..., self.dims]).to(x1)
         outputs = full.shape[-1] // x2.shape[-2]
         return full if outputs == 1 else full[..., tasks[0] :: outputs, tasks[1] :: outputs]
 

@@ -49,7 +49,11 @@ class PeriodicCovariance(CovarianceFunction):
     def features(self, draw: FeatureRequest) -> Function:
         # The harmonics have Bessel weights, which is the law of a difference of two Poisson counts.
         rate = (self.sharpness / 2).expand(*self.sharpness.shape[:-1], draw.size)
-        return cosines(draw, [self.dim], (torch.poisson(rate) - torch.poisson(rate)) * self.frequency)
+        return cosines(
+            draw,
+            [self.dim],
+            (torch.poisson(rate, draw.generator) - torch.poisson(rate, draw.generator)) * self.frequency,
+        )
 
 
 class DotProduct(CovarianceFunction):

@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import scipy.special
 import torch
 from torch import Tensor
 
@@ -36,11 +37,20 @@ class FeatureRequest(NamedTuple):
     size: int
     origin: Tensor
     batch_rank: int
+    generator: torch.Generator
+    """It starts alike for each task, which is what correlates them."""
     unshared: torch.Generator
-    """The global generator is reset for each task; this one is not."""
 
     def normal(self, *shape: int) -> Tensor:
-        return self.origin.new_empty(*shape, self.size).normal_()
+        return self.origin.new_empty(*shape, self.size).normal_(generator=self.generator)
+
+    def uniform(self, *shape: int) -> Tensor:
+        return self.origin.new_empty(*shape, self.size).uniform_(generator=self.generator)
+
+    def gamma(self, shape: Tensor) -> Tensor:
+        """Of unit rate, (..., size), for shapes (..., 1)."""
+        levels = self.uniform(*shape.shape[:-1]).clamp_min(1e-16).cpu().numpy()
+        return torch.as_tensor(scipy.special.gammaincinv(shape.detach().cpu().numpy(), levels)).to(self.origin)
 
     def leading(self, features: Tensor) -> Tensor:
         """(..., n, size) as (size, ..., n), with every batch dimension present."""

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..calculus.autodiff import refuse_tracing
 from ..calculus.indices import Index, times, total
 from .function import FeatureRequest, TooRough
 from .radial import Radial
@@ -77,6 +78,7 @@ class Matern(Radial):
             )
 
     def _profile(self, squared: Callable[[float], Tensor]) -> Callable[[dict[int, Any]], Tensor]:
+        refuse_tracing()
         argument = squared(2 * self.nu)
         r = argument.detach().sqrt()
         shared = (r, r.neg().exp_())
@@ -97,8 +99,8 @@ class Matern(Radial):
 
     def _frequency_scales(self, draw: FeatureRequest) -> tuple[Tensor, Tensor]:
         """A quarter of the draws favour the spectrum's tail, where most of a derivative's variance lies."""
-        nu = draw.origin.new_full((draw.size,), self.nu)
+        nu = draw.origin.new_full((1,), self.nu)
         true = torch.distributions.Gamma(nu, nu)
         tail = torch.distributions.Gamma(0.5, nu)
-        drawn = torch.where(torch.rand_like(nu) < 0.25, tail.sample(), true.sample())
+        drawn = torch.where(draw.uniform() < 0.25, draw.gamma(tail.concentration), draw.gamma(nu)) / nu
         return drawn.rsqrt(), (0.75 + 0.25 * (tail.log_prob(drawn) - true.log_prob(drawn)).exp()).rsqrt()

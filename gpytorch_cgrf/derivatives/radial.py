@@ -108,7 +108,7 @@ class Radial(CovarianceFunction):
 
 def cosines(draw: FeatureRequest, dims: list[int], frequencies: Tensor, amplitudes: Tensor | float = 1.0) -> Function:
     """Random Fourier features, for frequencies of shape (..., len(dims), size)."""
-    phases = draw.origin.new_empty(draw.size).uniform_(0, math.tau)
+    phases = math.tau * draw.uniform()
     return lambda x: draw.leading(
         math.sqrt(2) * amplitudes * ((x - draw.origin)[..., dims] @ frequencies + phases).cos()
     )
@@ -168,5 +168,4 @@ class RationalQuadratic(Radial):
         return lambda polynomials: total(times(p, psi(m)) for m, p in polynomials.items())
 
     def _frequency_scales(self, draw: FeatureRequest) -> tuple[Tensor, float]:
-        alpha = self.alpha.expand(*self.alpha.shape[:-1], draw.size)
-        return torch.distributions.Gamma(alpha, alpha).sample().sqrt(), 1.0
+        return (draw.gamma(self.alpha) / self.alpha).sqrt(), 1.0

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import torch
 from gpytorch import kernels
+from linear_operator import to_dense
 from torch import Tensor
 
 from ..calculus.indices import Index
@@ -53,6 +54,8 @@ def builds(*kernel_classes: type) -> Callable[[_Function], _Function]:
 
 def covariance_of(kernel: kernels.Kernel, request: Request) -> CovarianceFunction:
     """The covariance function of kernel(x1, x2), which applies active_dims."""
+    if _overrides(kernel, "__call__"):
+        return Autograd(kernel, request.dims, request.tasks, is_called=True)
     if kernel.active_dims is not None:
         active = kernel.active_dims.reshape(-1).tolist()
         if max(active) >= len(request.dims):
@@ -65,12 +68,22 @@ def covariance_of(kernel: kernels.Kernel, request: Request) -> CovarianceFunctio
 
 def forward_covariance(kernel: kernels.Kernel, request: Request) -> CovarianceFunction:
     """The covariance function of kernel.forward(x1, x2), which does not."""
+    builder = _BUILDERS.get(type(kernel)) or next((_BUILDERS[k] for k in type(kernel).__mro__ if k in _BUILDERS), None)
+    if builder is None or _overrides(kernel, "forward") or _overrides(kernel, "covar_dist"):
+        return Autograd(kernel, request.dims, request.tasks)
+    return builder(kernel, request)
+
+
+def _overrides(kernel: kernels.Kernel, method: str) -> bool:
+    """Whether the kernel computes something else than the class whose closed form is known, or than any kernel."""
+    if method in vars(kernel):
+        return True
     for kernel_class in type(kernel).__mro__:
-        if kernel_class in _BUILDERS:
-            return _BUILDERS[kernel_class](kernel, request)
-        if "forward" in vars(kernel_class):  # a subclass that computes something else
-            break
-    return Autograd(kernel, request.dims, request.tasks)
+        if kernel_class in _BUILDERS or kernel_class is kernels.Kernel:
+            return False
+        if method in vars(kernel_class):
+            return True
+    return False
 
 
 def per_column(kernel: kernels.Kernel, values: Tensor, request: Request) -> Sequence[Tensor]:
@@ -152,6 +165,8 @@ def _product(kernel: kernels.ProductKernel, request: Request) -> CovarianceFunct
 
 
 def _task_covariance(kernel: kernels.IndexKernel) -> Tensor:
+    if type(kernel) is not kernels.IndexKernel:  # subclasses parametrise the matrix in their own ways
+        return to_dense(kernel.covar_matrix).double()
     factor = kernel.covar_factor.double()
     return factor @ factor.mT + torch.diag_embed(kernel.var.double())
 
@@ -160,7 +175,7 @@ def _task_covariance(kernel: kernels.IndexKernel) -> Tensor:
 def _index(kernel: kernels.IndexKernel, request: Request) -> CovarianceFunction:
     if len(request.dims) != 1:
         raise ValueError("IndexKernel needs active_dims to name the one column that holds the task numbers.")
-    if type(kernel) is not kernels.IndexKernel:  # subclasses parametrise the matrix in their own ways
+    if type(kernel) is not kernels.IndexKernel:  # its forward reads this, and not covar_matrix
         return Lookup(kernel._eval_covar_matrix().double(), request.dims[0])
     return Lookup(_task_covariance(kernel), request.dims[0])
 

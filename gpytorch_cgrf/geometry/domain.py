@@ -113,6 +113,9 @@ class Part(Migrated):
             [ 0.,  1.]])
     """
 
+    points = torch.zeros(0, 0, dtype=torch.float64, device="cpu")
+    """The isolated points that it holds, which only `Points` has."""
+
     def __init__(self, space: Space, pieces: dict[int, Tensor], name: str) -> None:
         self.space = space
         self._name = name
@@ -195,8 +198,8 @@ class Part(Migrated):
         return [Part(self.space, {i: row[None]}, self._name) for i, own in self.pieces.items() for row in own]
 
     def __or__(self, other: Part) -> Part:
-        if not isinstance(other, Part):
-            raise TypeError(f"A part joins only with another part, not with {other!r}.")
+        if not isinstance(other, Part) or not other.pieces:
+            raise TypeError(f"A part joins only with another stretch of boundary, not with {other!r}.")
         if not self.space.same_as(other.space):
             raise ValueError(f"{self} and {other} belong to different domains. Take both from the same one.")
         pieces = dict(self.pieces)

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from ..calculus.autodiff import refuse_tracing
 from .domain import Part
 from .rays import hit_faces
 from .tensors import constant
@@ -64,6 +65,7 @@ class _AlongLines(Projection):
         return x
 
     def forward(self, x: Tensor, part: Part) -> Tensor:
+        refuse_tracing()
         flat = x.double().reshape(-1, x.shape[-1])
         origins = self._origins(flat, part)
         lines = self.lines(flat, part)

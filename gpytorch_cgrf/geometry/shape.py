@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..calculus.autodiff import refuse_tracing
 from . import charts
 from .quadrature import Rule
 from .tensors import EPSILON, chunks_against, constant, fingerprint, midpoints, seeded, uniform
@@ -244,6 +245,7 @@ class Shape:
 
     def nearest(self, pieces: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """The nearest point on any of the pieces, and its normal, for x of shape (n, dim)."""
+        refuse_tracing()
         pieces = pieces.to(x.device)
         return self.project(pieces[self.nearest_piece(pieces, x.detach())], x)
 

@@ -13,7 +13,8 @@ from torch import Tensor
 from ..calculus.autodiff import outside_inference_mode
 from ..calculus.indices import Index
 from ..calculus.rows import as_points, in_row_chunks
-from ..derivatives.covariance import Groups
+from ..calculus.trees import map_tensors
+from ..derivatives.covariance import Groups, OutputCovariance
 from ..derivatives.function import FeatureRequest
 from ..derivatives.tiles import Rows
 from ..geometry.tensors import seeded
@@ -21,30 +22,58 @@ from ..kernels.constrained import constrained_kernels
 from ..means import mean_of_groups
 from ..solvers.base import Solver, draw_normal
 from ..solvers.model import ModelParts
+from ..solvers.prior import interleaved_mean
 from ..solvers.process import PosteriorProcess
 
 _FEATURE_VALUES_AT_ONCE = 1 << 20
 
 
 class _Paths:
+    """A pickle holds the frozen modules and the random numbers. The features are made again from their seed."""
+
     def __init__(self, parts: ModelParts, origin: Tensor, num_paths: int, num_features: int, seed: int) -> None:
-        self.process = process = PosteriorProcess(parts, origin[None])
+        process = PosteriorProcess(parts, origin[None])
+        self.kernel = parts.kernel
+        self.mean = parts.mean
+        self.origin = origin
+        self.num_features = num_features
+        self.seed = seed
         self.num_tasks = process.num_tasks
-        self.width = len(origin)
-        self.chunk = max(16, _FEATURE_VALUES_AT_ONCE // (num_features * process.batch_shape.numel()))
-        unshared = torch.Generator(origin.device).manual_seed(seed + 1)
-        draw = FeatureRequest(num_features, origin.double(), len(process.batch_shape), unshared)
+        self.dtype = process.dtype
+        self.rows_at_once = process.chunk_size()
+        mixing = process.prior.mixing
+        self.layout = process.layout._replace(mixing=None if mixing is None else mixing.detach().clone())
+        self._make_features()
+        generator = torch.Generator(origin.device).manual_seed(seed + 2)
+        self.heights = origin.new_empty(*process.batch_shape, num_paths, num_features, dtype=torch.float64)
+        self.heights.normal_(std=num_features**-0.5, generator=generator)
+        self.observed: Groups | None = None
+        if process.solver is not None:
+            self.amounts = self._matheron(process.solver, generator)
+            self.observed = _detached(process.solver.observed)
+
+    def _make_features(self) -> None:
+        self.covariance = OutputCovariance(self.kernel, self.origin[None], outputs=self.layout.outputs, latent=True)
+        unshared = torch.Generator(self.origin.device).manual_seed(self.seed + 1)
         self.features = []
-        with torch.random.fork_rng([] if origin.is_cpu else [origin.device], device_type=origin.device.type):
-            for task in range(process.prior.outputs):
-                torch.manual_seed(seed)  # the tasks share their features, which is what correlates them
-                self.features.append(process.prior.covariance.covars[task, task].features(draw))
-            self.heights = draw.normal(*process.batch_shape, num_paths) / num_features**0.5
-        self.amounts = None if process.solver is None else self._matheron(process.solver, unshared)
+        for task in range(self.layout.outputs):
+            shared = torch.Generator(self.origin.device).manual_seed(self.seed)
+            draw = FeatureRequest(
+                self.num_features, self.origin.double(), len(self.layout.batch_shape), shared, unshared
+            )
+            self.features.append(self.covariance.covars[task, task].features(draw))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("covariance", "features")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        with torch.no_grad():
+            self._make_features()
 
     def _matheron(self, solver: Solver, generator: torch.Generator) -> Tensor:
         """What multiplies Cov(u(x), u(Z)) in each path, (..., paths, observed rows)."""
-        drawn = mean_of_groups(self._prior, self.process.prior.outputs, solver.observed)
+        drawn = mean_of_groups(self._prior, self.layout.outputs, solver.observed)
         drawn = (drawn if solver.observed.rows[0].picked else drawn.flatten(-2)).movedim(0, -2)
         drawn = drawn + solver.draw_noise(drawn, generator)
         wanted = solver.centre[..., None, :]
@@ -56,33 +85,42 @@ class _Paths:
         """Zero-mean draws, (paths, ..., n, outputs)."""
 
         def drawn(rows: Tensor) -> Tensor:
-            return torch.stack(
-                [(self.heights @ features(rows).movedim(0, -2)).movedim(-2, 0) for features in self.features]
-            )
+            return torch.stack([(self.heights @ f(rows).movedim(0, -2)).movedim(-2, 0) for f in self.features])
 
-        return in_row_chunks(drawn, x, self.chunk).movedim(0, -1)
+        chunk = max(16, _FEATURE_VALUES_AT_ONCE // (self.num_features * self.layout.batch_shape.numel()))
+        return in_row_chunks(drawn, x, chunk).movedim(0, -1)
 
     def require_derivatives(self, x: Tensor, indices: Sequence[Index]) -> None:
         with torch.no_grad():
-            for task in range(self.process.prior.outputs):
-                self.process.prior.covariance.covars[task, task].encode(x, indices)
+            for task in range(self.layout.outputs):
+                self.covariance.covars[task, task].encode(x, indices)
 
     def _latent(self, x: Tensor) -> Tensor:
-        rows = Rows.values(x)
-        values = self._prior(x).flatten(-2) + self.process.prior.mean(Groups([rows]))
-        return values if self.amounts is None else values + (self.amounts @ self.process.cross(rows).mT).movedim(-2, 0)
+        rows = Groups([Rows.values(x)])
+        values = self._prior(x).flatten(-2) + interleaved_mean(self.mean, self.layout.outputs, rows)
+        if self.observed is None:
+            return values
+        return values + (self.amounts @ self.covariance.between(rows, self.observed, dtype=torch.float64).mT).movedim(
+            -2, 0
+        )
 
     @outside_inference_mode
     def __call__(self, x: Tensor) -> Tensor:
-        x = as_points(x, self.width)
-        extra = x.shape[: max(0, x.dim() - 2 - len(self.process.batch_shape))]
+        x = as_points(x, len(self.origin))
+        extra = x.shape[: max(0, x.dim() - 2 - len(self.layout.batch_shape))]
         # Batch dimensions that the model lacks are just more rows.
         rows = x.flatten(0, len(extra) - 1).movedim(0, -3).flatten(-3, -2) if extra else x
-        values = self.process.as_tasks(in_row_chunks(self._latent, rows, self.process.chunk_size()))
+        values = self.layout.as_tasks(in_row_chunks(self._latent, rows, self.rows_at_once))
         if extra:
             row_dim = -2 if self.num_tasks else -1
             values = values.unflatten(row_dim, (-1, x.shape[-2])).movedim(row_dim - 1, 1).unflatten(1, extra)
-        return values.to(torch.promote_types(x.dtype, self.process.dtype))
+        return values.to(torch.promote_types(x.dtype, self.dtype))
+
+
+def _detached(groups: Groups) -> Groups:
+    """Inducing points and coefficients go on being trained."""
+    own = [Rows(*map_tensors(lambda tensor: tensor.detach().clone(), tuple(rows))) for rows in groups.rows]
+    return groups._replace(rows=own)
 
 
 def _origin(parts: ModelParts) -> Tensor:
@@ -105,7 +143,9 @@ def sample_paths(
 ) -> _Paths:
     """Posterior draws, as a differentiable function from x, (n, d), to (num_paths, n) or (num_paths, n, tasks).
 
-    They meet the conditions to rounding error, cost linearly in n, and do not change if the model is trained further.
+    They meet the conditions to rounding error, cost linearly in n, and can be saved with ``torch.save``. They do not
+    change if the model is trained further, unless a target is a plain function that reads a changing value: hold such a
+    value in a module.
     They come from the prior if the model has no data, or under ``gpytorch.settings.prior_mode()``. Their covariance is
     off by about 1 / sqrt(num_features) of the prior variance, and by a few times that where derivatives enter.
     ``operator(paths)`` gives draws of L u.

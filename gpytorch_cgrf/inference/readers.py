@@ -65,10 +65,15 @@ class Reader:
         return values if self.process.num_tasks else values[..., None]
 
     def target(self, values: Tensor) -> Tensor:
-        """A batch of targets belongs to the latent functions, where the model mixes those into tasks."""
+        """Where the model turns a batch into tasks, a batch of targets has one for each task, however they mix."""
         values = values.to(self.template)
-        is_mixed = values.dim() > 1 and self.process.prior.mixing is not None
-        return self.process.as_tasks(values) if is_mixed else values[..., None]
+        layout = self.process.layout
+        if values.dim() == 1 or layout.mixing is None:
+            return values[..., None]
+        # With other numbers of latent functions and tasks, no task is promised any one of the values but zero.
+        latents, tasks = layout.mixing.shape[-2:]
+        own = torch.eye(tasks).to(values) if latents == tasks else values.new_full((latents, tasks), 1 / latents)
+        return layout._replace(mixing=own).as_tasks(values)
 
     def covariance(self, left: Rows, right: Rows | None = None) -> Tensor:
         return self._by_task(self.process.covariance(left, right, diag=True))
@@ -90,12 +95,16 @@ class PredictionReader(Reader):
         self.dtype = self.parts.inputs.dtype
 
     def _predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        model = self.parts.model
+        model = self.parts.outer
         x = x.to(self.dtype)
         x = x if self.parts.operator_kernel is None else tag(x, 0)
         belief = model.posterior(x) if hasattr(model, "posterior") else model(x)
         has_tasks = hasattr(model, "posterior") or len(belief.event_shape) > 1
-        mean, variance = (t.double() if has_tasks else t.double()[..., None] for t in (belief.mean, belief.variance))
+        lazy = getattr(getattr(belief, "distribution", belief), "lazy_covariance_matrix", None)
+        is_flat = lazy is not None and belief.mean.shape[-1] == 1 or not has_tasks
+        # `variance` would warn where it is zero.
+        variance = lazy.diagonal().reshape(belief.mean.shape) if is_flat and lazy is not None else belief.variance
+        mean, variance = (t.double() if has_tasks else t.double()[..., None] for t in (belief.mean, variance))
         return mean, variance
 
     def mean(self, rows: Rows) -> Tensor:

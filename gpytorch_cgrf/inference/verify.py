@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
-import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from ..kernels.constrained import ConstrainedKernel, constrained_kernels
 from ..means import ConstrainedMean
 from ..solvers.model import ModelParts
 from .advice import advice_for
+from .outputs import TOLERANCE, can_predict, output_residuals
 from .readers import PredictionReader, Reader
 
 _LIMITS = {torch.float64: (1e-9, 1e-10), torch.float32: (1e-5, 1e-5)}
@@ -95,7 +97,14 @@ def _measure_integral(probe: Probe, rules: tuple[Rule, Rule], reader: Reader) ->
     return _Measurement(mean, variance, reader.values(rules[0][0][:16], float(rules[0][1].sum())))
 
 
-def _check(condition: BaseCondition, task: int | None, reader: Reader, limits: tuple[float, float]) -> Check:
+def _check(
+    condition: BaseCondition,
+    task: int | None,
+    reader: Reader,
+    limits: tuple[float, float],
+    output: tuple[Tensor, Tensor] | None,
+) -> Check:
+    """`output` is what finite differences of the model's own predictions leave, and the size of L."""
     tasks = slice(None) if task is None else slice(task, task + 1)
     name = repr(condition) + (f", task {task}" if task != condition.task else "")
 
@@ -121,6 +130,11 @@ def _check(condition: BaseCondition, task: int | None, reader: Reader, limits: t
             name += ", with quadrature error"
             limits = _QUADRATURE_LIMITS
     absolute, relative, relative_variance = torch.stack(worst).amax(0).tolist()
+    if output is not None:
+        missed = largest(output[0])
+        shortfall = float((missed / (scale + output[1] * field)).max())
+        if not shortfall <= TOLERANCE:
+            return Check(f"{name}, in the model's own output", float(missed.max()), shortfall, relative_variance, False)
     return Check(name, absolute, relative, relative_variance, relative <= limits[0] and relative_variance <= limits[1])
 
 
@@ -142,7 +156,8 @@ def verify(model: Any) -> Report:
 
     In float64 the mean's residual must be at most 1e-9 of the scale of L u, and the variance of L u at most 1e-10 of
     the base kernel's. In float32 both limits are 1e-5. An integral is measured by an independent rule, and may show a
-    quadrature error of up to 1e-3. A model that transforms its inputs or outputs is measured through its predictions.
+    quadrature error of up to 1e-3. The model's own output must also meet each condition of first order, by finite
+    differences, to 2e-3. A model that transforms its inputs or outputs is measured through its predictions.
 
     The report's ``.advice`` names training points outside the domain, a length-scale far below the data's spacing, and
     a kernel that correlates points across a gap. It leaves ``.ok`` as it is.
@@ -165,20 +180,28 @@ def verify(model: Any) -> Report:
     elif reason:
         notes.append(
             f"The model was measured through its predictions, because {reason}. Conditions hold in the units that the "
-            "modules see: remove the transform (in BoTorch, pass outcome_transform=None and no input_transform)."
+            "modules see: remove the transform, or in BoTorch use ConstrainedSingleTaskGP."
         )
     if not any(isinstance(m, ConstrainedMean) for m in getattr(parts.mean, "modules", list)()):
         notes.append("The mean is not a ConstrainedMean, so it meets the conditions only by chance.")
-    was_training = getattr(model, "training", False) and reason and not prior_only
+    with _predicting(parts.outer), torch.no_grad():
+        for kernel, task in promised:
+            reader = (PredictionReader if reason and not prior_only else Reader)(parts, kernel, not prior_only)
+            outputs = output_residuals(reader, kernel.conditions) if not reason and can_predict(parts) else {}
+            for condition in kernel.conditions:
+                own = condition.task if task is None else task
+                checks.append(_check(condition, own, reader, limits, outputs.get(id(condition))))
+        advice = () if reason else advice_for(parts, promised[0][0])
+    return Report(tuple(checks), tuple(notes), advice)
+
+
+@contextmanager
+def _predicting(model: Any) -> Iterator[None]:
+    was_training = getattr(model, "training", False)
     try:
         if was_training:
             model.eval()
-        with torch.no_grad(), warnings.catch_warnings(action="ignore"):
-            for kernel, task in promised:
-                reader = (PredictionReader if reason and not prior_only else Reader)(parts, kernel, not prior_only)
-                checks += [_check(c, c.task if task is None else task, reader, limits) for c in kernel.conditions]
-            advice = () if reason else advice_for(parts, promised[0][0])
+        yield
     finally:
         if was_training:
             model.train()
-    return Report(tuple(checks), tuple(notes), advice)

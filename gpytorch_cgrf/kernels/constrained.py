@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
+import contextlib
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import gpytorch
 import torch
+from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
+from gpytorch.module import RandomModuleMixin
+from gpytorch.priors import Prior
 from torch import Tensor, nn
 
 from ..calculus.autodiff import outside_inference_mode
@@ -16,6 +19,7 @@ from ..calculus.rows import as_points, per_row
 from ..calculus.values import copied, distinct_modules
 from ..conditions.base import BaseCondition
 from ..constructions.axis.stacked import StackedCovariance
+from ..constructions.corners.corners import without_corner_warnings
 from ..constructions.covariance import ConstrainedCovariance
 from ..constructions.field import ConstrainedField
 from ..constructions.plan import Plan, make_plans
@@ -27,6 +31,8 @@ from ..geometry.projections import Projection
 from ..geometry.tensors import seeded
 from ..saving import record
 from ..saving.attributes import renamed
+from .faithful import require_faithful
+from .lineage import note_copy, note_random_twin
 from .operator import OperatorKernel
 from .sharing import SliceMemo
 from .wrapper import WrapperKernel
@@ -51,6 +57,11 @@ class ConstrainedKernel(WrapperKernel):
     tensor([0.0000, 0.1216, 0.0000])
     """
 
+    _cached_plans: list[Plan] | None = None
+    _checked_for: tuple[list[Any], list[bool]] | None = None
+    _is_loaded = False
+    """Whether it comes from a pickle, and was checked when it was first made."""
+
     def __init__(
         self,
         base_kernel: Kernel,
@@ -70,11 +81,8 @@ class ConstrainedKernel(WrapperKernel):
         sources = [s for c in self.conditions for s in c.sources() if not isinstance(s, Projection)]
         self.condition_modules = distinct_modules(sources, already_in=self)
         self.space = self.conditions[0].space
-        active = [] if base_kernel.active_dims is None else base_kernel.active_dims.tolist()
-        holds_domain = len(active) == self.space.width and (max(active) >= len(active) or active == sorted(active))
-        self.input_dims: list[int] | None = active if holds_domain else None
-        self._cached_plans: list[Plan] | None = self._make_plans()
-        self._check()
+        self.input_dims = _domain_dims(base_kernel, self.space.width)
+        self._set_up(self._structure())
 
     def blank_row(self) -> Tensor:
         return next(self.parameters(), torch.empty(0)).new_zeros(1, self.space.width, dtype=torch.float64)
@@ -106,7 +114,12 @@ class ConstrainedKernel(WrapperKernel):
     def _check_targets(self) -> None:
         for condition in self.conditions:
             if condition.is_pointwise:
-                x = condition.part.sample_with_normals(11, seeded())[0]
+                x = condition.part.sample_with_normals(13, seeded())[0]
+                for value in (condition.target_value, *condition.coefficient_values()):
+                    value.inspect(x, self.space.bounds)
+                values = condition.target_at(x)
+            elif len(condition.part.points):
+                x = condition.part.points
                 values = condition.target_at(x)
             else:
                 x = self.space.sample(1, seeded())
@@ -130,30 +143,76 @@ class ConstrainedKernel(WrapperKernel):
             for task in range(len(self.plans)):
                 self.bound_field(task, self.blank_row()).check(learnt)
 
+    def _structure(self) -> tuple[list[Any], list[bool]]:
+        """What the plans depend on, and the modes of any networks, on which it depends whether rows are independent."""
+        modules = list(self.base_kernel.modules())
+        kernels = [m for m in modules if isinstance(m, Kernel)]
+        kinds = [
+            (_own_class(m), getattr(m, "nu", None), m.active_dims is None or m.active_dims.tolist()) for m in kernels
+        ]
+        modes = [m.training for m in modules if not isinstance(m, Kernel | nn.ModuleList | Interval | Prior)]
+        return [kinds, _own_class(self.weights)], modes
+
     @property
     def plans(self) -> list[Plan]:
-        if self._cached_plans is None:
-            with warnings.catch_warnings(action="ignore"):  # they were given when the kernel was made
-                self._cached_plans = self._make_plans()
+        """Made again if a part of the base kernel, or the weights, have been replaced."""
+        structure = self._structure()
+        if self._cached_plans is None or self._checked_for != structure:
+            self._set_up(structure)
+        assert self._cached_plans is not None
         return self._cached_plans
+
+    def _set_up(self, structure: tuple[list[Any], list[bool]]) -> None:
+        before = (self._cached_plans, self._checked_for, self.input_dims)
+        is_new = self._cached_plans is None or self._checked_for is None or self._checked_for[0] != structure[0]
+        try:
+            if is_new:
+                self.input_dims = _domain_dims(self.base_kernel, self.space.width)
+            if not self._is_loaded:
+                require_faithful(self.base_kernel, self.space, self.input_dims is not None, self.blank_row())
+            if is_new:
+                with without_corner_warnings() if self._is_loaded or before[0] else contextlib.nullcontext():
+                    self._cached_plans = self._make_plans()
+            self._checked_for = structure
+            if is_new and not self._is_loaded:
+                self._check()
+        except BaseException:
+            self._cached_plans, self._checked_for, self.input_dims = before
+            raise
+        self._is_loaded = False
+
+    def to_random_module(self) -> gpytorch.Module:
+        twin = super().to_random_module()
+        if isinstance(self.weights, nn.Module) and list(self.weights.parameters()):
+            twin._cached_plans = None  # they hold the weights from before the copy
+        note_random_twin(self, twin)
+        return twin
 
     def with_base(self, base_kernel: Kernel, plans: list[Plan]) -> ConstrainedKernel:
         """A twin that shares its conditions, for a base kernel of the same structure. It skips the set-up."""
         twin = type(self).__new__(type(self))
-        vars(twin).update(vars(self), _modules={**self._modules, "base_kernel": base_kernel}, _cached_plans=plans)
+        twin.__dict__.update(vars(self), _modules={**self._modules, "base_kernel": base_kernel}, _cached_plans=plans)
+        twin._checked_for = twin._structure()
         return twin
 
     def bound_field(self, task: int, like: Tensor) -> ConstrainedField:
         own = task if self.num_outputs_per_input(like, like) > 1 else 0
-        return ConstrainedField(self.plans[task if len(self.plans) > 1 else 0], self.base_covariance((own, own)), like)
+        plans = self.plans
+        return ConstrainedField(plans[task if len(plans) > 1 else 0], self.base_covariance((own, own)), like)
 
     def stacked(self) -> StackedCovariance | None:
         """The shortcut for an unbatched RBF kernel on a box, if it applies at the current length-scales."""
         rbf = self.base_kernel.base_kernel if type(self.base_kernel) is ScaleKernel else self.base_kernel
-        if type(rbf) is not RBFKernel or rbf.active_dims is not None or self.base_kernel.active_dims is not None:
+        if (
+            type(rbf) is not RBFKernel
+            or {"forward", "covar_dist"} & vars(rbf).keys()
+            or rbf.active_dims is not None
+            or self.base_kernel.active_dims is not None
+        ):
             return None
-        axes = self.plans[0].stacked_axes
-        if axes is None or len(self.plans) > 1 or rbf.raw_lengthscale.dim() > 2:
+        plans = self.plans
+        axes = plans[0].stacked_axes
+        if axes is None or len(plans) > 1 or rbf.raw_lengthscale.dim() > 2:
             return None
         return axes.bind(rbf.lengthscale)
 
@@ -198,17 +257,32 @@ class ConstrainedKernel(WrapperKernel):
 
     def __getstate__(self) -> dict[str, Any]:
         # Plans are rebuilt on loading, so that their classes are no part of the saved format.
-        return {**super().__getstate__(), "_cached_plans": None, "_format": record.FORMAT}
+        unsaved = {"_cached_plans": None, "_checked_for": None}
+        return {**super().__getstate__(), **unsaved, "_format": record.FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         record.require_format(state["_format"])
-        super().__setstate__(renamed(state))
+        super().__setstate__({**renamed(state), "_is_loaded": True})
 
     def __deepcopy__(self, memo: dict[int, Any]) -> ConstrainedKernel:
-        return copied(self, memo)
+        twin = copied(self, memo)
+        note_copy(self, twin)
+        return twin
+
+
+def _own_class(module: Any) -> type:
+    """Pyro's copies get a new subclass each time."""
+    return type(module).__bases__[1] if isinstance(module, RandomModuleMixin) else type(module)
+
+
+def _domain_dims(base_kernel: Kernel, width: int) -> list[int] | None:
+    """The input columns that the domain lies in, if the kernel's active_dims pick them out of more."""
+    active = [] if base_kernel.active_dims is None else base_kernel.active_dims.tolist()
+    return active if len(active) == width and (max(active) >= len(active) or active == sorted(active)) else None
 
 
 def checked_conditions(conditions: Iterable[BaseCondition]) -> tuple[BaseCondition, ...]:
+    """All on one space. Conditions at `Points` are placed on that of the others."""
     given = (conditions,) if isinstance(conditions, BaseCondition) else tuple(conditions)
     if not given:
         raise ValueError("There are no conditions. Give at least one, or use the base kernel as it is.")
@@ -217,9 +291,12 @@ def checked_conditions(conditions: Iterable[BaseCondition]) -> tuple[BaseConditi
             raise TypeError(f"Expected conditions such as Dirichlet(part), but got {condition!r}.")
         if not hasattr(condition, "target_value"):
             raise TypeError(f"{type(condition).__name__}.__init__ must call super().__init__(part, value).")
-        if not condition.space.same_as(given[0].space):
+    first = next((condition for condition in given if not len(condition.part.points)), given[0])
+    given = tuple(condition.placed(first.space) for condition in given)
+    for condition in given:
+        if not condition.space.same_as(first.space):
             raise ValueError(
-                f"{given[0]} and {condition} lie on different domains. Take all parts from one domain; for a Product, "
+                f"{first} and {condition} lie on different domains. Take all parts from one domain; for a Product, "
                 "take them from its factors."
             )
     return given

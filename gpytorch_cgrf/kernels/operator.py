@@ -9,7 +9,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..calculus.autodiff import outside_inference_mode
+from ..calculus.autodiff import outside_inference_mode, refuse_tracing
 from ..calculus.indices import Components, accumulate
 from ..calculus.operators import Operator, as_operator
 from ..calculus.rows import as_points
@@ -51,6 +51,7 @@ def as_operators(operators: Iterable[Operator]) -> tuple[Operator, ...]:
 
 
 def grouped(operators: Sequence[Operator], tagged: Tensor) -> Groups:
+    refuse_tracing()
     x = tagged[..., :-1]
     column = tagged[..., -1].detach()
     # Learnt inducing points carry a tag too. It gets no gradient, but weight decay may nudge it.

@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
+from torch.utils.hooks import unserializable_hook
 
 from ..calculus.indices import Index
 from ..derivatives.function import CovarianceFunction, Derivatives
@@ -80,7 +81,7 @@ class SliceMemo:
 
     def forget_after_backward(self, result: Tensor) -> None:
         if result.requires_grad:
-            result.register_hook(functools.partial(_forget, weakref.ref(self)))
+            result.register_hook(unserializable_hook(functools.partial(_forget, weakref.ref(self))))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SliceMemo, ()

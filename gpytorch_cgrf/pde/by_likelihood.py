@@ -93,7 +93,7 @@ class LikelihoodSolver:
         self.source_size = float(torch.cat(source).std(correction=0)) + 1e-3 * (size or self.field_size * strongest)
 
     def _equation_rows(self, most: int | None) -> list[Observed]:
-        rows = slice(None)
+        rows: slice | Tensor = slice(None)
         if most is not None and len(self.points) > most:
             rows = farthest(self.points, most, self.points[:0], self.problem.extents)
         if not self.problem.measured:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from ..calculus.indices import times, total
 from ..calculus.rows import per_row
 from ..constructions.boundary import Boundary
 from ..constructions.corners.blends import is_cooling
+from ..constructions.corners.corners import without_corner_warnings
 from ..constructions.harmonic.construction import HarmonicWeights
 from ..derivatives.covariance import OutputCovariance
 from ..derivatives.tiles import Rows
@@ -53,7 +53,7 @@ class Family:
         """Again whenever an unknown that it depends on has moved."""
         if isinstance(self.weights, PdeDefault):
             self.weights = PdeDefault(diffusion_of(self.problem))
-        with warnings.catch_warnings(action="ignore"):  # disagreeing corners are the solver's business
+        with without_corner_warnings():  # disagreeing corners are the solver's business
             self.kernel = ConstrainedKernel(self.base(np.zeros(self.count)), self.problem.conditions, self.weights)
         self.walls = self.problem.walls()
         self.relaxed_plans = [plan.relaxed() for plan in self.kernel.plans]
@@ -62,7 +62,9 @@ class Family:
         is_lifted = [plan.corners.lift() is not None for plan in self.kernel.plans]
         self.levels = [0.0 if lifted else _level(plan.boundary) for plan, lifted in zip(self.kernel.plans, is_lifted)]
         self.has_fronts = any(is_lifted) and getattr(self.weights, "diffusion", None) is not None
-        is_fixed = (all(is_lifted) or isinstance(self.weights, HarmonicWeights)) and not self.kernel.plans[0].integrals
+        is_fixed = (all(is_lifted) or isinstance(self.weights, HarmonicWeights)) and all(
+            c.is_pointwise for c in self.problem.conditions
+        )
         self.means = (
             PointCache()
             if is_fixed and not any(p.requires_grad for p in self.kernel.condition_modules.parameters())
@@ -90,7 +92,9 @@ class Family:
             for shape, columns, log_length in zip(space.shapes, space.columns, log_lengths):
                 options = {"active_dims": columns, "lengthscale_constraint": on_log_scale()}
                 factor = (
-                    kernels.RBFKernel(**options) if self.nu == math.inf else HalfIntegerMaternKernel(self.nu, **options)
+                    kernels.RBFKernel(**options)
+                    if self.nu == math.inf
+                    else HalfIntegerMaternKernel(self.nu or 0, **options)
                 )
                 factor.double().raw_lengthscale.data.fill_(log_length + math.log(shape.size))
                 factors.append(factor)

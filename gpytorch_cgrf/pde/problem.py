@@ -108,13 +108,13 @@ class PdeProblem:
 
     def walls(self) -> tuple[Rows, Tensor] | None:
         """Every pointwise condition at some of its probes, as one set of rows, and their targets."""
-        found = []
+        found: list[tuple[Tensor, Components, Tensor]] = []
         for condition in (condition for condition in self.conditions if condition.is_pointwise):
             for probe in condition.probes():
                 ((x, components),) = probe.readings
                 tasks = range(self.outputs) if condition.task is None else [condition.task]
                 is_on_each = self.outputs > 1 and None in components
-                on_each = [{task: components[None]} for task in tasks] if is_on_each else [components]
+                on_each: list[Components] = [{task: components[None]} for task in tasks] if is_on_each else [components]
                 found += [(x, own, per_row(probe.target, x)) for own in on_each]
         if not found:
             return None

@@ -184,7 +184,7 @@ def _checked_points(problem: PdeProblem, points: Any) -> int | Tensor | None:
     if problem.measured:
         raise ValueError("A source given as (x, values) holds at those points, so points= cannot be given too.")
     if isinstance(points, numbers.Integral):
-        if not 2 <= points <= 10_000:
+        if not 2 <= int(points) <= 10_000:
             raise ValueError(f"points must be from 2 to 10,000, not {points}.")
         return int(points)
     x = as_points(constant(points), problem.space.width, "points")

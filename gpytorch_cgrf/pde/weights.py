@@ -5,7 +5,7 @@ An equation corrects a lift that overshoots, but not one with thin layers. So th
 
 from __future__ import annotations
 
-from ..constructions.anchored.construction import AnchoredWeights
+from ..constructions.anchored.weights import AnchoredWeights
 from ..constructions.base import Background
 from ..constructions.boundary import Boundary
 from ..constructions.corners.blends import DirichletBlend

@@ -30,7 +30,7 @@ _MOVED = {
     "weights": {},
     "weights.families": {
         "constructions.weights": "KernelWeights PolynomialWeights GaussianWeights _get_width _set_width",
-        "constructions.anchored.construction": "AnchoredWeights",
+        "constructions.anchored.weights": "AnchoredWeights",
     },
 }
 """For each old module: today's modules, and the names that went there, as "old:new" where they changed."""

@@ -26,6 +26,7 @@ def digest(part: Part) -> str:
     for i, pieces in part.pieces.items():
         hashed.update(f"{i}:{len(pieces)}:".encode())
         hashed.update((pieces * 1e9).round().numpy().astype("<i8").tobytes())
+    hashed.update((part.points + 0.0).numpy().astype("<f8").tobytes())
     return hashed.hexdigest()
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import gpytorch
@@ -20,7 +19,15 @@ from ..means import OperatorMean
 
 
 class ModelParts:
-    def __init__(self, model: Any) -> None:
+    """With `as_stored`, a model that keeps its data in other units than the user's is taken as it is."""
+
+    def __init__(self, model: Any, as_stored: bool = False) -> None:
+        if hasattr(model, "in_users_units") and not as_stored:
+            model = model.in_users_units()
+        self.outer = model
+        """What the user calls. BoTorch keeps a variational model inside another."""
+        if not hasattr(model, "mean_module") and isinstance(getattr(model, "model", None), gpytorch.models.GP):
+            model = model.model
         for name in ("mean_module", "covar_module"):
             if not callable(getattr(model, name, None)):
                 raise ValueError(
@@ -92,12 +99,12 @@ class ModelParts:
         if self.inputs is None:
             return None
         x = self.inputs[..., :6, :].detach()
-        with torch.no_grad(), warnings.catch_warnings(action="ignore"):
-            if (scaling := getattr(self.model, "input_transform", None)) is not None:
+        with torch.no_grad():
+            if (scaling := getattr(self.outer, "input_transform", None)) is not None:
                 moved = scaling.transform(x)
                 if moved.shape != x.shape or not torch.allclose(moved, x, 1e-12, 0):
                     return f"its input_transform, {type(scaling).__name__}, moves the boundary"
-            if (scaling := getattr(self.model, "outcome_transform", None)) is not None:
+            if (scaling := getattr(self.outer, "outcome_transform", None)) is not None:
                 return f"its outcome_transform, {type(scaling).__name__}, rescales the boundary values"
             return None if self._forward_is_plain(x) else "its forward changes the inputs or the outputs of its modules"
 
@@ -124,5 +131,5 @@ class ModelParts:
         if reason := self.transformation():
             raise ValueError(
                 f"The model does not predict with mean_module and covar_module alone: {reason}. Remove that (in "
-                "BoTorch, pass outcome_transform=None and no input_transform), or move it inside the base modules."
+                "BoTorch, use ConstrainedSingleTaskGP), or move it inside the base modules."
             )

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import gpytorch
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.variational import LMCVariationalStrategy
@@ -14,6 +15,17 @@ from ..calculus.values import call_in_float64
 from ..derivatives.covariance import Groups
 from ..means import mean_of_groups
 from .model import ModelParts
+
+
+def missing_rows(targets: Tensor) -> Tensor:
+    """Which of the targets, (..., n), GPyTorch's `observation_nan_policy` leaves out."""
+    policy = gpytorch.settings.observation_nan_policy.value()
+    missing = targets.isnan()
+    if targets.isinf().any() or (policy == "ignore" and missing.any()):
+        raise ValueError(
+            'The training targets contain NaN or infinity. Drop those rows, or use observation_nan_policy("mask").'
+        )
+    return missing.reshape(-1, missing.shape[-1]).any(0).expand_as(missing) if policy == "mask" else missing
 
 
 class TrainingData(NamedTuple):
@@ -52,24 +64,12 @@ class PriorProcess:
 
     def mean(self, groups: Groups) -> Tensor:
         """(..., rows), with several outputs interleaved."""
-        mean = self.parts.mean
-        wide = groups._replace(rows=[rows._replace(x=rows.x.double()) for rows in groups.rows])
-        narrow = groups.rows[0].x.dtype
-
-        def function(x: Tensor) -> Tensor:
-            if narrow == torch.float64:
-                return call_in_float64(mean, x).to(x)
-            return mean(x.to(narrow)).to(x)  # the mean must know that these are float32 points
-
-        values = mean_of_groups(function, self.outputs if self.outputs > 1 else None, wide)
-        return values.flatten(-2) if self.outputs > 1 and not groups.rows[0].picked else values
+        return interleaved_mean(self.parts.mean, self.outputs, groups)
 
     def data(self) -> TrainingData:
         model = self.parts.model
         inputs = self.parts.train_inputs
         targets = model.train_targets
-        if not targets.isfinite().all():
-            raise ValueError("The training targets contain NaN or infinity. Drop those rows.")
         groups = self.parts.groups(inputs[0])
         is_multitask = self.num_tasks is not None and not groups.rows[0].picked
         flat = targets.flatten(-2) if is_multitask else targets
@@ -81,4 +81,25 @@ class PriorProcess:
                 raise ValueError("Batch-independent tasks need independent noise: give the likelihood rank=0.")
             flat = targets.mT
             noise = DiagLinearOperator(noise.diagonal().unflatten(-1, targets.shape[-2:]).mT)
-        return TrainingData(inputs[0], flat.double() - self.mean(groups), noise)
+        residuals = flat.double() - self.mean(groups)
+        if (missing := missing_rows(flat)).any():
+            # A reading with this much noise moves nothing, to rounding.
+            residuals = residuals.masked_fill(missing, 0.0)
+            scale = (
+                residuals.square().max() + noise.diagonal().max() + self.covariance.between(groups, None, True).max()
+            )
+            noise = noise.double() + DiagLinearOperator(1e30 * scale.detach().double() * missing)
+        return TrainingData(inputs[0], residuals, noise)
+
+
+def interleaved_mean(mean: Any, outputs: int, groups: Groups) -> Tensor:
+    wide = groups._replace(rows=[rows._replace(x=rows.x.double()) for rows in groups.rows])
+    narrow = groups.rows[0].x.dtype
+
+    def function(x: Tensor) -> Tensor:
+        if narrow == torch.float64:
+            return call_in_float64(mean, x).to(x)
+        return mean(x.to(narrow)).to(x)  # the mean must know that these are float32 points
+
+    values = mean_of_groups(function, outputs if outputs > 1 else None, wide)
+    return values.flatten(-2) if outputs > 1 and not groups.rows[0].picked else values

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from typing import NamedTuple
 
 import gpytorch
 import torch
@@ -18,6 +19,21 @@ from .model import ModelParts
 from .prior import PriorProcess
 
 _ENTRIES_AT_ONCE = 1 << 22
+
+
+class TaskLayout(NamedTuple):
+    """How latent, interleaved values become the model's outputs."""
+
+    batch_shape: torch.Size
+    outputs: int
+    mixing: Tensor | None
+    latent_dim: int
+
+    def as_tasks(self, values: Tensor) -> Tensor:
+        values = values.expand(*broadcast_shapes(values.shape[:-1], self.batch_shape), -1)
+        if self.mixing is not None:
+            return values.movedim(self.latent_dim - 1, -1) @ self.mixing
+        return values.unflatten(-1, (-1, self.outputs)) if self.outputs > 1 else values
 
 
 class PosteriorProcess:
@@ -36,6 +52,10 @@ class PosteriorProcess:
         elif parts.strategy is not None and self.prior.mixing is not None:
             self.batch_shape = broadcast_shapes(self.batch_shape, parts.strategy._variational_distribution.batch_shape)
 
+    @property
+    def layout(self) -> TaskLayout:
+        return TaskLayout(self.batch_shape, self.prior.outputs, self.prior.mixing, self.prior.latent_dim)
+
     def cross(self, rows: Rows) -> Tensor:
         """The prior covariance with the observed rows."""
         assert self.solver is not None
@@ -52,7 +72,7 @@ class PosteriorProcess:
         values = self.prior.mean(Groups([rows]))
         if self.solver is not None:
             values = values + (self.cross(rows) @ self.amounts.mT)[..., 0]
-        return values if rows.picked else self.as_tasks(values)
+        return values if rows.picked else self.layout.as_tasks(values)
 
     def covariance(self, left: Rows, right: Rows | None, diag: bool = False) -> Tensor:
         """With tasks interleaved. `right=None` means the left rows again."""
@@ -90,13 +110,6 @@ class PosteriorProcess:
             weights = (mixing[..., s] * mixing[..., t])[(..., *[None] * event, slice(None))]
             terms.append((latents.movedim(self.prior.latent_dim - event, -1) * weights).sum(-1))
         return total(terms)
-
-    def as_tasks(self, values: Tensor) -> Tensor:
-        """From latent, interleaved values to the model's outputs."""
-        values = values.expand(*broadcast_shapes(values.shape[:-1], self.batch_shape), -1)
-        if self.prior.mixing is not None:
-            return values.movedim(self.prior.latent_dim - 1, -1) @ self.prior.mixing
-        return values.unflatten(-1, (-1, self.prior.outputs)) if self.prior.outputs > 1 else values
 
     def mixed(self, covariance: Tensor, diag: bool) -> Tensor:
         event = covariance.shape[-1:] if diag else covariance.shape[-2:]

@@ -2,53 +2,17 @@
 
 from __future__ import annotations
 
-import numbers
-
 from torch import Tensor
 
-from ...calculus.indices import Columns
 from ...derivatives.function import CovarianceFunction
 from ...derivatives.stenciled import Stenciled
-from ...geometry.space import Space
 from ..base import Binding, Construction, Problem
 from ..layer.layout import thin_layers
-from ..weights import Weights
+from ..one_stage.construction import is_asked_for
+from ..weights import KernelWeights
 from .anchors import Anchors, has_room_for_anchors
 from .conditioning import Conditioning
-
-
-class AnchoredWeights(Weights):
-    """BaseCondition on anchor points along the boundary, then remove what is left, exactly, in a thin layer.
-
-    The anchors decide how good the prior is near the boundary, never whether the conditions hold. By default there
-    are up to 150 in two dimensions and 600 in three. Ask for more when the length-scale is under twice their spacing.
-
-    Args:
-        num_anchors: About how many, from 1 to 10,000. None is the default.
-
-    >>> rim = [cgrf.Dirichlet(cgrf.Disk([0, 0], 1).boundary)]
-    >>> kernel = cgrf.ConstrainedKernel(gpytorch.kernels.MaternKernel(), rim, cgrf.AnchoredWeights(400))
-    """
-
-    layer_share = 1.0
-    """The layer's thickness, in anchor spacings."""
-
-    def __init__(self, num_anchors: int | None = None) -> None:
-        super().__init__()
-        if num_anchors is not None and (
-            not isinstance(num_anchors, numbers.Integral) or not 1 <= num_anchors <= 10_000
-        ):
-            raise ValueError(f"num_anchors must be a whole number from 1 to 10,000, or None, not {num_anchors!r}.")
-        self.num_anchors = num_anchors
-
-    def joined_columns(self, space: Space) -> list[Columns]:
-        return [frozenset(range(space.width))] if len(space.axes) == space.width else []
-
-    def settings(self) -> int | None:
-        return self.num_anchors
-
-    def extra_repr(self) -> str:
-        return "" if self.num_anchors is None else str(self.num_anchors)
+from .weights import AnchoredWeights
 
 
 class Anchored(Construction):
@@ -59,7 +23,9 @@ class Anchored(Construction):
     @classmethod
     def obstacle(cls, problem: Problem) -> str | None:
         is_named = isinstance(problem.weights, AnchoredWeights)
-        if problem.has_projections or not (problem.weights is None or is_named):
+        # The paper's recipe at fixed anchors is this construction, so it stands in where projections cannot serve.
+        is_recipe = type(problem.weights) is KernelWeights and is_asked_for(problem.boundary, problem.weights)
+        if problem.has_projections or not (problem.weights is None or is_named or is_recipe):
             return "takes no projections, and no weights but AnchoredWeights"
         if not has_room_for_anchors(problem):
             return (
@@ -72,10 +38,9 @@ class Anchored(Construction):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self.anchors = Anchors(problem, None if problem.weights is None else problem.weights.num_anchors)
-        self.thickness = min(self.anchors.spacing, 0.25) * (
-            1 if problem.weights is None else problem.weights.layer_share
-        )
+        weights = problem.weights if isinstance(problem.weights, AnchoredWeights) else AnchoredWeights()
+        self.anchors = Anchors(problem, weights.num_anchors)
+        self.thickness = min(self.anchors.spacing, 0.25) * weights.layer_share
         self.layers = thin_layers(problem, self.thickness)
         self.name = f"anchored with {self.anchors.count} anchors"
 

@@ -7,7 +7,7 @@ import math
 from torch import Tensor, nn
 
 from ...derivatives.function import CovarianceFunction
-from ..anchored.construction import AnchoredWeights
+from ..anchored.weights import AnchoredWeights
 from ..base import Binding, Construction, Problem
 from ..growth import require_moderate_variance
 from ..layer.layout import lay_out

@@ -3,17 +3,32 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import torch
 from torch import Tensor
 
+from ...calculus.rows import per_row
 from ...calculus.values import distinct_modules, perturbed
 from ...conditions.periodic import Periodic
 from ..base import Background
 from ..boundary import Boundary
 from .clashes import Meetings
 from .lift import Lift
+
+_is_quiet = ContextVar("quiet corners", default=False)
+
+
+@contextmanager
+def without_corner_warnings() -> Iterator[None]:
+    """For this thread alone, which a warnings filter is not."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
 
 
 class Corners:
@@ -34,21 +49,27 @@ class Corners:
             # Learnable targets that agree only at their initial values would part at the first step.
             self._always_lifted |= self.meetings.worst() is not None
             self.meetings.require_periodic(periodic)
-        self._may_change = bool(learnt.state_dict()) or self._depends_on_trained_tensors()
+        self._may_change = not all(c.is_fixed and c.target_value.is_number for c in boundary.conditions)
+        self._seen: tuple[Tensor, bool] | None = None
         self.lift()
 
-    def _depends_on_trained_tensors(self) -> bool:
-        """Whether a plain function or tensor among the values follows something that is being trained."""
-        with torch.enable_grad():
+    def _disagree_since_changed(self) -> bool:
+        """A function may read anything, so its values are looked at each time, and the corners only if they moved."""
+        values = [self.boundary.space.bounds[0][:0]]
+        with torch.no_grad():
             for (_, k), (x, normal) in self.meetings.probes.items():
                 condition = self.boundary.conditions[k]
-                values = [condition.target_value(x), *condition.coefficients_at(x, normal).values()]
-                if any(isinstance(value, Tensor) and value.requires_grad for value in values):
-                    return True
-        return False
+                coefficients = () if condition.is_fixed else condition.coefficients_at(x, normal).values()
+                values += [per_row(value, x).flatten() for value in (condition.target_at(x), *coefficients)]
+        seen = self._seen
+        if seen is None or not torch.equal(seen[0], torch.cat(values)):
+            self.meetings.require_periodic(self.periodic)
+            seen = self._seen = (torch.cat(values), self._disagree_now())
+        return seen[1]
 
     def _disagree_now(self) -> bool:
         clash = self.meetings.worst()
+        self._has_warned |= _is_quiet.get() and clash is not None
         if clash is not None and clash.is_visible and not self._has_warned:
             self._has_warned = True
             warnings.warn(
@@ -58,7 +79,7 @@ class Corners:
 
     def lift(self) -> Lift | None:
         """What to add to a homogeneous mean, if the targets cannot go through the stages."""
-        if not (self._always_lifted or (self._may_change and self._disagree_now())):
+        if not (self._always_lifted or (self._may_change and self._disagree_since_changed())):
             return None
         with torch.no_grad():
             self._lift = self._lift or Lift(self.boundary, self.periodic, self.background)

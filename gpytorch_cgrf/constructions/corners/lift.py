@@ -15,6 +15,7 @@ from ...calculus.stencil import Field
 from ...conditions.periodic import Periodic
 from ..base import Background
 from ..boundary import Boundary
+from ..elimination import by_order
 from ..harmonic.extension import Extension, HarmonicBackground, obstacle_to_extension
 from ..layer.blended import Layer
 from .blends import DirichletBlend, ResistanceBlend, cloud_spacing, is_cooling
@@ -26,6 +27,7 @@ class Lift:
     """`background` is the construction's own, if it has one."""
 
     def __init__(self, boundary: Boundary, periodic: Sequence[Periodic], background: Background | None) -> None:
+        boundary = Boundary(boundary.space, by_order(boundary.conditions))
         _require_liftable(boundary, periodic)
         self.background = background or _default_background(boundary, periodic)
         wanted = self.background.thickness

@@ -24,7 +24,8 @@ from ...geometry.space import Space
 from ..base import Background, Binding, Construction, Problem
 from ..layer.layout import blended_layer
 from ..lowrank import Functionals, side_by_side
-from ..weights import Weights
+from ..one_stage.construction import is_asked_for
+from ..weights import PolynomialWeights, Weights
 from .extension import Extension, HarmonicBackground, obstacle_to_extension
 from .nodes import Nodes
 
@@ -56,7 +57,9 @@ class Harmonic(Construction):
 
     @classmethod
     def obstacle(cls, problem: Problem) -> str | None:
-        if not isinstance(problem.weights, HarmonicWeights) or problem.has_projections:
+        # On a line the lowest-degree polynomials are the harmonic weights, so these stand in where lines cannot serve.
+        is_polynomial = type(problem.weights) is PolynomialWeights and is_asked_for(problem.boundary, problem.weights)
+        if not (isinstance(problem.weights, HarmonicWeights) or is_polynomial) or problem.has_projections:
             return "serves HarmonicWeights, without projections"
         return obstacle_to_extension(problem.boundary, problem.periodic)
 

@@ -9,14 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...calculus.autodiff import partials
 from ...calculus.indices import Index
 from ...calculus.rows import in_row_chunks, per_row
 from ...calculus.stencil import Field
 from ...conditions.integral import Integral, joined
 from ...derivatives.function import CovarianceFunction, FeatureRequest
 from .. import recipe
-from ..lowrank import Functionals, side_by_side
+from ..lowrank import Functionals, cardinal, side_by_side
 
 QUADRATURE_VARIANCE = 1e-5
 """The variance that quadrature may leave in the field's average, as a share of the base kernel's."""
@@ -124,21 +123,14 @@ class Integrals(Functionals):
 
     def weights(self, x: Tensor, index: Index, covariances: Tensor) -> Tensor:
         if self.jitter is not None:
-            bumps, integrals = self._bumps
-            values = side_by_side([partials(bump.function, x, [index])[index][..., None] for bump in bumps])
-            covariances = covariances + values @ torch.linalg.inv(integrals).mT * self.jitter[..., None, :]
+            covariances = covariances + cardinal(*self._bumps, x, index) * self.jitter[..., None, :]
         return recipe.solve(self.factor, covariances)
 
     def remove_from(self, field: Field, with_targets: bool, draw: FeatureRequest | None = None) -> Field:
         missing = -self.rules.integrate(field, self.like)
-        zero = (0,) * self.like.shape[-1]
         if with_targets:
             point = self.rules.coarse[0][0][:1].to(self.like.device)
             targets = [per_row(integral.target_value(point), point) for integral in self.rules.integrals]
             missing = missing + torch.cat(torch.broadcast_tensors(*targets), -1)
 
-        def function(x: Tensor) -> Tensor:
-            covariances = self.covariances(self.own, self.own.encode(x, [zero]), x.shape[-2], [zero])[zero]
-            return field.function(x) + torch.einsum("...nq,...q->...n", self.weights(x, zero, covariances), missing)
-
-        return Field(lambda x: in_row_chunks(function, x, 512), frozenset(range(len(zero))), field.cost)
+        return self.corrected(field, missing, self.like.shape[-1])

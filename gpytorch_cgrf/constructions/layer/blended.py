@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ...calculus.autodiff import refuse_tracing
 from ...calculus.indices import Coefficients
 from ...calculus.stencil import Correction, Stage, cache_if_fixed
 from ...conditions.base import BaseCondition, Normal, normal_by_column
@@ -53,6 +54,7 @@ class Layer(Stage):
         self.expansion = 1.2 + sum(len(near.pieces) for near in self.neighbours.values() if near.everywhere)
 
     def corrections(self, x: Tensor) -> list[Correction]:
+        refuse_tracing()
         flat = x.reshape(-1, x.shape[-1])
         contacts = {i: near.contacts(flat) for i, near in self.neighbours.items()}
         heights = [

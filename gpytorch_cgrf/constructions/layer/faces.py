@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from ...calculus import polynomials
+from ...calculus.autodiff import refuse_tracing
 from ...calculus.stencil import Correction, Stage, cache_if_fixed
 from ..axis.faces import Faces
 
@@ -23,6 +24,7 @@ class AxisLayer(Stage):
         self.expansion = 1 + len(faces) * thickness / faces[0].axis.size
 
     def corrections(self, x: Tensor) -> list[Correction]:
+        refuse_tracing()
         found = []
         for face in self.faces:
             near = (x[..., face.column].detach() - face.centre).abs() < self.thickness

@@ -60,15 +60,22 @@ def require_exact(stage: OneStage, boundary: Boundary, device: torch.device) -> 
 def require_one_family_of_lines(stage: OneStage, boundary: Boundary, device: torch.device) -> None:
     """Otherwise, where M is singular, nothing keeps a derivative condition exact."""
     derivative = next((slot for slot in stage.slots if slot.order), None)
-    if derivative is not None and isinstance(stage.family, RecipeWeights):
-        x = boundary.space.sample(32, seeded()).to(device)
-        lines = torch.stack([slot.lines(x, slot.project(x)) for slot in stage.slots])
-        if ((lines * lines[0]).sum(-1).abs() < 1 - 1e-9).any():
-            raise ValueError(
-                f"These weights and projections do not enforce {derivative.condition}: with a derivative condition, "
-                "all projections must run along one family of lines. Drop weights= and projection= for a "
-                "construction that is always exact."
-            )
+    if (
+        derivative is not None
+        and isinstance(stage.family, RecipeWeights)
+        and not share_their_lines(stage.slots, boundary, device)
+    ):
+        raise ValueError(
+            f"These weights and projections do not enforce {derivative.condition}: with a derivative condition, "
+            "all projections must run along one family of lines. Drop weights= and projection= for a "
+            "construction that is always exact."
+        )
+
+
+def share_their_lines(slots: list[Slot], boundary: Boundary, device: torch.device) -> bool:
+    x = boundary.space.sample(32, seeded()).to(device)
+    lines = torch.stack([slot.lines(x, slot.project(x)) for slot in slots])
+    return not ((lines * lines[0]).sum(-1).abs() < 1 - 1e-9).any()
 
 
 def require_smooth_enough(covar: CovarianceFunction, boundary: Boundary, device: torch.device) -> None:

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
+from ...calculus.differences import Differentiable
 from ...calculus.values import perturbed
 from ...derivatives.function import CovarianceFunction
 from ..anchored.anchors import has_room_for_anchors
-from ..anchored.construction import AnchoredWeights
+from ..anchored.weights import AnchoredWeights
 from ..axis.faces import Faces
 from ..base import Binding, Construction, Problem
 from ..boundary import Boundary
 from ..growth import require_moderate_variance
 from ..layer.layout import obstacle_to_layer
-from ..weights import RecipeWeights, Weights
-from .checks import require_exact, require_one_family_of_lines, require_smooth_enough, warn_of_jumps
-from .stage import OneStage, slots_of
+from ..weights import KernelWeights, PolynomialWeights, RecipeWeights, Weights
+from .checks import require_exact, require_one_family_of_lines, require_smooth_enough, share_their_lines, warn_of_jumps
+from .stage import MAX_SLOTS, OneStage, slots_of
 
 
 def is_asked_for(boundary: Boundary, weights: Any) -> bool:
@@ -39,6 +41,14 @@ def _is_the_only_way(problem: Problem) -> bool:
     return bool(obstacle_to_layer(problem)) or not has_room_for_anchors(problem)
 
 
+def _lines_cross(problem: Problem) -> bool:
+    boundary = problem.boundary
+    if not any(boundary.orders) or not has_room_for_anchors(problem):
+        return False
+    too_many = sum(len(own) for c in boundary.conditions for own in c.part.pieces.values()) > MAX_SLOTS
+    return too_many or not share_their_lines(slots_of(boundary, problem.weights), boundary, torch.device("cpu"))
+
+
 class OneStageConstruction(Construction):
     """The paper's formula, with the user's projections or the nearest point."""
 
@@ -52,6 +62,12 @@ class OneStageConstruction(Construction):
             return None
         if not is_asked_for(problem.boundary, problem.weights):
             return "serves projections and weights of the paper's kind, and none are named"
+        if (
+            type(problem.weights) in (KernelWeights, PolynomialWeights)
+            and not problem.has_projections
+            and _lines_cross(problem)
+        ):
+            return "needs all projections on one family of lines, beside a derivative condition"
         if problem.recipe is not problem.weights and problem.weights is not None:
             return f"does not combine with {type(problem.weights).__name__}"
         return None
@@ -62,14 +78,15 @@ class OneStageConstruction(Construction):
             for i in set(problem.active) & set(problem.space.axes):
                 Faces(problem, i)  # refuses dependent conditions
         self.recipe = problem.recipe
+        self.derivatives = Differentiable("weights", problem.space.bounds)
         self.slots = slots_of(problem.boundary, self.recipe)
         self.name = f"one stage with {len(self.slots)} projections"
 
     def bind(self, base: CovarianceFunction, like: Tensor) -> Binding:
-        return Binding([OneStage(self.boundary, self.slots, self.recipe, base)])
+        return Binding([OneStage(self.boundary, self.slots, self.recipe, base, self.derivatives)])
 
     def check(self, base: CovarianceFunction, covar: CovarianceFunction, learnt: nn.Module, like: Tensor) -> None:
-        stage = OneStage(self.boundary, self.slots, self.recipe, base)
+        stage = OneStage(self.boundary, self.slots, self.recipe, base, self.derivatives)
         require_one_family_of_lines(stage, self.boundary, like.device)
         require_exact(stage, self.boundary, like.device)
         with perturbed(learnt):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...calculus import polynomials
+from ...calculus.differences import Differentiable
 from ...calculus.indices import Coefficients, Index, total
 from ...calculus.rows import per_row
 from ...calculus.stencil import Correction, Stage
@@ -34,17 +35,22 @@ class Slot(NamedTuple):
     order: int
     part: Part
     projection: Callable[..., Tensor]
+    derivatives: Differentiable
 
     def project(self, x: Tensor) -> Tensor:
         if isinstance(self.projection, Projection):
             return self.projection(x, self.part)
+        return self.derivatives(self._users_feet, x).movedim(0, -1)
+
+    def _users_feet(self, x: Tensor) -> Tensor:
+        """(d, ..., n)."""
         feet = call_in_float64(self.projection, x)
         if not isinstance(feet, Tensor) or feet.shape != x.shape:
             raise ValueError(
                 f"The projection of {self.condition} must map points (..., n, d) to points of the same shape, but "
                 f"for shape {tuple(x.shape)} it returned {tuple(getattr(feet, 'shape', ()))}."
             )
-        return feet.to(x)
+        return feet.to(x).movedim(-1, 0)
 
     def lines(self, x: Tensor, feet: Tensor) -> Tensor:
         if isinstance(self.projection, Projection):
@@ -79,13 +85,17 @@ def slots_of(boundary: Boundary, weights: Any) -> list[Slot]:
                 "projection for it, or drop weights= and projection= for the anchored construction."
             )
         slots += [
-            Slot(condition, order, p, projection) for p in ([condition.part] if whole else condition.part.split())
+            Slot(condition, order, p, projection, Differentiable("projection", boundary.space.bounds))
+            for p in ([condition.part] if whole else condition.part.split())
         ]
     return slots
 
 
 class OneStage(Stage):
-    def __init__(self, boundary: Boundary, slots: list[Slot], weights: Any, base: CovarianceFunction) -> None:
+    def __init__(
+        self, boundary: Boundary, slots: list[Slot], weights: Any, base: CovarianceFunction, derivatives: Differentiable
+    ) -> None:
+        self.derivatives = derivatives
         self.slots = slots
         self.family = weights
         self.conditions = boundary.conditions
@@ -113,14 +123,7 @@ class OneStage(Stage):
 
     def _weights(self, x: Tensor, feet: list[Tensor], operators: list[Coefficients]) -> Tensor:
         if not isinstance(self.family, RecipeWeights):
-            weights = call_in_float64(self.family, x)
-            expected = (*x.shape[:-1], len(self.slots))
-            if not isinstance(weights, Tensor) or weights.shape != expected:
-                raise ValueError(
-                    "The weights must map points (..., n, d) to (..., n, conditions), here to shape "
-                    f"{expected}, but returned {tuple(getattr(weights, 'shape', ()))}."
-                )
-            return weights.to(x)
+            return self.derivatives(self._users_weights, x).movedim(0, -1)
         if self.source is None:
             return self._polynomials(x, feet, operators, polynomials.lowest_degree)
 
@@ -147,6 +150,17 @@ class OneStage(Stage):
             else:
                 reach = reach + jitter * self._inverse_distances(x, feet, operators)
         return recipe.solve(recipe.factorise(gram, jitter), reach[..., None, :])[..., 0, :]
+
+    def _users_weights(self, x: Tensor) -> Tensor:
+        """(conditions, ..., n)."""
+        weights = call_in_float64(self.family, x)
+        expected = (*x.shape[:-1], len(self.slots))
+        if not isinstance(weights, Tensor) or weights.shape != expected:
+            raise ValueError(
+                "The weights must map points (..., n, d) to (..., n, conditions), here to shape "
+                f"{expected}, but returned {tuple(getattr(weights, 'shape', ()))}."
+            )
+        return weights.to(x).movedim(-1, 0)
 
     def size_of(self, index: Index) -> float:
         return float(torch.tensor([size**order for size, order in zip(self.sizes, index)], device="cpu").prod())

@@ -57,7 +57,7 @@ def fit(model: Any) -> float:
     """
     likelihood = Likelihood(model, "fit")
     with fitting(model), Progress("fit") as progress:
-        units = Units(ModelParts(model), likelihood.is_value)
+        units = Units(ModelParts(model, as_stored=True), likelihood.is_value)
         coordinates = Coordinates(model, units.by_id)
         guard = _Guard(model, coordinates)
         # Without the data's own scale, the loss and so the optimiser's every step are the same in any units.

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from gpytorch.settings import observation_nan_policy
 from linear_operator.operators import LowRankRootAddedDiagLinearOperator
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
@@ -19,6 +18,7 @@ from ...calculus.indices import total
 from ...calculus.operators import Component, Identity
 from ...calculus.rows import broadcast_shapes
 from ...solvers.model import ModelParts
+from ...solvers.prior import missing_rows
 from .coordinates import Coordinates
 from .optimiser import Loss
 
@@ -52,21 +52,17 @@ class Likelihood:
 
     def __init__(self, model: Any, caller: str) -> None:
         self.model = model
-        self.parts = parts = ModelParts(model)
+        self.parts = parts = ModelParts(model, as_stored=True)
         if not parts.train_inputs or model.train_targets is None or not model.train_targets.numel():
             raise ValueError(
                 f"{caller} needs an ExactGP with training data. Train a variational model in its own loop."
             )
         targets = model.train_targets
-        if targets.isinf().any() or (targets.isnan().any() and observation_nan_policy.value() == "ignore"):
-            raise ValueError(
-                'The training targets contain NaN or infinity. Drop those rows, or use observation_nan_policy("mask").'
-            )
+        self.count = int((~missing_rows(targets.flatten())).sum())
         self.is_value = torch.ones_like(parts.train_inputs[0][..., 0], dtype=torch.bool)
         if parts.operator_kernel is not None:
             kinds = [type(operator) in (Identity, Component) for operator in parts.operator_kernel.operators]
             self.is_value = self.is_value.new_tensor(kinds)[parts.train_inputs[0][..., -1].round().long()]
-        self.count = int(targets.isfinite().sum())
         self.last_error: Exception | None = None
 
     def prior(self) -> MultivariateNormal:
@@ -90,7 +86,7 @@ class Likelihood:
         if isinstance(belief, MultitaskMultivariateNormal):
             residuals = (residuals if belief._interleaved else residuals.mT).flatten(-2)
         covariance = belief.covariance_matrix
-        if (missing := residuals.isnan()).any():  # each becomes an independent reading of density 1
+        if (missing := missing_rows(residuals)).any():  # each becomes an independent reading of density 1
             residuals = residuals.masked_fill(missing, 0.0)
             covariance = covariance.masked_fill(missing[..., None] | missing[..., None, :], 0.0)
             covariance = covariance + torch.diag_embed(missing / covariance.new_tensor(math.tau))

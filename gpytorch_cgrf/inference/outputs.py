@@ -1,0 +1,84 @@
+"""Measuring conditions on what the model itself returns, by finite differences.
+
+The rest of `verify` shares its derivatives and its algebra with the kernel, so it would share their faults too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import gpytorch
+import torch
+from gpytorch.distributions import MultitaskMultivariateNormal
+from torch import Tensor
+
+from ..calculus.indices import unit
+from ..calculus.operators import Identity
+from ..calculus.rows import per_row
+from ..conditions.base import BaseCondition
+from ..geometry.tensors import constant
+from ..kernels.operator import tag
+from ..solvers.model import ModelParts
+from .readers import Reader
+
+_STEPS = (1e-4, 1e-6, 1e-8)
+"""In units of the domain's size. Truncation spoils the long ones and rounding the short, so the best counts."""
+_POINTS = 5
+TOLERANCE = 2e-3
+
+
+def can_predict(parts: ModelParts) -> bool:
+    has_value_rows = parts.operator_kernel is None or Identity in map(type, parts.operator_kernel.operators)
+    return isinstance(parts.model, gpytorch.models.GP) and parts.inputs is not None and has_value_rows
+
+
+def output_residuals(reader: Reader, conditions: Sequence[BaseCondition]) -> dict[int, tuple[Tensor, Tensor]]:
+    """By `id` of each pointwise condition of first order at most: L u - g, (..., points, tasks), and the size of L."""
+    parts = reader.parts
+    assert parts.inputs is not None
+    stencils = [(c, s) for c in conditions if c.is_pointwise for s in _stencils(c, parts.inputs.dtype == torch.float64)]
+    if not stencils:
+        return {}
+    x = reader.values(torch.cat([s.points.flatten(0, -2) for _, s in stencils])).x.to(parts.inputs.dtype)
+    if parts.operator_kernel is not None:
+        x = tag(x, list(map(type, parts.operator_kernel.operators)).index(Identity))
+    belief = parts.model(x)
+    means = belief.mean.double() if isinstance(belief, MultitaskMultivariateNormal) else belief.mean.double()[..., None]
+    found: dict[int, list[tuple[Tensor, Tensor]]] = {}
+    for (condition, s), own in zip(stencils, means.split([s.weights.numel() for _, s in stencils], -2)):
+        applied = (own.unflatten(-2, s.weights.shape) * s.weights.to(own)[..., None]).sum(-2)
+        misses = (applied - reader.target(s.target)[..., None, :, :]).abs().amin(-3)
+        found.setdefault(id(condition), []).append((misses, s.strength))
+    return {
+        key: (torch.cat([m for m, _ in own], -2), torch.stack([s for _, s in own]).max()) for key, own in found.items()
+    }
+
+
+class _Stencil(NamedTuple):
+    points: Tensor
+    """(steps, points, nodes, d)."""
+    weights: Tensor
+    target: Tensor
+    strength: Tensor
+
+
+def _stencils(condition: BaseCondition, takes_slopes: bool) -> Iterator[_Stencil]:
+    sizes = constant(condition.space.sizes)
+    for probe in condition.probes():
+        ((x, components),) = probe.readings
+        coefficients = components.get(None, {})
+        order = max(map(sum, coefficients), default=2)
+        if len(components) > 1 or order > takes_slopes:
+            continue
+        rows = slice(len(x) // (2 * _POINTS), None, len(x) // _POINTS)
+        level = per_row(coefficients.get((0,) * len(sizes), 0.0), x)[rows]
+        direction = torch.stack(
+            [per_row(coefficients.get(unit(len(sizes), c), 0.0), x)[rows] for c in range(len(sizes))], -1
+        )
+        speed = (direction / sizes).norm(dim=-1)
+        steps = constant(_STEPS if order else _STEPS[:1])[:, None, None]
+        nodes = constant([0, -1, 1] if order else [0])
+        points = x[rows, None] + (steps * nodes)[..., None] * (direction / speed.clamp_min(1e-300)[:, None])[:, None]
+        weights = level[:, None] * (nodes == 0) + speed[:, None] * nodes / (2 * steps)
+        yield _Stencil(points, weights, per_row(probe.target, x)[..., rows], (level.abs() + speed).max())
