@@ -55,6 +55,8 @@ def by_order(conditions: Sequence[BaseCondition], left_alone: Sequence[int] = ()
         if not set(found[k].part.pieces) <= set(left_alone):
             by_part.setdefault(str([(i, own.tolist()) for i, own in found[k].part.pieces.items()]), []).append(k)
     for k, m in (pair for pair in by_part.values() if len(pair) == 2):
+        if type(found[k]) is Neumann:  # a flux that is kept holds to its own rounding, and not to the value's
+            k, m = m, k
         eliminated = _Eliminated(found[k], found[m])
         x = eliminated.part.sample_with_normals(32, seeded())[0]
         level = per_row(eliminated.terms(x, {})[0].coefficient, x)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import torch
 from gpytorch.means import MultitaskMean
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..calculus.autodiff import outside_inference_mode
 from ..calculus.indices import total
@@ -197,11 +197,16 @@ def verify(model: Any) -> Report:
 
 @contextmanager
 def _predicting(model: Any) -> Iterator[None]:
-    was_training = getattr(model, "training", False)
+    """Evaluation mode for a while, without what earlier predictions have cached."""
+    if not isinstance(model, nn.Module):
+        yield
+        return
+    modes = [(module, module.training) for module in model.modules()]
+    was_training = model.training
     try:
-        if was_training:
-            model.eval()
+        model.train().eval()
         yield
     finally:
-        if was_training:
-            model.train()
+        model.train(was_training)
+        for module, mode in modes:
+            module.training = mode

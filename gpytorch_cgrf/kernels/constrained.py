@@ -37,6 +37,8 @@ from .operator import OperatorKernel
 from .sharing import SliceMemo
 from .wrapper import WrapperKernel
 
+_WITHOUT_A_MODE = (Kernel, nn.ModuleList, Interval, Prior)
+
 
 class ConstrainedKernel(WrapperKernel):
     """The covariance of a field that meets linear conditions exactly (Lemma 1 of the paper). Pair it with
@@ -150,7 +152,7 @@ class ConstrainedKernel(WrapperKernel):
         kinds = [
             (_own_class(m), getattr(m, "nu", None), m.active_dims is None or m.active_dims.tolist()) for m in kernels
         ]
-        modes = [m.training for m in modules if not isinstance(m, Kernel | nn.ModuleList | Interval | Prior)]
+        modes = [m.training for m in modules if not isinstance(m, _WITHOUT_A_MODE)]
         return [kinds, _own_class(self.weights)], modes
 
     @property

@@ -45,8 +45,8 @@ def require_faithful(kernel: Kernel, space: Space, skips_active_dims: bool, like
     build = forward_covariance if skips_active_dims else covariance_of
 
     def values(covar: CovarianceFunction, rows: int) -> Tensor:
-        encoded = (covar.encode(x[:rows], [zero]) for x in (first, second))
-        return filled(covar.derivatives(*encoded, False)(zero, zero), rows, rows)
+        left, right = (covar.encode(x[:rows], [zero]) for x in (first, second))
+        return filled(covar.derivatives(left, right, False)(zero, zero), rows, rows)
 
     for tasks in {(0, 0), (0, outputs - 1), (outputs - 1, outputs - 1)}:
         assumed = build(kernel, Request(range(space.width), tasks))
