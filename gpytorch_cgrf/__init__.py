@@ -3,6 +3,8 @@
 from .calculus.operators import Component, Identity, Laplacian, Operator, Partial
 from .conditions.base import BaseCondition, Term
 from .conditions.classical import Dirichlet, Neumann, Robin
+from .conditions.elasticity import LinearElasticity, Traction
+from .conditions.flow import NoPenetration
 from .conditions.general import Condition
 from .conditions.integral import Integral
 from .conditions.periodic import Periodic
@@ -65,8 +67,10 @@ __all__ = [
     "Interval",
     "KernelWeights",
     "Laplacian",
+    "LinearElasticity",
     "NearestProjection",
     "Neumann",
+    "NoPenetration",
     "Nonlinear",
     "Operator",
     "OperatorKernel",
@@ -83,6 +87,7 @@ __all__ = [
     "Shape",
     "Tabulated",
     "Term",
+    "Traction",
     "covariance",
     "fit",
     "fit_pde",

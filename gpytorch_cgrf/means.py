@@ -132,7 +132,11 @@ class ConstrainedMean(_WrapperMean):
     def _require_affordable(self, task: int) -> None:
         plan = self.kernel.plans[min(task, len(self.kernel.plans) - 1)]
         if plan.space.width > 3 and not plan.integrals:
-            cost = self.kernel.bound_field(task, self.kernel.blank_row()).mean(self._base_field(task, lambda x: x)).cost
+            cost = (
+                self.kernel.bound_field(task, self.kernel.blank_row())
+                .mean(lambda own: self._base_field(own, lambda x: x), task)
+                .cost
+            )
             if cost > MAX_EVALUATIONS:
                 raise ValueError(
                     f"This mean needs {cost:,.0f} evaluations a row, and the limit is {MAX_EVALUATIONS:,}. Use a "
@@ -147,15 +151,17 @@ class ConstrainedMean(_WrapperMean):
         columns = kernel.domain_columns(x.shape[-1])
         is_whole = columns == list(range(x.shape[-1]))
         constant = constant_of(mean, x)
-        if type(mean) is ZeroMean and all(condition.target_value.is_zero for condition in plan.conditions):
+        if all(type(self._mean_of(own)) is ZeroMean for own in range(self.num_tasks or 1)) and all(
+            condition.target_value.is_zero for condition in plan.conditions
+        ):
             return per_row(constant, x)
         is_simple = constant is not None and plan.stacked_axes is not None and plan.stacked_axes.has_number_targets
-        if is_simple and (stacked := kernel.stacked()) is not None and plan.corners.lift() is None:
+        if is_simple and (stacked := kernel.stacked()) is not None and not plan.is_lifted:
             return stacked.mean(x, constant)
         points = plan.snapping(x if is_whole else x[..., columns])
         constrained = kernel.bound_field(task, points)
-        if is_whole or constant is not None:
-            field = constrained.mean(self._base_field(task, lambda p: p))
+        if is_whole or all(constant_of(self._mean_of(own), x) is not None for own in range(self.num_tasks or 1)):
+            field = constrained.mean(lambda own: self._base_field(own, lambda p: p), task)
             return in_row_chunks(field.function, points, max(16, int(_EVALUATIONS_AT_ONCE / field.cost)))
 
         # The base mean also reads columns outside the domain, so each row becomes a batch that keeps its own.
@@ -163,7 +169,9 @@ class ConstrainedMean(_WrapperMean):
             rank = max(rows.dim() - 2, len(kernel.batch_shape), len(getattr(mean, "batch_shape", ())))
             return rows[(None,) * (rank + 2 - rows.dim())].movedim(-2, 0)[..., None, :]
 
-        field = constrained.mean(self._base_field(task, lambda p: with_columns(as_batches(x.double()), columns, p)))
+        field = constrained.mean(
+            lambda own: self._base_field(own, lambda p: with_columns(as_batches(x.double()), columns, p)), task
+        )
         return field.function(as_batches(points))[..., 0].movedim(0, -1)
 
     @outside_inference_mode

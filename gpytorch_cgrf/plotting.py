@@ -25,8 +25,9 @@ from .conditions.integral import Integral
 from .geometry.domain import Domain, Part
 from .inference.paths import sample_paths
 from .inference.posterior import posterior
+from .pde.solve import Solution
 
-__all__ = ["plot_bands", "plot_domain", "plot_field"]
+__all__ = ["plot_bands", "plot_domain", "plot_field", "plot_vectors"]
 
 
 class _View:
@@ -153,10 +154,10 @@ def plot_field(
     """The posterior "mean", "std" or a "draw" of L u, clipped to a two-dimensional domain.
 
     Args:
-        model: A model, or a function from points (n, d) to values (n,).
+        model: A model, what `solve_pde` returns, or a function from points (n, d) to values (n,).
         domain: A bounded domain, or one factor of a product.
         show: "mean", "std" or "draw".
-        operator: L.
+        operator: L, such as ``material.stress(0, 0)``.
         task: Which output, if there are several.
         at: For a slice of a product, the values of the other factors' columns.
         resolution: Pixels along each side.
@@ -173,10 +174,12 @@ def plot_field(
     grid = np.stack(np.meshgrid(*np.linspace(view.lower, view.upper, resolution).T), -1)
     inside = domain.contains(view.rows(grid.reshape(-1, 2))).reshape(grid.shape[:2]).numpy()
     x = view.rows(grid[inside])
-    if not isinstance(model, torch.nn.Module):
+    if isinstance(model, Solution) and show != "draw":
+        found = model(x, operator).mean if show == "mean" else model(x, operator).stddev
+    elif not isinstance(model, torch.nn.Module | Solution):
         found = operator(model)(x)
     elif show == "draw":
-        found = operator(sample_paths(model, 1))(x)[0]
+        found = operator(sample_paths(getattr(model, "model", model), 1))(x)[0]
     else:
         belief = posterior(model, x, operator)
         found = belief.mean if show == "mean" else _deviations(belief)
@@ -192,6 +195,43 @@ def plot_field(
     picture.set_clip_path(outline)
     if colorbar:
         ax.figure.colorbar(picture, ax=ax, shrink=0.8)
+    return ax
+
+
+@torch.no_grad()
+def plot_vectors(
+    model: Any,
+    domain: Domain,
+    *,
+    at: Sequence[float] = (),
+    resolution: int = 20,
+    ax: Axes | None = None,
+    **arrow_options: Any,
+) -> Axes:
+    """The posterior mean of a field of two components, as arrows inside a two-dimensional domain.
+
+    Args:
+        model: A model with two tasks, what `solve_pde` returns, or a function from points (n, d) to vectors (n, 2).
+        domain: A bounded domain, or one factor of a product.
+        at: For a slice of a product, the values of the other factors' columns.
+        resolution: Arrows along the longer side.
+        ax: Where to draw.
+        **arrow_options: Those of matplotlib's ``quiver``.
+
+    >>> from gpytorch_cgrf.plotting import plot_vectors
+    >>> ax = plot_vectors(lambda x: x.flip(-1), cgrf.Disk([0, 0], 1))
+    """
+    view = _View(domain, (2,), at)
+    step = (view.upper - view.lower).max() / resolution
+    grid = np.stack(np.meshgrid(*map(np.arange, view.lower + step / 2, view.upper, (step, step))), -1).reshape(-1, 2)
+    grid = grid[domain.contains(view.rows(grid)).numpy()]
+    found = posterior(model, view.rows(grid)) if isinstance(model, torch.nn.Module) else model(view.rows(grid))
+    vectors = found if isinstance(found, Tensor) else found.mean
+    if vectors.shape != grid.shape:
+        raise ValueError(f"Arrows need two components at each point, but the field has shape {tuple(vectors.shape)}.")
+    ax, _ = view.frame(ax, fill=False)
+    options: dict[str, Any] = {"angles": "xy", "pivot": "middle", **arrow_options}
+    ax.quiver(*grid.T, *vectors.cpu().numpy().T, **options)
     return ax
 
 

@@ -48,7 +48,6 @@ CASES = {
     "different domains": lambda: kernel(Dirichlet(LEFT), Dirichlet(DISK.boundary)),
     "no conditions": kernel,
     "limit is 243.*product": lambda: kernel(Dirichlet(HYPERCUBE.boundary), base=matern()),
-    "first order": lambda: kernel(Condition(Laplacian(), DISK.boundary)),
     "GridInterpolationKernel": lambda: kernel(Dirichlet(ROD.left), base=kernels.GridInterpolationKernel(rbf(), 9, 1)),
     "names task 1": lambda: kernel(Dirichlet(LEFT, task=0), Neumann(BOTTOM, task=1)),
     "half-integer": lambda: cgrf.HalfIntegerMaternKernel(2.0),

@@ -97,3 +97,14 @@ def test_a_derived_chart_samples_its_surface_by_area():
     x = cgrf.Domain([Torus(1.0, 0.5)], "torus").boundary.sample(20_000)
     outer_share = 0.5 + 0.5 / math.pi
     assert (x[:, :2].norm(dim=-1) > 1).double().mean().item() == pytest.approx(outer_share, abs=0.015)
+
+
+class TestPlateWithARoundHole(ShapeCase):
+    lower, upper = [-0.2, -0.2], [2.2, 2.2]
+
+    def domain(self):
+        return cgrf.Polygon([(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)], [cgrf.Disk([0.5, 0.5], 0.25)])
+
+    def level(self, x):
+        removed = torch.minimum(box_level(x, [1, 1], [3, 3]), (x - 0.5).norm(dim=-1) - 0.25)
+        return torch.maximum(box_level(x, [0, 0], [2, 2]), -removed)

@@ -34,6 +34,10 @@ def normal_by_column(columns: Sequence[int], normals: Tensor) -> Normal:
     return dict(zip(columns, normals.unbind(-1)))
 
 
+class NeedsCoupling(ValueError):
+    """Only the construction that corrects one order at a time, in all components together, can enforce this."""
+
+
 class Term(NamedTuple):
     """One term of a condition's left-hand side.
 
@@ -137,7 +141,7 @@ class BaseCondition(Migrated):
         """L at boundary points x, for a condition on one output."""
         components = self.components_at(x, normal)
         if set(components) - {None}:
-            raise ValueError(f"{self} picks components, which no construction can enforce. For one output, use task=.")
+            raise NeedsCoupling(f"{self} couples components, which only the default or AnchoredWeights can enforce.")
         return components.get(None, {})
 
     def target_at(self, x: Tensor) -> Coefficient:
@@ -152,6 +156,10 @@ class BaseCondition(Migrated):
         if not values.isfinite().all():
             raise ValueError(f"The value of {self} is NaN or infinite on its part. It must be finite there.")
         return values
+
+    def equations(self) -> Sequence[BaseCondition]:
+        """The scalar conditions that it stands for."""
+        return [self]
 
     def placed(self, space: Space) -> BaseCondition:
         """This condition on the space of the others. Only one at `Points` has none of its own."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..calculus.indices import Coefficients, unit
 from ..calculus.rows import per_row, with_columns
 from ..calculus.values import distinct_modules, perturbed
-from ..conditions.base import BaseCondition, Normal, normal_by_column
+from ..conditions.base import BaseCondition, NeedsCoupling, Normal, normal_by_column
 from ..geometry.space import Space
 from ..geometry.tensors import format_point, seeded
 
@@ -22,7 +22,7 @@ def across(coefficients: Coefficients, normal: Normal, order: int, x: Tensor) ->
     """L applied to s^order / order! on the boundary, where s is the signed distance along the normal."""
     result = x.new_zeros(x.shape[:-1])
     for index, coefficient in coefficients.items():
-        if sum(index) == order:
+        if sum(index) == order == sum(index[column] for column in normal):
             for column, component in normal.items():
                 coefficient = coefficient * component ** index[column] if index[column] else coefficient
             result = result + coefficient
@@ -38,6 +38,9 @@ class Side(NamedTuple):
 
 class Boundary:
     """The pointwise conditions of one task, checked one by one."""
+
+    anchors_vertices = True
+    """Whether a condition on the value makes sense at a vertex, where there is no normal."""
 
     def __init__(self, space: Space, conditions: Sequence[BaseCondition]) -> None:
         self.space = space
@@ -71,7 +74,7 @@ class Boundary:
         if not values or not torch.stack(values).any(0).all():
             raise ValueError(f"The operator of {condition} is zero on its part (a = b = 0). Give it a non-zero term.")
         if any(order and column not in normal for index in coefficients for column, order in enumerate(index)):
-            raise _tangential(condition)
+            raise tangential(condition)
         return max(map(sum, coefficients))
 
     def _varies(self, condition: BaseCondition) -> bool:
@@ -104,7 +107,7 @@ class Boundary:
             leading = across(coefficients, normal, order, x).abs()
             size = torch.stack([per_row(c, x) for a, c in coefficients.items() if sum(a) == order]).norm(dim=0)
             if (leading < 0.05 * size).any():
-                raise _tangential(condition)
+                raise tangential(condition)
             if not (size > 0).all():
                 raise ValueError(
                     f"The leading coefficient of {condition} is zero at {format_point(x[size.argmin()])}. "
@@ -142,10 +145,9 @@ class Boundary:
         return set(self.sides) <= set(self.space.axes)
 
 
-def _tangential(condition: BaseCondition) -> ValueError:
-    return ValueError(
-        f"{condition} has a tangential derivative, along its part, which Theorem 1 cannot enforce. Reformulate it as "
-        "the paper does in its example on such constraints: a known derivative along an edge fixes u there up to a "
-        "constant, so impose those values with Dirichlet. Beside a Dirichlet condition, keep only the normal "
-        "derivatives of an operator."
+def tangential(condition: BaseCondition) -> ValueError:
+    return NeedsCoupling(
+        f"{condition} differentiates along its part and hardly or not at all across it. Such a tangential condition "
+        "cannot be enforced. Reformulate it as the paper does in its example on such constraints: a known "
+        "derivative along an edge fixes u there up to a constant, so impose those values with Dirichlet."
     )

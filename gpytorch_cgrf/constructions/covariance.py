@@ -10,17 +10,17 @@ from torch import Tensor
 from ..calculus.indices import Columns, Index
 from ..calculus.rows import Function
 from ..derivatives.function import CovarianceFunction, Derivatives, FeatureRequest
-from .field import ConstrainedField
 
 
 class ConstrainedCovariance(CovarianceFunction):
-    """The constrained kernel of two tasks. It reads the input columns `dims`, and only they may be differentiated."""
+    """The constrained kernel of two bound fields.
+
+    It reads the input columns `dims`, and only they may be differentiated.
+    """
 
     is_plain = False
 
-    def __init__(
-        self, left: ConstrainedField, right: ConstrainedField, base: CovarianceFunction, dims: Sequence[int]
-    ) -> None:
+    def __init__(self, left: Any, right: Any, base: CovarianceFunction, dims: Sequence[int]) -> None:
         self.inner = left.covariance(right, base)
         self.sides = (left, right)
         self.dims = list(dims)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 
 from torch import Tensor, nn
 
@@ -111,9 +112,10 @@ class ConstrainedField:
             field = factor.constrain(field, with_targets)
         return field
 
-    def mean(self, base: Field) -> Field:
+    def mean(self, base: Callable[[int], Field], task: int) -> Field:
+        """`base` gives the base mean of each task."""
         lift = self.plan.corners.lift()
-        field = self._through_factors(base, with_targets=lift is None)
+        field = self._through_factors(base(task), with_targets=lift is None)
         if lift is not None:
             field = field.plus(lift.field(self.like.device, self.plan.corners.is_relaxed))
         return self._finished(field, True)

@@ -104,6 +104,10 @@ class Plan:
         lift = self.corners.lift()
         return max((lift and lift.background.thickness) or 0.0, *(c.thickness for c in self.constructions))
 
+    @property
+    def is_lifted(self) -> bool:
+        return self.corners.lift() is not None
+
     def relaxed(self) -> Plan:
         """The same field beyond `thickness`, continued smoothly to the boundary.
 

@@ -46,13 +46,13 @@ class Stenciled(CovarianceFunction):
         cache = stages[0].cache if all(stage.cache for stage in stages) else None
         for tap in cache((len(stages), *indices), x, compute) if cache else compute(x):
             stencil.append(
-                Tap(tap.rows, tap.points, {a: self._usable(c) for a, c in tap.coefficients.items()}, tap.component)
+                Tap(tap.rows, tap.points, {a: self.usable(c) for a, c in tap.coefficients.items()}, tap.component)
             )
         return stencil
 
-    def _usable(self, coefficients: Coefficients) -> Coefficients:
+    def usable(self, coefficients: Coefficients) -> Coefficients:
         """A derivative that the field lacks is harmless where its coefficient is zero, as on the boundary."""
-        floor = max(stage.negligible for side in self.stages for stage in side)
+        floor = max((stage.negligible for side in self.stages for stage in side), default=0.0)
         kept = {
             b: c for b, c in coefficients.items() if self.base.admits(b) or (torch.as_tensor(c).abs() > floor).any()
         }

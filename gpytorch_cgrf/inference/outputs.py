@@ -69,7 +69,7 @@ def _stencils(condition: BaseCondition, takes_slopes: bool) -> Iterator[_Stencil
         ((x, components),) = probe.readings
         coefficients = components.get(None, {})
         order = max(map(sum, coefficients), default=2)
-        if len(components) > 1 or order > takes_slopes:
+        if set(components) != {None} or order > takes_slopes:
             continue
         rows = slice(len(x) // (2 * _POINTS), None, len(x) // _POINTS)
         level = per_row(coefficients.get((0,) * len(sizes), 0.0), x)[rows]

@@ -57,12 +57,12 @@ class Reader:
         """The mean at some inner points, for the scale of the field."""
         return self.mean(self.values(self.inner))
 
-    def _by_task(self, interleaved: Tensor) -> Tensor:
-        return interleaved.unflatten(-1, (-1, self.process.num_tasks or 1))
+    def _by_task(self, interleaved: Tensor, rows: Rows) -> Tensor:
+        return interleaved.unflatten(-1, (rows.x.shape[-2], -1))
 
     def mean(self, rows: Rows) -> Tensor:
         values = self.process.mean(rows)
-        return values if self.process.num_tasks else values[..., None]
+        return values if self.process.num_tasks and not rows.picked else values[..., None]
 
     def target(self, values: Tensor) -> Tensor:
         """Where the model turns a batch into tasks, a batch of targets has one for each task, however they mix."""
@@ -76,10 +76,10 @@ class Reader:
         return layout._replace(mixing=own).as_tasks(values)
 
     def covariance(self, left: Rows, right: Rows | None = None) -> Tensor:
-        return self._by_task(self.process.covariance(left, right, diag=True))
+        return self._by_task(self.process.covariance(left, right, diag=True), left)
 
     def base_variance(self, rows: Rows) -> Tensor:
-        return self._by_task(self.process.mixed(self.base(rows, None, True, torch.float64), True))
+        return self._by_task(self.process.mixed(self.base(rows, None, True, torch.float64), True), rows)
 
     def covariance_of_sums(self, rows: Rows, other: Rows) -> Tensor:
         tasks = self.process.num_tasks or 1

@@ -119,7 +119,8 @@ def _check(
         strength = sum(
             float(per_row(c, rows.x).abs().max())
             / math.prod(size ** a[column] for size, column in zip(reader.sizes, reader.columns))
-            for a, c in rows.coefficients.items()
+            for own in rows.components.values()
+            for a, c in own.items()
         )
         base = largest(reader.base_variance(rows))
         residual = largest(mean - target)

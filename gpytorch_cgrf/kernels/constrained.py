@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import gpytorch
@@ -17,9 +17,11 @@ from torch import Tensor, nn
 from ..calculus.autodiff import outside_inference_mode
 from ..calculus.rows import as_points, per_row
 from ..calculus.values import copied, distinct_modules
-from ..conditions.base import BaseCondition
+from ..conditions.base import BaseCondition, NeedsCoupling
+from ..constructions.anchored.weights import AnchoredWeights
 from ..constructions.axis.stacked import StackedCovariance
 from ..constructions.corners.corners import without_corner_warnings
+from ..constructions.coupled.plan import CoupledField, CoupledPlan, coupled_plans
 from ..constructions.covariance import ConstrainedCovariance
 from ..constructions.field import ConstrainedField
 from ..constructions.plan import Plan, make_plans
@@ -59,7 +61,7 @@ class ConstrainedKernel(WrapperKernel):
     tensor([0.0000, 0.1216, 0.0000])
     """
 
-    _cached_plans: list[Plan] | None = None
+    _cached_plans: Sequence[Plan | CoupledPlan] | None = None
     _checked_for: tuple[list[Any], list[bool]] | None = None
     _is_loaded = False
     """Whether it comes from a pickle, and was checked when it was first made."""
@@ -106,12 +108,19 @@ class ConstrainedKernel(WrapperKernel):
         return by_task
 
     @outside_inference_mode
-    def _make_plans(self) -> list[Plan]:
+    def _make_plans(self) -> Sequence[Plan | CoupledPlan]:
         covar = self.base_covariance((0, 0))
         by_task = self._conditions_by_task()
         with torch.no_grad(), torch.device("cpu"):
             self._check_targets()
-            return make_plans(self.space, by_task, self.weights, covar)
+            try:
+                return make_plans(self.space, by_task, self.weights, covar)
+            except NeedsCoupling:
+                weights = self.weights.stands_for() if isinstance(self.weights, Weights) else self.weights
+                if not isinstance(weights, AnchoredWeights | None) or any(c.projection for c in self.conditions):
+                    raise
+            outputs = self.num_outputs_per_input(self.blank_row(), self.blank_row())
+            return coupled_plans(self.space, self.conditions, weights or AnchoredWeights(), outputs, covar)
 
     def _check_targets(self) -> None:
         for condition in self.conditions:
@@ -156,7 +165,7 @@ class ConstrainedKernel(WrapperKernel):
         return [kinds, _own_class(self.weights)], modes
 
     @property
-    def plans(self) -> list[Plan]:
+    def plans(self) -> Sequence[Plan | CoupledPlan]:
         """Made again if a part of the base kernel, or the weights, have been replaced."""
         structure = self._structure()
         if self._cached_plans is None or self._checked_for != structure:
@@ -190,17 +199,20 @@ class ConstrainedKernel(WrapperKernel):
         note_random_twin(self, twin)
         return twin
 
-    def with_base(self, base_kernel: Kernel, plans: list[Plan]) -> ConstrainedKernel:
+    def with_base(self, base_kernel: Kernel, plans: Sequence[Plan | CoupledPlan]) -> ConstrainedKernel:
         """A twin that shares its conditions, for a base kernel of the same structure. It skips the set-up."""
         twin = type(self).__new__(type(self))
         twin.__dict__.update(vars(self), _modules={**self._modules, "base_kernel": base_kernel}, _cached_plans=plans)
         twin._checked_for = twin._structure()
         return twin
 
-    def bound_field(self, task: int, like: Tensor) -> ConstrainedField:
+    def bound_field(self, task: int, like: Tensor) -> ConstrainedField | CoupledField:
         own = task if self.num_outputs_per_input(like, like) > 1 else 0
         plans = self.plans
-        return ConstrainedField(plans[task if len(plans) > 1 else 0], self.base_covariance((own, own)), like)
+        plan = plans[task if len(plans) > 1 else 0]
+        if isinstance(plan, CoupledPlan):
+            return plan.bind(self.base_covariance, like)
+        return ConstrainedField(plan, self.base_covariance((own, own)), like)
 
     def stacked(self) -> StackedCovariance | None:
         """The shortcut for an unbatched RBF kernel on a box, if it applies at the current length-scales."""
@@ -294,7 +306,7 @@ def checked_conditions(conditions: Iterable[BaseCondition]) -> tuple[BaseConditi
         if not hasattr(condition, "target_value"):
             raise TypeError(f"{type(condition).__name__}.__init__ must call super().__init__(part, value).")
     first = next((condition for condition in given if not len(condition.part.points)), given[0])
-    given = tuple(condition.placed(first.space) for condition in given)
+    given = tuple(own.placed(first.space) for condition in given for own in condition.equations())
     for condition in given:
         if not condition.space.same_as(first.space):
             raise ValueError(

@@ -20,6 +20,7 @@ from ..calculus.rows import per_row
 from ..constructions.boundary import Boundary
 from ..constructions.corners.blends import is_cooling
 from ..constructions.corners.corners import without_corner_warnings
+from ..constructions.coupled.plan import CoupledPlan
 from ..constructions.harmonic.construction import HarmonicWeights
 from ..derivatives.covariance import OutputCovariance
 from ..derivatives.tiles import Rows
@@ -59,8 +60,11 @@ class Family:
         self.relaxed_plans = [plan.relaxed() for plan in self.kernel.plans]
         self.thickness = max(plan.thickness for plan in self.kernel.plans)
         # A lift already holds the level, and neither it nor a harmonic mean depends on the length-scales.
-        is_lifted = [plan.corners.lift() is not None for plan in self.kernel.plans]
-        self.levels = [0.0 if lifted else _level(plan.boundary) for plan, lifted in zip(self.kernel.plans, is_lifted)]
+        is_lifted = [plan.is_lifted for plan in self.kernel.plans]
+        self.levels = [
+            0.0 if lifted or isinstance(plan, CoupledPlan) else _level(plan.boundary)
+            for plan, lifted in zip(self.kernel.plans, is_lifted)
+        ]
         self.has_fronts = any(is_lifted) and getattr(self.weights, "diffusion", None) is not None
         is_fixed = (all(is_lifted) or isinstance(self.weights, HarmonicWeights)) and all(
             c.is_pointwise for c in self.problem.conditions

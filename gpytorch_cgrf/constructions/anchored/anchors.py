@@ -56,7 +56,9 @@ class Anchors:
         for i in problem.shapes:
             for k in boundary.on(i):
                 condition = boundary.conditions[k]
-                feet, normals = space.shapes[i].anchors(condition.part.pieces[i], self.spacing, boundary.orders[k] == 0)
+                feet, normals = space.shapes[i].anchors(
+                    condition.part.pieces[i], self.spacing, boundary.orders[k] == 0 and boundary.anchors_vertices
+                )
                 points = with_columns(problem.reference.expand(len(feet), -1), space.columns[i], feet)
                 for j, grid in grids.items():
                     if j != i:

@@ -23,7 +23,7 @@ from .anchors import AnchorGroup, Anchors
 
 _JITTER = 1e-10
 
-_JITTER_FOR_DERIVATIVES = 1e-8
+JITTER_FOR_DERIVATIVES = 1e-8
 """Rounding in a sample path grows as 1 / sqrt(jitter), and more so in its derivatives."""
 
 _JITTER_FOR_MISFIT = 3e-4
@@ -56,7 +56,7 @@ class Conditioning(Functionals):
         self.factor = recipe.factorise(self.raw_gram, self.jitter * self.scales)
 
     def _jitter(self, tap: Tap) -> Tensor:
-        return per_row(_JITTER_FOR_DERIVATIVES if any(map(any, tap.coefficients[self.zero])) else _JITTER, tap.points)
+        return per_row(JITTER_FOR_DERIVATIVES if any(map(any, tap.coefficients[self.zero])) else _JITTER, tap.points)
 
     def _joined(self, members: list[tuple[AnchorGroup, Tensor, Coefficients]]) -> Tap:
         coefficients = members[0][2]
@@ -96,16 +96,6 @@ class Conditioning(Functionals):
             parts.append(residual.unflatten(-1, (-1, len(group.points))))
         return side_by_side(parts)
 
-    def _factor_for(self, residuals: Tensor) -> Tensor:
-        """A factor with more jitter, the less the kernel can explain the residuals.
-
-        Otherwise the weights on the anchors reach 1e10, and rounding in their sum breaks the conditions.
-        """
-        roots = self.scales.sqrt()[..., None, :]
-        misfit = (self.jitter * recipe.solve(self.factor, residuals) * roots).square().sum((-2, -1))
-        share = ((misfit + 1e-200) / ((residuals / roots).square().sum((-2, -1)) + 1e-150)).sqrt()
-        return recipe.factorise(self.raw_gram, (self.jitter + _JITTER_FOR_MISFIT * share[..., None]) * self.scales)
-
     def remove_from(self, field: Field, with_targets: bool, draw: FeatureRequest | None = None) -> Field:
         """`draw` marks the field as random features of the base kernel, whose anchors are as noisy as the jitter."""
         own: Columns = frozenset(self.anchors.columns)
@@ -117,7 +107,9 @@ class Conditioning(Functionals):
         if draw is not None:
             noise = torch.empty_like(residuals).normal_(generator=draw.unshared)
             residuals = residuals + noise * (self.jitter * self.scales[..., None, :]).sqrt()
-        factor = self._factor_for(residuals) if draw is None else self.factor
+        factor = (
+            self.factor if draw else factor_for_misfit(self.raw_gram, self.jitter, self.scales, self.factor, residuals)
+        )
         amounts = recipe.solve(factor, residuals)
 
         def function(x: Tensor) -> Tensor:
@@ -129,3 +121,14 @@ class Conditioning(Functionals):
             return field.function(x) + torch.einsum("...nm,...m->...n", reach, amounts[..., 0, :])
 
         return Field(function, columns, field.cost * (self.anchors.count if by_row else 1))
+
+
+def factor_for_misfit(gram: Tensor, jitter: Tensor, scales: Tensor, factor: Tensor, residuals: Tensor) -> Tensor:
+    """A factor with more jitter, the less the kernel can explain the residuals, (..., rows, anchors).
+
+    Otherwise the weights on the anchors reach 1e10, and rounding in their sum breaks the conditions.
+    """
+    roots = scales.sqrt()[..., None, :]
+    misfit = (jitter * recipe.solve(factor, residuals) * roots).square().sum((-2, -1))
+    share = ((misfit + 1e-200) / ((residuals / roots).square().sum((-2, -1)) + 1e-150)).sqrt()
+    return recipe.factorise(gram, (jitter + _JITTER_FOR_MISFIT * share[..., None]) * scales)

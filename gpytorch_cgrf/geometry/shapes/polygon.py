@@ -11,8 +11,12 @@ import torch
 
 from ..domain import Domain, Part
 from ..planar.edges import Edges
+from ..planar.loops import Loops
 from ..planar.maps import read_polygons
+from ..planar.outline import Outline
+from ..planar.perforated import Perforated
 from ..planar.rings import Ring, require_simple
+from ..shape import whole_elements
 from ..tensors import constant
 
 MAX_VERTICES = 100_000
@@ -25,7 +29,7 @@ class Polygon(Domain):
 
     Args:
         vertices: The exterior ring, (n, 2).
-        holes: One ring for each hole.
+        holes: For each hole a ring, a `Disk` or a `CurvedRegion`.
 
     >>> plate = cgrf.Polygon([(0, 0), (4, 0), (4, 4), (0, 4)], holes=[[(1, 1), (2, 1), (1, 2)]])
     >>> plate.contains(torch.tensor([[3.0, 3.0], [1.2, 1.2]]))
@@ -38,6 +42,8 @@ class Polygon(Domain):
         self._from_rings([vertices], list(holes))
 
     def _from_rings(self, exteriors: list[Any], holes: list[Any]) -> None:
+        curves = {i: _curve_of(hole) for i, hole in enumerate(holes) if isinstance(hole, Domain)}
+        holes = [curves[i].polyline(curves[i].boundary).first if i in curves else hole for i, hole in enumerate(holes)]
         count = sum(len(ring) for ring in [*exteriors, *holes])
         if count > MAX_VERTICES:
             raise ValueError(
@@ -48,6 +54,9 @@ class Polygon(Domain):
         inner = [Ring(ring, f"hole {i}") for i, ring in enumerate(holes)]
         rings = outer + inner
         require_simple(rings, len(outer))
+        # A curved hole's chords served only for that check.
+        inner = [ring for i, ring in enumerate(inner) if i not in curves]
+        rings = outer + inner
         sizes = [len(ring.first) for ring in rings]
         turns = constant([*(ring.turn for ring in outer), *(-ring.turn for ring in inner)])
         edges = Edges(
@@ -56,11 +65,15 @@ class Polygon(Domain):
             turns.repeat_interleave(constant(sizes).long()),
         )
         given = [0, *itertools.accumulate(map(len, exteriors))]
-        self._ring_pieces = edges.boundary.split(sizes)
+        shape = Perforated(edges, list(curves.values())) if curves else edges
+        ring_pieces = list(edges.boundary.split(sizes))
+        for k, i in enumerate(curves):
+            ring_pieces.insert(len(outer) + i, whole_elements(len(edges.first) + k))
+        self._ring_pieces = tuple(ring_pieces)
         self._num_exteriors = len(outer)
         self._edge_numbers = torch.cat([before + ring.numbers for before, ring in zip(given, outer)])
         self._num_given = given[-1]
-        super().__init__([edges], f"Polygon({len(edges.first)} edges)")
+        super().__init__([shape], f"Polygon({len(edges.first)} edges)")
 
     @classmethod
     def from_geometry(cls, obj: Any) -> Polygon:
@@ -109,3 +122,10 @@ class Polygon(Domain):
             raise ValueError(f"Edges {indices} have no length. Name at least one edge between distinct vertices.")
         listed = ", ".join(map(str, indices if len(indices) <= 8 else (*indices[:3], "...", indices[-1])))
         return self.make_part({0: torch.cat(self._ring_pieces[: self._num_exteriors])[chosen]}, f"edges({listed})")
+
+
+def _curve_of(hole: Domain) -> Outline:
+    shape = hole.space.shapes[hole.shape_numbers[0]]
+    if len(hole.shape_numbers) > 1 or not isinstance(shape, Loops) or len(shape.orientation) > 1:
+        raise ValueError(f"A hole is a ring of vertices, a Disk or a CurvedRegion, not {hole}.")
+    return shape

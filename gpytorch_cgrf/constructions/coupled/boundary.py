@@ -1,0 +1,103 @@
+"""The conditions of all components together, each sorted by its order across the boundary."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from ...calculus.indices import Coefficients, Components
+from ...calculus.rows import per_row
+from ...conditions.base import BaseCondition, Normal, Term, normal_by_column
+from ...geometry.space import Space
+from ...geometry.tensors import seeded
+from ..boundary import Boundary, across, tangential
+
+_LEAST_SHARE = 0.05
+"""Of a condition's leading coefficients that must act across the boundary, beyond what the others there do."""
+
+
+class _OnComponent(BaseCondition):
+    """A condition in which plain u stands for one named component."""
+
+    def __init__(self, condition: BaseCondition, component: int) -> None:
+        super().__init__(condition.part)
+        self.condition = condition
+        self.component = component
+        self.target_value = condition.target_value
+
+    def terms(self, x: Tensor, normal: Normal) -> Iterator[Term]:
+        for coefficient, derivative, component in self.condition.terms(x, normal):
+            yield Term(coefficient, derivative, self.component if component is None else component)
+
+    @property
+    def is_fixed(self) -> bool:
+        return self.condition.is_fixed
+
+    def __repr__(self) -> str:
+        return repr(self.condition)
+
+
+def by_component(components: Components) -> dict[int, Coefficients]:
+    return {component: own for component, own in components.items() if component is not None}
+
+
+def normal_matrix(found: Sequence[Components], normal: Normal, order: int, x: Tensor, outputs: int) -> Tensor:
+    """What multiplies each component's normal derivative of some order in each condition, (n, conditions, outputs)."""
+    rows = [torch.stack([across(own.get(j, {}), normal, order, x) for j in range(outputs)], -1) for own in found]
+    return torch.stack(rows, -2)
+
+
+class CoupledBoundary(Boundary):
+    anchors_vertices = False
+
+    def __init__(self, space: Space, conditions: Sequence[BaseCondition], outputs: int) -> None:
+        self.outputs = outputs
+        explicit = []
+        for condition in conditions:
+            x, normals = condition.part.sample_with_normals(4, seeded())
+            read = set(condition.components_at(x, normal_by_column(range(space.width), normals)))
+            if max(component or 0 for component in read) >= outputs or (condition.task or 0) >= outputs:
+                raise ValueError(
+                    f"{condition} reads more components than the base kernel's {outputs} output(s). Wrap a "
+                    "multi-output base, such as MultitaskKernel, with one task for each component."
+                )
+            on_each = None in read and condition.task is None
+            explicit += [
+                _OnComponent(condition, task) for task in (range(outputs) if on_each else [condition.task or 0])
+            ]
+        super().__init__(space, explicit)
+        for shape, side in self.sides.items():
+            for held in side.held.unique(dim=0):
+                self._require_full_rank(shape, side.pieces[(side.held == held).all(-1)], held.nonzero()[:, 0].tolist())
+
+    def _checked_order(self, condition: BaseCondition, shape: int) -> int:
+        x, normal = self.probe(shape, condition.part.pieces[shape])
+        components = condition.components_at(x, normal)
+        if not all(per_row(c, x).isfinite().all() for own in components.values() for c in own.values()):
+            raise ValueError(f"The coefficients of {condition} must give one finite value for each point of its part.")
+        return max((sum(index) for own in components.values() for index in own), default=0)
+
+    def _varies(self, condition: BaseCondition) -> bool:
+        return False  # its layers span all the columns anyway
+
+    def _require_full_rank(self, shape: int, pieces: Tensor, numbers: list[int]) -> None:
+        """The conditions of one order on one piece must each decide another mix of the normal derivatives."""
+        x, normal = self.probe(shape, pieces, max(256, min(4 * len(pieces), 4096)))
+        for order in {self.orders[k] for k in numbers}:
+            own = [self.conditions[k] for k in numbers if self.orders[k] == order]
+            found = [condition.components_at(x, normal) for condition in own]
+            leading = [
+                [per_row(c, x) for part in f.values() for a, c in part.items() if sum(a) == order] for f in found
+            ]
+            sizes = torch.stack([torch.stack(terms or [x[:, 0] * 0]).norm(dim=0) for terms in leading], -1)
+            matrix = normal_matrix(found, normal, order, x, self.outputs) / sizes.clamp_min(1e-300)[..., None]
+            for condition, shares in zip(own, matrix.norm(dim=-1).unbind(-1)):
+                if shares.min() < _LEAST_SHARE / 10 ** (self.outputs > 1):
+                    raise tangential(condition)
+            if len(own) > self.outputs or torch.linalg.svdvals(matrix).min() < 1e-4:
+                raise ValueError(
+                    f"{' and '.join(dict.fromkeys(map(str, own)))} overlap, so they are dependent or contradictory: "
+                    "they ask more of the derivatives across the boundary than those can give. Drop one."
+                )

@@ -1,0 +1,163 @@
+"""The coupled construction: anchors for all components together, and then a layer for each order."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ...calculus.indices import Index, unit
+from ...calculus.rows import Function
+from ...calculus.stencil import Field, Tap, cache_if_fixed
+from ...conditions.base import BaseCondition
+from ...derivatives.function import CovarianceFunction, FeatureRequest, TooRough
+from ...derivatives.stenciled import Stenciled
+from ...geometry.space import Space
+from .. import recipe
+from ..anchored.anchors import Anchors, has_room_for_anchors
+from ..anchored.weights import AnchoredWeights
+from ..base import Problem
+from ..lowrank import Factors, LowRank
+from ..snapping import Snapping
+from .anchors import AnchorValues
+from .boundary import CoupledBoundary
+from .layer import CoupledLayer, taps_through
+
+BaseOfTasks = Callable[[tuple[int, int]], CovarianceFunction]
+"""The base covariance between two components."""
+
+
+def coupled_plans(
+    space: Space, conditions: Sequence[BaseCondition], weights: Any, outputs: int, covar: CovarianceFunction
+) -> list[CoupledPlan]:
+    """One for each component, which share all their geometry."""
+    for condition in conditions:
+        if not condition.is_pointwise or condition.projection is not None:
+            raise ValueError(
+                f"{condition} does not combine with coupled, oblique or second-order conditions. Drop one kind."
+            )
+    first = CoupledPlan(CoupledBoundary(space, conditions, outputs), weights, covar)
+    plans = [copy.copy(first) for _ in range(outputs)]
+    for task, plan in enumerate(plans):
+        plan.task = task
+    return plans
+
+
+class CoupledPlan:
+    stacked_axes = None
+    integrals = ()
+    is_lifted = False
+
+    def __init__(self, boundary: CoupledBoundary, weights: AnchoredWeights, covar: CovarianceFunction) -> None:
+        self.boundary = boundary
+        self.space = space = boundary.space
+        self.conditions = boundary.conditions
+        self.task = 0
+        problem = Problem(boundary, (), frozenset(range(space.width)), weights, covar)
+        if not has_room_for_anchors(problem):
+            raise ValueError(
+                "Coupled, oblique and second-order conditions need a bounded domain of at most three dimensions."
+            )
+        for condition, order in zip(boundary.conditions, boundary.orders):
+            try:
+                for column in range(space.width):
+                    covar.require(unit(space.width, column, order))
+            except TooRough as error:
+                raise TooRough(f"{condition} cannot be enforced. {error}") from None
+        self.anchors = Anchors(problem, weights.num_anchors)
+        # Rounding in a derivative of order p grows as thickness^-p, so higher orders get a thicker layer.
+        self.thickness = min(self.anchors.spacing * max(1, *boundary.orders), 0.25) * weights.layer_share
+        widths = {
+            i: space.shapes[i].layer_thickness(side.pieces, self.thickness * space.shapes[i].size, 1.0)
+            for i, side in boundary.sides.items()
+        }
+        orders = (CoupledLayer(boundary, widths, order) for order in sorted(set(boundary.orders)))
+        self.layers = [[layer.for_task(task) for task in range(boundary.outputs)] for layer in orders]
+        self.cache = cache_if_fixed(self.conditions)
+        self.snapping = Snapping(boundary, ())
+
+    def taps(self, task: int, indices: Sequence[Index], x: Tensor) -> list[Tap]:
+        compute = functools.partial(taps_through, self.layers, task, indices)
+        return self.cache((task, *indices), x, compute) if self.cache and self.layers else compute(x)
+
+    def bind(self, base: BaseOfTasks, like: Tensor) -> CoupledField:
+        return CoupledField(self, base, like)
+
+    def relaxed(self) -> CoupledPlan:
+        twin = copy.copy(self)
+        twin.layers = []
+        return twin
+
+    def describe(self) -> str:
+        return f"anchored with {self.anchors.count} anchors, order by order"
+
+
+class _CoupledCovariance(LowRank):
+    def __init__(self, plan: CoupledPlan, values: AnchorValues, tasks: tuple[int, int]) -> None:
+        super().__init__(values.bare, None, None)
+        self.plan = plan
+        self.values = values
+        self.tasks = tasks
+        self.expansion = 1.5
+
+    def encode(self, x: Tensor, indices: Sequence[Index], right: bool = False) -> tuple[Any, dict[Index, Factors]]:
+        taps = self.plan.taps(self.tasks[right], indices, x)
+        bare = self.values.bare
+        taps = [
+            Tap(t.rows, t.points, {a: bare.usable(c) for a, c in t.coefficients.items()}, t.component) for t in taps
+        ]
+        whitened = {a: recipe.whiten(self.values.factor, c) for a, c in self.values.covariances(taps, indices).items()}
+        return taps, {a: (factor, factor) for a, factor in whitened.items()}
+
+
+class CoupledField:
+    """One component, with the same interface as `ConstrainedField`."""
+
+    def __init__(self, plan: CoupledPlan, base: BaseOfTasks, like: Tensor) -> None:
+        self.plan = plan
+        self.like = like
+        self.tasks = range(plan.boundary.outputs)
+        self.base_of = base
+
+    @property
+    def base(self) -> CovarianceFunction:
+        return self.base_of((self.plan.task, self.plan.task))
+
+    @functools.cached_property
+    def values(self) -> AnchorValues:
+        between: dict[Any, CovarianceFunction] = {
+            pair: self.base_of(pair) for pair in itertools.product(self.tasks, self.tasks)
+        }
+        bare = Stenciled(between[0, 0], (), (), frozenset(range(self.plan.space.width)), between)
+        return AnchorValues(self.plan.anchors, bare, self.like)
+
+    def covariance(self, other: CoupledField, base: CovarianceFunction) -> CovarianceFunction:
+        return _CoupledCovariance(self.plan, self.values, (self.plan.task, other.plan.task))
+
+    def _constrained(self, fields: Sequence[Field], with_targets: bool, noise: torch.Generator | None) -> Field:
+        fields = self.values.remove_from(fields, with_targets, noise)
+        for layers in self.plan.layers:
+            fields = [layer.constrain(field, with_targets, fields) for layer, field in zip(layers, fields)]
+        return fields[self.plan.task]
+
+    def mean(self, base: Callable[[int], Field], task: int) -> Field:
+        return self._constrained([base(own) for own in self.tasks], True, None)
+
+    def features(self, draw: FeatureRequest) -> Function:
+        state = draw.generator.get_state()
+        fields = []
+        for task in self.tasks:
+            draw.generator.set_state(state)
+            fields.append(Field(self.base_of((task, task)).features(draw), self.values.bare.columns))
+        return self._constrained(fields, False, draw.generator).function
+
+    def check(self, learnt: nn.Module) -> None:
+        """The field must have every derivative that the conditions take of its corrections."""
+        covar = self.covariance(self, self.base)
+        for _, x, own in self.values.groups:
+            covar.encode(x[:2], list(own.get(self.plan.task, {(0,) * x.shape[-1]: 1.0})))
