@@ -113,3 +113,14 @@ def test_variances_at_many_points_form_no_square_matrix(name):
     with torch.no_grad():
         assert peak_megabytes(lambda: found.append(cgrf.posterior(model, x).variance)) < 500
         assert_close(found[0][-5:], model.eval()(x[-5:]).variance, 1e-8)
+
+
+def test_paths_keep_the_variance_that_the_anchors_jitter_leaves():
+    """Deep inside, a long length-scale leaves so little variance that the jitter's share is most of it."""
+    disk = cgrf.Disk([0, 0], 1)
+    model, x = toy_model(disk, rbf(30.0), [cgrf.Dirichlet(disk.boundary)]), torch.tensor([[0.9, 0.0], [0.0, 0.7]])
+    with gpytorch.settings.prior_mode():
+        draws = cgrf.sample_paths(model, 4000)(x)
+    # The first combination cancels the paraboloid that the boundary leaves free.
+    mix = torch.tensor([1 - 0.7**2, 0.9**2 - 1])
+    assert_close((draws @ mix).var() / (mix @ model.covar_module(x).to_dense() @ mix), 1.0, 0.2)

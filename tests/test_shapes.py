@@ -3,6 +3,7 @@
 import json
 import random
 
+import gpytorch
 import numpy as np
 import pytest
 import shapely
@@ -207,3 +208,27 @@ def test_a_measured_outline():
     train(model, 2)
     assert_close(model(outline).mean, 0.0, 1e-9)
     assert model.covar_module(x, diag=True).median() > 0.01
+
+
+def test_values_and_cooling_on_one_outline():
+    disk = cgrf.Disk([0, 0], 1)
+    conditions = [cgrf.Dirichlet(disk.boundary, 1.0), cgrf.Robin(disk.boundary, 3.0, 1.0, 5.0)]
+    model, x = toy_model(disk, matern(0.2), conditions, weights=cgrf.AnchoredWeights(8)).eval(), disk.boundary.sample(9)
+    assert_close(model(x).mean, 1.0, 1e-9)
+    assert_close(slope(lambda p: model(p).mean, x, x, 1e-6), 2.0, 1e-4)
+
+
+@pytest.mark.parametrize("held", [0, 1])
+def test_a_vertex_has_the_value_of_its_dirichlet_edge(held):
+    outline = cgrf.Polygon([(0, 0), (2, 0.5), (1, 2)])
+    conditions = [cgrf.Dirichlet(outline.edges(held), 1.0), cgrf.Neumann(outline.edges(1 - held))]
+    model = toy_model(outline, matern(0.2), conditions, weights=cgrf.AnchoredWeights(4))
+    assert_close(model.mean_module(torch.tensor([[2.0, 0.5]])), 1.0, 1e-12)
+
+
+@pytest.mark.float32
+def test_float32_points_that_rounding_moved_off_an_outline():
+    disk = cgrf.Disk([300, 300], 1)
+    kernel = cgrf.ConstrainedKernel(matern(0.3), [cgrf.Dirichlet(disk.boundary, 1.0)])
+    mean = cgrf.ConstrainedMean(gpytorch.means.ZeroMean(), kernel)
+    assert_close(mean(disk.boundary.sample(50)), 1.0, 1e-6)
