@@ -20,6 +20,9 @@ FORMS = {
     "decimal commas": TABLE.replace(",", ";").replace(".", ",").encode(),
     "tabs": TABLE.replace(",", "\t").encode(),
     "title and empty rows": ("Test 7, second run\n\n" + TABLE.replace("\n", "\n,,,,,\n\n")).encode(),
+    "a commented header": ("# " + TABLE).encode(),
+    "spaces": b"# frame x y u v\n0 1.5  2 0 0\n# a remark\n 1 1.5 2 .25 -1e-3\n1 3 2 nan nan\n",
+    "a row of units": b"frame,x,y,u,v\n-,cm,cm,[um],um\n0,.15,.2,0,0\n1,.15,.2,250,-1\n1,1,1,,",
     "metres": b"Frame,X [m],Y [m],U [m],V [m]\n0,.0015,.002,0,0\n1,.0015,.002,25e-5,-1e-6\n1,1,1,NaN,NaN",
 }
 
@@ -40,7 +43,9 @@ def test_forms_of_one_table_give_one_result(form, tmp_path):
         ("x,y,u,v\n1,5,2,0,0\n", "line 2, has 5 field"),
         ("x;y;u;v\n1.5;1,200;0;0\n", "decimal mark is unclear"),
         ("x,y,u,v\n1,2,3 mm,4\n", "line 2: '3 mm'"),
-        ("x,y,u,v,sigma\n1,2,3,4,0.1\n", "not pixels"),
+        ("X,Y,U,V,SIGMA\n1,2,3,4,0.1\n", "letter case"),
+        ("x,y,u,v,x,y,u,v\n1,2,3,4,5,6,7,8\n", "2 columns could be x"),
+        ("x [px],y [px],u [mm],v [mm]\n1,2,3,4\n", "must all be pixels"),
         ("X,Y,U,V,sigma\n0,0,0,0,-1\n", "All 1 points"),
     ],
 )
@@ -55,6 +60,45 @@ def test_real_exports(program, valid, dropped):
     data = read_dic(shared_data("dic-exports", program))
     assert (len(data.frames), data.dropped) == (valid, dropped)
     assert np.ptp(data.positions, axis=0).max() < 200  # millimetres, not pixels
+
+
+VIC_3D = "X,Y,Z,U,V,W,sigma,x,y,u,v\n1,2,0,3,4,0,0.1,50,60,70,80"
+
+
+@pytest.mark.parametrize(
+    "text, options, units",
+    [
+        ('"x_c","y_c","u_c","v_c","x","y","u","v"\n1,2,3,4,50,60,70,80', {}, "mm"),
+        ("x,y,u,v,sigma,x_c,y_c,u_c,v_c\n50,60,70,80,0.1,1,2,3,4", {}, "mm"),
+        ("x,y,u,v,sigma\n1,2,3,4,0.1", {}, "px"),
+        ("# ID; x_undef [mm]; y_undef [mm]; u [mm]; v [mm]\n7; 1; 2; 3; 4", {}, "mm"),
+        *((change(VIC_3D), {}, "mm") for change in (str, str.lower, str.upper, str.swapcase)),
+        ("a,b,c,d\n.1,.2,.3,.4", {"columns": dict(zip("xyuv", "abcd")), "units": "cm"}, "mm"),
+    ],
+)
+def test_each_programs_columns(text, options, units, tmp_path):
+    (path := tmp_path / "table.csv").write_text(text)
+    data = read_dic(path, **options)
+    assert [*data.positions[0], *data.displacements[0]] == pytest.approx([1, 2, 3, 4])
+    assert data.units == units and f"in {units};" in repr(data)
+
+
+def test_matchids_positions_are_those_of_its_reference_frame():
+    moved, still = (read_dic(shared_data("dic-exports", name)) for name in ("matchid", "matchid-reference"))
+    assert np.abs(moved.positions - still.positions).max() < 1.01e-4  # twice the rounding of six digits above 10 mm
+
+
+@pytest.mark.parametrize(
+    "file, first, units",
+    [
+        ("opencorr/stereo_first_500.csv", [-37.60477829, -26.23824501, -4.04184341, -0.76217842], "mm"),
+        ("opencorr/oht_cfrp_4_fftcc_nr1_r16.csv", [30, 30, -0.4151558, -4.13913202], "px"),
+        ("dice/DICe_solution_11.txt", [61, 971, -0.16353, -5.0113], "px"),
+    ],
+)
+def test_open_source_programs(file, first, units):
+    data = read_dic(shared_data("dic-exports", *file.split("/")))
+    assert ([*data.positions[0], *data.displacements[0]], data.units) == (pytest.approx(first), units)
 
 
 def test_duodics_file_matches_its_table():

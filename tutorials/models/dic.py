@@ -3,29 +3,21 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 import h5py
 import numpy as np
 
+from .headers import MILLIMETRES, PIXELS, Meaning, meaning_of
 from .tables import Columns, read_table
 
-_NAMES = {
-    "frame": ("frame",),
-    "x": ("x", "coor.x"),
-    "y": ("y", "coor.y"),
-    "u": ("u", "x-displacement", "disp.horizontal displacement u"),
-    "v": ("v", "y-displacement", "disp.vertical displacement v"),
-    "sigma": ("sigma",),
-}
-_MILLIMETRES = {"": 1.0, "mm": 1.0, "cm": 10.0, "m": 1e3, "um": 1e-3, "\N{GREEK SMALL LETTER MU}m": 1e-3, "in": 25.4}
-_HEADING = re.compile(r"(.*?)(?:\s*[\[(]\s*(.*?)\s*[\])].*|_(mm|cm|m|um|px))?", re.IGNORECASE)
 _SUFFIXES = (".csv", ".txt", ".tsv", ".dat")
 
 
 class Measurement(NamedTuple):
-    """One row for each valid point in each frame, in mm."""
+    """One row for each valid point in each frame. Positions are those before the deformation."""
 
     frames: np.ndarray
     positions: np.ndarray
@@ -33,25 +25,44 @@ class Measurement(NamedTuple):
     dropped: int
     """How many invalid points were left out."""
 
+    @property
+    def units(self) -> str:
+        """Of the positions and the displacements: "mm", or "px" for an export that is not calibrated."""
+        return "px" if isinstance(self, _InPixels) else "mm"
+
     def __repr__(self) -> str:
-        return f"{len(self.frames):,} points in {len(set(self.frames))} frame(s); {self.dropped:,} invalid ones dropped"
+        size = f"{len(self.frames):,} points in {len(set(self.frames))} frame(s)"
+        return f"{size}, in {self.units}; {self.dropped:,} invalid ones dropped"
 
 
-def read_dic(path: str | Path) -> Measurement:
-    """Read DuoDIC's .mat file; a long table with the columns frame, x, y, u and v; or Vic-3D, MatchID or DaVis
-    exports: one file, or a folder with a file for each frame, numbered in its name.
+class _InPixels(Measurement):
+    pass
+
+
+def read_dic(path: str | Path, columns: Mapping[str, str] | None = None, units: str | None = None) -> Measurement:
+    """Read DuoDIC's .mat file; a long table with the columns frame, x, y, u and v; or a DIC program's export.
+
+    Args:
+        path: One file, or a folder with a file for each frame, numbered in its name.
+        columns: The file's own names for "x", "y", "u" and "v", and for "frame" if it has one.
+        units: Those of columns whose header gives none, such as "m" or "px". By default, the program's own.
     """
+    if columns is not None and set(columns) - {"frame"} != set("xyuv"):
+        raise ValueError(f"`columns` must name x, y, u and v, and may name frame. It names {', '.join(columns)}.")
     path = Path(path)
     if not path.exists():
         raise ValueError(f"{path} does not exist. docs/data.md says where to get sample data.")
     if path.suffix.lower() == ".mat":
-        rows = _duodic(path)
+        rows, in_pixels = _duodic(path), (False,)
     else:
         files = [f for f in sorted(path.iterdir()) if f.suffix.lower() in _SUFFIXES] if path.is_dir() else [path]
         files = [file for file in files if file == path or not file.name.lower().startswith((".", "license", "readme"))]
         if not files:
             raise ValueError(f"{path} holds no export: no file ends in {', '.join(_SUFFIXES)}.")
-        parts, owners = [_export(file, len(files) == 1) for file in files], dict[float, Path]()
+        parts, in_pixels = zip(*(_export(file, len(files) == 1, columns, units) for file in files))
+        if len(set(in_pixels)) > 1:
+            raise ValueError(f"{path} mixes files in pixels with calibrated ones. Read them apart.")
+        owners = dict[float, Path]()
         for file, part in zip(files, parts):
             for frame in np.unique(part[np.isfinite(part[:, 0]), 0]):
                 if owners.setdefault(frame, file) != file:
@@ -61,42 +72,40 @@ def read_dic(path: str | Path) -> Measurement:
     if not valid.any():
         raise ValueError(f"All {len(rows)} points in {path.name} are invalid. Check the correlation and the export.")
     rows = rows[valid][np.argsort(rows[valid, 0], kind="stable")]
-    return Measurement(rows[:, 0], rows[:, 1:3], rows[:, 3:], int((~valid).sum()))
+    kind = _InPixels if in_pixels[0] else Measurement
+    return kind(rows[:, 0], rows[:, 1:3], rows[:, 3:], int((~valid).sum()))
 
 
-def _export(path: Path, is_alone: bool) -> np.ndarray:
-    """Rows of frame, x, y, u and v, with NaN in the invalid ones."""
-    scales: dict[str, float] = {}
+def _export(path: Path, is_alone: bool, named: Mapping[str, str] | None, unit: str | None) -> tuple[np.ndarray, bool]:
+    """Rows of frame, x, y, u and v, with NaN in the invalid ones, and whether they are in pixels."""
+    meanings: list[Meaning] = []
 
     def recognise(header: list[str]) -> Columns | None:
-        headings = [(m[1], (m[2] or m[3] or "").lower()) if (m := _HEADING.fullmatch(h)) else (h, "") for h in header]
-        found = {key: [k for k, (h, _) in enumerate(headings) if h.lower() in names] for key, names in _NAMES.items()}
-        if not all(found[key] for key in "xyuv"):
-            return None
-        for key in "xyuv":
-            # Vic-3D writes millimetres in capitals and pixels in lower case, often without units.
-            is_vic = len(found[key]) > 1 or bool(found["sigma"])
-            found[key] = [k for k in found[key] if not is_vic or headings[k][0].isupper() or headings[k][1]]
-            found[key] = [k for k in found[key] if headings[k][1] in _MILLIMETRES]
-            if len(found[key]) != 1:
-                raise ValueError(
-                    f"{path.name} has {len(found[key])} columns for {key} in a unit of length, and needs one. "
-                    f"Export calibrated results, not pixels, or name the column '{key.upper()} [mm]'."
-                )
-            scales[key] = _MILLIMETRES[headings[found[key][0]][1]]
-        return {key: columns[0] for key, columns in found.items() if columns}
+        if meaning := meaning_of(header, named, unit):
+            meanings.append(meaning)
+        return meaning.columns if meaning else None
 
-    table = read_table(path, recognise, "the positions x and y and the displacements u and v")
-    rows = np.stack([table[key] * scales[key] for key in "xyuv"], -1)
-    if "sigma" in table:
-        rows[~(table["sigma"] >= 0)] = np.nan
+    expected = ", ".join(named.values()) if named else "the positions x and y and the displacements u and v"
+    table = read_table(path, recognise, expected)
+    (meaning,) = meanings
+    in_pixels = set(meaning.units) <= set(PIXELS)
+    if not in_pixels and not set(meaning.units) <= set(MILLIMETRES):
+        raise ValueError(
+            f"{path.name} has x, y, u and v in {', '.join(meaning.units)}. They must all be pixels, or all be among "
+            f"{', '.join(MILLIMETRES)}. Name other columns in `columns`."
+        )
+    rows = np.stack([table[key] * MILLIMETRES.get(own, 1.0) for key, own in zip("xyuv", meaning.units)], -1)
+    if meaning.is_deformed:
+        rows[:, :2] -= rows[:, 2:]
+    for quality in table.keys() - {"frame", *"xyuv"}:
+        rows[~(table[quality] >= 0)] = np.nan
     if "frame" in table:
-        return np.c_[table["frame"], rows]
+        return np.c_[table["frame"], rows], in_pixels
     rows[~rows.any(1)] = np.nan  # how the programs fill a lost point
     numbers = re.findall(r"\d+", re.sub(r"(?<=\d)_[01](?=\.)|vic-?[23]d", "", path.name.lower()))  # _0 is the camera
     if not numbers and not is_alone:
         raise ValueError(f"{path.name} has no frame number in its name. Rename it, as in frame_0010.csv, or remove it.")
-    return np.c_[np.full(len(rows), float(numbers[-1]) if numbers else 0.0), rows]
+    return np.c_[np.full(len(rows), float(numbers[-1]) if numbers else 0.0), rows], in_pixels
 
 
 def _duodic(path: Path) -> np.ndarray:

@@ -101,6 +101,8 @@ def load(path: str | Path) -> Specimen:
     """A folder in the layout of the paper's data gets the paper's settings."""
     data = read_dic(path)
     print(data)
+    if data.units != "mm":
+        raise ValueError(f"{path} is in pixels, and this study needs lengths. Export calibrated results.")
     if Path(path).is_dir() and any(Path(path).glob("Poly-0100_0.*")) and set(PAPER_FRAMES) <= set(data.frames):
         return with_known_grips(data)
     return with_extensometer(data)

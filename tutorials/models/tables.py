@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import codecs
-import csv
+import io
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 Columns = dict[str, int]
-_MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "nan(ind)", "-nan(ind)", "#num!"}
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|[+-]?inf(inity)?")
-_SEPARATORS = ",;\t| "
+_MISSING = ["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "nan(ind)", "-nan(ind)", "#num!"]
+_SEPARATORS = [",", ";", "\t", "|", " "]
+_UNIT = re.compile(r"[\[(]?\s*([mcu\N{GREEK SMALL LETTER MU}]?m|in|px|pixels?)\s*[\])]?", re.IGNORECASE)
 
 
 def _decoded(raw: bytes) -> str:
@@ -33,53 +34,94 @@ def _decoded(raw: bytes) -> str:
         return raw.decode("latin-1")
 
 
-def _cells(line: str, separator: str) -> list[str]:
-    line = line.strip() if separator == " " else line
-    return [
-        cell.strip().strip('"') for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    ]
+def _cells(lines: pd.Series, separator: str) -> pd.DataFrame:
+    """Text, by line number and column. The cells that a short line lacks are NaN."""
+    lines = lines.str.strip() if separator == " " else lines
+    cells = pd.read_csv(
+        io.StringIO("\n".join(lines)),
+        sep=separator,
+        names=range(lines.str.count(re.escape(separator)).max() + 1),
+        dtype=str,
+        keep_default_na=False,
+        skipinitialspace=True,
+        skip_blank_lines=False,
+        engine="python",
+    )
+    return cells.set_axis(lines.index).apply(lambda column: column.str.strip().str.strip('"'))
+
+
+def _header(lines: pd.Series, separator: str) -> tuple[list[str], int]:
+    """The first line's names, with the units of the second if it holds those, and how many lines that takes."""
+    try:
+        names, *below = (row.dropna().tolist() for _, row in _cells(lines.str.lstrip("#% "), separator).iterrows())
+    except ValueError:  # a title with a stray quote
+        return [], 1
+    if (
+        below
+        and any(map(_UNIT.fullmatch, below[0]))
+        and not any(re.match(r"[+-]?[.,]?\d", c) for c in below[0] if c != "1")
+    ):
+        units = [unit.strip("[]() ") for unit in below[0]] + [""] * len(names)
+        return [f"{name} [{unit}]" if unit else name for name, unit in zip(names, units)], 2
+    return names, 1
 
 
 def read_table(path: Path, recognise: Callable[[list[str]], Columns | None], expected: str) -> dict[str, np.ndarray]:
     """The columns that `recognise` picks from the first line that it takes for a header. A missing value is NaN."""
     text = unicodedata.normalize("NFKC", _decoded(path.read_bytes())).replace("\N{MINUS SIGN}", "-")
-    lines = re.split(r"\r\n|\r|\n", re.sub("[\0\x1a\ufeff\u200b]", "", text))
-    for start, line in enumerate(lines[:200]):
-        for separator in _SEPARATORS:
-            if len(line) < csv.field_size_limit() and (columns := recognise(header := _cells(line, separator))):
-                rows = list(_numbers(path, lines, start + 1, separator, header, columns))
-                if not rows:
+    lines = pd.Series(re.split(r"\r\n|\r|\n", re.sub("[\0\x1a\ufeff\u200b]", "", text)), dtype=object)
+    lines.index += 1
+    lines = lines[~lines.str.fullmatch(r"[\s,;|#\"]*")]
+    for start, line in enumerate(lines.iloc[:200]):
+        for separator in (s for s in _SEPARATORS if s in line and re.search("[a-df-zA-DF-Z]", line)):
+            header, height = _header(lines.iloc[start : start + 2], separator)
+            if columns := recognise(header):
+                body = lines.iloc[start + height :]
+                is_comment = body.str.match("#(?!N/A|NUM!)", case=False)
+                body = body[~is_comment & ~body.isin(lines.iloc[start : start + height])]
+                if body.empty:
                     raise ValueError(f"{path.name} has a header but no rows.")
-                return dict(zip(columns, np.array(rows).T))
-    raise ValueError(f"{path.name} has no header line that names {expected}. Export it as CSV, with those columns.")
+                return _numbers(path, _rows(path, body, separator, header), header, columns)
+    raise ValueError(
+        f"{path.name} has no header line that names {expected}. Export it as CSV with those columns, or name them "
+        "in `columns`."
+    )
 
 
-def _numbers(
-    path: Path, lines: list[str], start: int, separator: str, header: list[str], columns: Columns
-) -> Iterator[list[float]]:
-    marks, width = dict[str, str](), max(k for k, name in enumerate(header) if name) + 1
-    for number, line in enumerate(lines[start:], start + 1):
-        cells, place = _cells(line, separator), f"{path.name}, line {number}"
-        if not any(cells) or cells == header or (line.startswith("#") and len(cells) < width):
-            continue
-        if len(cells) < width or any(cells[width:]):
+def _rows(path: Path, body: pd.Series, separator: str, header: list[str]) -> pd.DataFrame:
+    try:
+        cells = _cells(body, separator)
+    except ValueError as error:
+        raise ValueError(f"{path.name} has a quote that is not closed on its line. Remove it.") from error
+    width, counts = max(k for k, name in enumerate(header) if name) + 1, cells.notna().sum(axis=1)
+    is_ragged = (counts < width) | cells.iloc[:, width:].fillna("").ne("").any(axis=1)
+    if is_ragged.any():
+        line = is_ragged.idxmax()
+        raise ValueError(
+            f"{path.name}, line {line}, has {counts[line]} field(s) and the header has {width}. Remove lines that are "
+            "not data; with decimal commas, separate the fields by semicolons."
+        )
+    return cells
+
+
+def _numbers(path: Path, cells: pd.DataFrame, header: list[str], columns: Columns) -> dict[str, np.ndarray]:
+    found, marks = {}, dict[str, str]()
+    for key, column in columns.items():
+        text = cells[column].str.lower()
+        numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce")
+        if (is_wrong := numbers.isna() & ~text.isin(_MISSING)).any():
+            line = is_wrong.idxmax()
             raise ValueError(
-                f"{place}, has {len(cells)} field(s) and the header has {width}. Remove lines that are not data; "
-                "with decimal commas, separate the fields by semicolons."
+                f"{path.name}, line {line}: {cells[column][line]!r} under {header[column]!r} is not a number. Write "
+                "plain numbers, without units or thousands separators."
             )
-        row = []
-        for column in columns.values():
-            cell = cells[column].lower()
-            if cell not in _MISSING and not _NUMBER.fullmatch(cell):
-                raise ValueError(
-                    f"{place}: {cells[column]!r} under {header[column]!r} is not a number. Write plain numbers, "
-                    "without units or thousands separators."
-                )
-            marks.update({mark: f"{cell} in line {number}" for mark in ".," if mark in cell})
-            row.append(np.nan if cell in _MISSING else float(cell.replace(",", ".")))
-        if len(marks) > 1:
-            raise ValueError(
-                f"{path.name} has both {marks['.']} and {marks[',']}, so its decimal mark is unclear. Save it with "
-                "one decimal mark and no thousands separators."
-            )
-        yield row
+        for mark in ".,":
+            if (has_mark := text.str.contains(mark, regex=False)).any():
+                marks[mark] = f"{text[has_mark.idxmax()]} in line {has_mark.idxmax()}"
+        found[key] = numbers.to_numpy(float)
+    if len(marks) > 1:
+        raise ValueError(
+            f"{path.name} has both {marks['.']} and {marks[',']}, so its decimal mark is unclear. Save it with one "
+            "decimal mark and no thousands separators."
+        )
+    return found
