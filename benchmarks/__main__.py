@@ -7,7 +7,21 @@ import warnings
 
 import torch
 
-NAMES = ("box", "shapes", "operators", "variational", "priors", "gaps", "lake", "equations", "unseen", "pde")
+NAMES = (
+    "box",
+    "shapes",
+    "operators",
+    "variational",
+    "priors",
+    "gaps",
+    "lake",
+    "equations",
+    "unseen",
+    "pde",
+    "vectors",
+    "open_hole",
+    "tensile",
+)
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -23,6 +23,7 @@ FORMS = {
     "a commented header": ("# " + TABLE).encode(),
     "spaces": b"# frame x y u v\n0 1.5  2 0 0\n# a remark\n 1 1.5 2 .25 -1e-3\n1 3 2 nan nan\n",
     "a row of units": b"frame,x,y,u,v\n-,cm,cm,[um],um\n0,.15,.2,0,0\n1,.15,.2,250,-1\n1,1,1,,",
+    "units twice": b"frame,X mm,Y mm,u_mm,v_mm\n-,mm,mm,mm,mm\n0,1.5,2,0,0\n1,1.5,2,.25,-1e-3\n1,1,1,,",
     "metres": b"Frame,X [m],Y [m],U [m],V [m]\n0,.0015,.002,0,0\n1,.0015,.002,25e-5,-1e-6\n1,1,1,NaN,NaN",
 }
 

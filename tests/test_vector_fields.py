@@ -10,6 +10,7 @@ from gpytorch import kernels, likelihoods
 import gpytorch_cgrf as cgrf
 from gpytorch_cgrf import Component, Condition, Dirichlet, Laplacian, LinearElasticity, NoPenetration, Partial, Traction
 from gpytorch_cgrf.plotting import plot_field, plot_vectors
+from tutorials.models import holes
 
 from .helpers import (
     L_SHAPE,
@@ -231,3 +232,22 @@ def test_solve_pde_stretches_a_plate():
 def test_refused(message, make):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_kirschs_plate_and_the_cylinder_are_what_they_claim():
+    x, rim, material = holes.away_from_the_hole(9), holes.circle(9), LinearElasticity(1.0, 0.3, "stress")
+    assert_close(torch.stack([force(holes.kirsch)(x) for force in material.equilibrium]), 0.0)
+    assert_close(stress(holes.kirsch, rim, 1.0) @ rim[..., None], 0.0, 1e-8)
+    assert_close(stress(holes.kirsch, rim, 1.0).diagonal(0, -2, -1).sum(-1), holes.kirsch_hoop_stress(rim), 1e-8)
+    assert_close((holes.potential_flow(rim) * rim).sum(-1), 0.0)
+    assert_close(gradient(holes.potential_flow, x).diagonal(0, -2, -1).sum(-1), 0.0, 1e-8)
+
+
+def test_the_stress_at_a_hole_from_readings_farther_out():
+    plate, x, rim = holes.plate(), holes.away_from_the_hole(300), holes.circle(36)
+    material, readings = LinearElasticity(1.0, 0.3, "stress"), holes.kirsch(x) + 0.02 * torch.randn(300, 2)
+    solution = cgrf.solve_pde(
+        material.equilibrium, [Traction(plate.hole(0), material)], data=(x, readings), kernel=matern(1.2, nu=4.5)
+    )
+    hoop = solution(rim, material.stress(0, 0) + material.stress(1, 1)).mean
+    assert solution.ok and (hoop - holes.kirsch_hoop_stress(rim)).square().mean().sqrt() < 0.05

@@ -58,14 +58,15 @@ class OutputCovariance:
     """A kernel at its current hyperparameters. Several outputs are interleaved, as in GPyTorch."""
 
     def __init__(
-        self, kernel: Kernel, x: Tensor, build: Builder = covariance_of, outputs: int | None = None, **options: bool
+        self, kernel: Kernel, x: Tensor, build: Builder = covariance_of, outputs: int | None = None, **options: Any
     ) -> None:
         self.batch_shape = kernel.batch_shape
         self.dtype = result_dtype(kernel, x)
         self.outputs: int = outputs or kernel.num_outputs_per_input(x, x)
         dims = range(x.shape[-1])
+        request = Request(dims, shared={})._replace(**options)
         self.covars = {
-            (s, t): build(kernel, Request(dims, (s, t), **options))
+            (s, t): build(kernel, request._replace(tasks=(s, t)))
             for s, t in itertools.product(range(self.outputs), repeat=2)
         }
 

@@ -36,6 +36,8 @@ class Request(NamedTuple):
     """False asks for the kernel as it would be without its conditions."""
     latent: bool = False
     """True asks for the field itself, beneath operator tags and inducing points."""
+    shared: dict[Any, Any] | None = None
+    """Where a kernel may keep work that all pairs of its outputs need."""
 
 
 Builder = Callable[[Any, Request], CovarianceFunction]

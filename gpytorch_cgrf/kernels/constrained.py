@@ -206,12 +206,14 @@ class ConstrainedKernel(WrapperKernel):
         twin._checked_for = twin._structure()
         return twin
 
-    def bound_field(self, task: int, like: Tensor) -> ConstrainedField | CoupledField:
+    def bound_field(
+        self, task: int, like: Tensor, shared: dict[Any, Any] | None = None
+    ) -> ConstrainedField | CoupledField:
         own = task if self.num_outputs_per_input(like, like) > 1 else 0
         plans = self.plans
         plan = plans[task if len(plans) > 1 else 0]
         if isinstance(plan, CoupledPlan):
-            return plan.bind(self.base_covariance, like)
+            return plan.bind(self.base_covariance, like, {} if shared is None else shared.setdefault(id(self), {}))
         return ConstrainedField(plan, self.base_covariance((own, own)), like)
 
     def stacked(self) -> StackedCovariance | None:
@@ -334,10 +336,12 @@ def _constrained_covariance(kernel: ConstrainedKernel, request: Request) -> Cova
         return covariance_of(kernel.base_kernel, request._replace(latent=False))
     (s, t) = request.tasks
     like = kernel.blank_row()
-    left = kernel.bound_field(s, like)
+    left = kernel.bound_field(s, like, request.shared)
     if s == t:
         return ConstrainedCovariance(left, left, left.base, dims)
-    return ConstrainedCovariance(left, kernel.bound_field(t, like), kernel.base_covariance((s, t)), dims)
+    return ConstrainedCovariance(
+        left, kernel.bound_field(t, like, request.shared), kernel.base_covariance((s, t)), dims
+    )
 
 
 def _values_covariance(kernel: ConstrainedKernel, request: Request) -> CovarianceFunction:

@@ -7,6 +7,7 @@ operator with no variance would explain them perfectly.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -35,6 +36,8 @@ from .unknowns import Unknowns
 _POINTS = {1: 48, 2: 200}
 _POINTS_BEYOND = 300
 _MOST_WHILE_SEARCHING = 300
+_MOST_ROWS = 3200
+"""Of all equations together. Only a solve that would otherwise fail grows this far."""
 _NUGGET = 1e-9
 _SCOUTING = 12
 _POLISHING = 50
@@ -237,6 +240,11 @@ class LikelihoodSolver:
         whitened = recipe.whiten(given.factor[placed:, placed:], torch.stack(slopes))
         return (whitened @ whitened.mT / variance).numpy()
 
+    def _scatter(self, given: Conditioned, variance: float) -> Tensor:
+        """The readings' squared surprises, over what the variances lead one to expect."""
+        count = sum(len(own.x) for own in self.problem.readings)
+        return recipe.whiten(given.factor, given.misfits[None])[0, -count:].square().mean() / variance
+
     def _answer(self, family: Family, point: np.ndarray) -> Answer | None:
         base = family.base(point[: family.count])
         logs = constant(point[family.count : family.count + 3])
@@ -250,7 +258,7 @@ class LikelihoodSolver:
         residual = math.nan
         failures = []
         if not self.problem.measured:
-            for refinements_left in (0,) if self.is_sized else (2, 1, 0):
+            for refinements in itertools.count():
                 candidates = self.sampler.candidates(3 * len(self.points))
                 judge = Judge(self.problem, given.collocation, self.problem.collocated(candidates), False)
                 values = torch.stack(
@@ -259,11 +267,14 @@ class LikelihoodSolver:
                 )
                 residual = judge.relative_residual(given, float(spread_of(values)))
                 inside = judge.inside(given)
-                if residual < 1e-3 or not refinements_left:
+                has_room = 1.5 * len(self.points) * len(self.problem.collocated(self.points)) <= _MOST_ROWS
+                if self.is_sized or not has_room or residual < (1e-3 if refinements < 2 else LARGEST_RESIDUAL):
                     break
                 added = farthest(candidates, len(self.points) // 2, self.points, self.problem.extents, inside)
                 self.points = torch.cat([self.points, candidates[added]])
                 given = solve() or given
+            if refinements > 2:  # the variances were chosen with far fewer points
+                logs = logs + self._scatter(given, float(self._scales(logs)[0])).log()
             if residual > LARGEST_RESIDUAL:
                 failures.append(unresolved(residual, candidates[inside.argmax()], len(self.points)))
 

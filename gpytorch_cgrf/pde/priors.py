@@ -65,6 +65,7 @@ class Family:
             0.0 if lifted or isinstance(plan, CoupledPlan) else _level(plan.boundary)
             for plan, lifted in zip(self.kernel.plans, is_lifted)
         ]
+        self.is_homogeneous = all(c.target_value.is_zero and c.is_fixed for c in self.problem.conditions)
         self.has_fronts = any(is_lifted) and getattr(self.weights, "diffusion", None) is not None
         is_fixed = (all(is_lifted) or isinstance(self.weights, HarmonicWeights)) and all(
             c.is_pointwise for c in self.problem.conditions
@@ -146,6 +147,8 @@ class Prior:
 
     def mean(self, rows: Rows) -> Tensor:
         has_tasks = self.covariance.outputs > 1
+        if self.family.is_homogeneous and (rows.picked or not has_tasks):
+            return torch.zeros_like(rows.x[:, 0])
         if self.cache is None or has_tasks or rows.picked:
             return apply_components(rows.components, self.mean_module, rows.x, has_tasks)
         indices = tuple(rows.coefficients)

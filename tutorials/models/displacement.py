@@ -33,18 +33,20 @@ class Displacement(gpytorch.models.ExactGP):
     def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
         return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
+    def moments(self, rows: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+        return self.mean_module(rows), self.covar_module(rows, seen).to_dense()
+
     def log_mspe(self, x: Tensor, u: Tensor) -> Tensor:
         """By a dense solve: at the paper's noise levels, GPyTorch's iterative one does not converge."""
         (seen,), n = self.train_inputs, len(self.train_targets)
-        rows = torch.cat([seen, x])
-        mean, covariance = self.mean_module(rows), self.covar_module(rows, seen).to_dense()
+        mean, covariance = self.moments(torch.cat([seen, x]), seen)
         residuals = self.train_targets - mean[:n]
         amounts = torch.linalg.solve(covariance[:n] + self.likelihood.noise * torch.eye(n), residuals)
         return (mean[n:] + covariance[n:] @ amounts - u).square().mean().log()
 
     def validate(self, x: Tensor, u: Tensor, bounds: Sequence[tuple[float, float]]) -> Displacement:
         """Minimise the error on these points. `bounds` is for the length-scales, and then the noise if it is learnt."""
-        noise, lengthscales = self.parameters()
+        noise, lengthscales = (parameter for parameter in self.parameters() if parameter.requires_grad)
         parameters = [lengthscales, noise][: 1 + (len(bounds) > x.shape[-1])]
 
         def loss(vector: np.ndarray) -> tuple[float, np.ndarray]:

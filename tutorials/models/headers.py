@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 MILLIMETRES = {"mm": 1.0, "cm": 10.0, "m": 1e3, "um": 1e-3, "\N{GREEK SMALL LETTER MU}m": 1e-3, "in": 25.4}
 PIXELS = ("px", "pixel", "pixels")
-_HEADING = re.compile(r"(.*?)(?:\s*[\[(]\s*(.*?)\s*[\])].*|_(mm|cm|m|um|px))?", re.IGNORECASE | re.DOTALL)
+_HEADING = re.compile(r"(.*?)(?:[_ ](mm|cm|m|um|px))?(?:\s*[\[(]\s*(.*?)\s*[\])].*)?", re.IGNORECASE | re.DOTALL)
 _QUALITIES = ("sigma", "zncc", "match", "r1r2 zncc", "r1t1 zncc", "r1t2 zncc")
 """Each is negative where a point was lost."""
 
@@ -53,7 +53,7 @@ class Meaning(NamedTuple):
 
 def meaning_of(header: list[str], named: Mapping[str, str] | None, unit: str | None) -> Meaning | None:
     """None if this is no header. `named` and `unit` are the user's own."""
-    headings = [Heading(m[1], (m[2] or m[3] or "").lower()) for m in map(_HEADING.fullmatch, header) if m]
+    headings = [Heading(m[1], (m[3] or m[2] or "").lower()) for m in map(_HEADING.fullmatch, header) if m]
     names = [heading.name.lower() for heading in headings]
     others = {name: names.index(name) for name in ("frame", *_QUALITIES) if name in names}
     if named is not None:

@@ -48,7 +48,7 @@ def _tracked(data: Measurement, frames: Sequence[float], axis: int) -> tuple[np.
     return first[:, [1 - axis, axis]], np.array(moves) - moves[0]
 
 
-def _interpolated(frames: Tensor, values: Tensor, x: Tensor) -> Tensor:
+def interpolated(frames: Tensor, values: Tensor, x: Tensor) -> Tensor:
     t = x[..., 0].contiguous()
     after = torch.searchsorted(frames, t.detach()).clamp(1, len(frames) - 1)
     return torch.lerp(values[after - 1], values[after], (t - frames[after - 1]) / (frames[after] - frames[after - 1]))
@@ -60,7 +60,7 @@ def _specimen(
     """`values`, (2, frames), is the displacement at the two `places` along the axis."""
     box, t = cgrf.Box([frames[0], -np.inf, places[0]], [frames[-1], np.inf, places[1]]), torch.tensor(frames).double()
     conditions: list[cgrf.Condition] = [
-        cgrf.Dirichlet(box.face(2, side), functools.partial(_interpolated, t, torch.from_numpy(own)))
+        cgrf.Dirichlet(box.face(2, side), functools.partial(interpolated, t, torch.from_numpy(own)))
         for side, own in zip(("lower", "upper"), values)
     ]
     x = torch.tensor([(frame, *point) for frame, point in itertools.product(frames, points)]).double()

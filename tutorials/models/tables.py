@@ -50,20 +50,21 @@ def _cells(lines: pd.Series, separator: str) -> pd.DataFrame:
     return cells.set_axis(lines.index).apply(lambda column: column.str.strip().str.strip('"'))
 
 
+def _names(line: str, separator: str) -> list[str]:
+    try:
+        return _cells(pd.Series([line.lstrip("#% ")]), separator).iloc[0].dropna().tolist()
+    except ValueError:  # a title with a stray quote
+        return []
+
+
 def _header(lines: pd.Series, separator: str) -> tuple[list[str], int]:
     """The first line's names, with the units of the second if it holds those, and how many lines that takes."""
-    try:
-        names, *below = (row.dropna().tolist() for _, row in _cells(lines.str.lstrip("#% "), separator).iterrows())
-    except ValueError:  # a title with a stray quote
-        return [], 1
-    if (
-        below
-        and any(map(_UNIT.fullmatch, below[0]))
-        and not any(re.match(r"[+-]?[.,]?\d", c) for c in below[0] if c != "1")
-    ):
-        units = [unit.strip("[]() ") for unit in below[0]] + [""] * len(names)
-        return [f"{name} [{unit}]" if unit else name for name, unit in zip(names, units)], 2
-    return names, 1
+    names, below = _names(lines.iloc[0], separator), _names(lines.iloc[-1], separator) if len(lines) > 1 else []
+    has_numbers = any(re.match(r"[+-]?[.,]?\d", cell) for cell in below if cell != "1")
+    if has_numbers or not any(map(_UNIT.fullmatch, below)):
+        return names, 1
+    units = [unit.strip("[]() ") for unit in below] + [""] * len(names)
+    return [f"{name} [{unit}]" if unit else name for name, unit in zip(names, units)], 2
 
 
 def read_table(path: Path, recognise: Callable[[list[str]], Columns | None], expected: str) -> dict[str, np.ndarray]:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import functools
 import math
+from collections import deque
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,6 +32,8 @@ class AnchorValues:
     def __init__(self, anchors: Anchors, bare: Stenciled, like: Tensor) -> None:
         self.bare = bare
         self.zero = (0,) * like.shape[-1]
+        self.encoded: deque[tuple[Any, Tensor, Any]] = deque(maxlen=12)
+        """The last few sets of rows, which each pair of components asks for again."""
         self.groups = []
         for group in anchors.groups:
             x = group.points.to(like.device)

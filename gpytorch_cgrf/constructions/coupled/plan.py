@@ -15,7 +15,7 @@ from ...calculus.indices import Index, unit
 from ...calculus.rows import Function
 from ...calculus.stencil import Field, Tap, cache_if_fixed
 from ...conditions.base import BaseCondition
-from ...derivatives.function import CovarianceFunction, FeatureRequest, TooRough
+from ...derivatives.function import ConstantCovariance, CovarianceFunction, FeatureRequest, TooRough
 from ...derivatives.stenciled import Stenciled
 from ...geometry.space import Space
 from .. import recipe
@@ -85,8 +85,8 @@ class CoupledPlan:
         compute = functools.partial(taps_through, self.layers, task, indices)
         return self.cache((task, *indices), x, compute) if self.cache and self.layers else compute(x)
 
-    def bind(self, base: BaseOfTasks, like: Tensor) -> CoupledField:
-        return CoupledField(self, base, like)
+    def bind(self, base: BaseOfTasks, like: Tensor, shared: dict[str, AnchorValues]) -> CoupledField:
+        return CoupledField(self, base, like, shared)
 
     def relaxed(self) -> CoupledPlan:
         twin = copy.copy(self)
@@ -106,7 +106,18 @@ class _CoupledCovariance(LowRank):
         self.expansion = 1.5
 
     def encode(self, x: Tensor, indices: Sequence[Index], right: bool = False) -> tuple[Any, dict[Index, Factors]]:
-        taps = self.plan.taps(self.tasks[right], indices, x)
+        key = self.tasks[right], tuple(indices), x.shape, torch.is_grad_enabled()
+        if x.requires_grad:
+            return self._encoded(self.tasks[right], x, indices)
+        for known, points, encoding in self.values.encoded:
+            if known == key and torch.equal(points, x):
+                return encoding
+        encoding = self._encoded(self.tasks[right], x, indices)
+        self.values.encoded.append((key, x.clone(), encoding))
+        return encoding
+
+    def _encoded(self, task: int, x: Tensor, indices: Sequence[Index]) -> tuple[Any, dict[Index, Factors]]:
+        taps = self.plan.taps(task, indices, x)
         bare = self.values.bare
         taps = [
             Tap(t.rows, t.points, {a: bare.usable(c) for a, c in t.coefficients.items()}, t.component) for t in taps
@@ -118,8 +129,9 @@ class _CoupledCovariance(LowRank):
 class CoupledField:
     """One component, with the same interface as `ConstrainedField`."""
 
-    def __init__(self, plan: CoupledPlan, base: BaseOfTasks, like: Tensor) -> None:
+    def __init__(self, plan: CoupledPlan, base: BaseOfTasks, like: Tensor, shared: dict[str, AnchorValues]) -> None:
         self.plan = plan
+        self.shared = shared
         self.like = like
         self.tasks = range(plan.boundary.outputs)
         self.base_of = base
@@ -128,13 +140,24 @@ class CoupledField:
     def base(self) -> CovarianceFunction:
         return self.base_of((self.plan.task, self.plan.task))
 
-    @functools.cached_property
+    @property
     def values(self) -> AnchorValues:
-        between: dict[Any, CovarianceFunction] = {
-            pair: self.base_of(pair) for pair in itertools.product(self.tasks, self.tasks)
-        }
-        bare = Stenciled(between[0, 0], (), (), frozenset(range(self.plan.space.width)), between)
-        return AnchorValues(self.plan.anchors, bare, self.like)
+        """The same for all components."""
+        if "values" not in self.shared:
+            between: dict[Any, CovarianceFunction] = {
+                pair: self._between(pair) for pair in itertools.product(self.tasks, self.tasks)
+            }
+            bare = Stenciled(between[0, 0], (), (), frozenset(range(self.plan.space.width)), between)
+            self.shared["values"] = AnchorValues(self.plan.anchors, bare, self.like)
+        return self.shared["values"]
+
+    def _between(self, pair: tuple[int, int]) -> CovarianceFunction:
+        """Components that are fixed to be independent cost nothing."""
+        covar = self.base_of(pair)
+        for scale in (factor.variances(self.like) for factor in covar.constants() if pair[0] != pair[1]):
+            if not (scale.requires_grad or scale.any()):
+                return ConstantCovariance(scale)
+        return covar
 
     def covariance(self, other: CoupledField, base: CovarianceFunction) -> CovarianceFunction:
         return _CoupledCovariance(self.plan, self.values, (self.plan.task, other.plan.task))
