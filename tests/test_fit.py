@@ -196,3 +196,13 @@ def test_a_lake_in_metres():
     assert "fit(model)" in advice(model) and "1 of the 64" in advice(model)
     cgrf.fit(model)
     assert "fit(model)" not in advice(model)
+
+
+def test_a_prior_with_broadcast_parameters():
+    prior = gpytorch.priors.LogNormalPrior(torch.zeros(2), 1.0)
+    x = torch.rand(12, 2)
+    model = PlainModel(x, x.sum(-1).sin(), kernels.ScaleKernel(kernels.RBFKernel(2, lengthscale_prior=prior)))
+    before = model.covar_module.base_kernel.lengthscale.clone()
+    cgrf.fit_pde(model, restarts=0, steps=5)
+    assert not torch.equal(model.covar_module.base_kernel.lengthscale, before)
+    assert prior.scale.tolist() == [1.0, 1.0]

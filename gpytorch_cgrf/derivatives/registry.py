@@ -44,6 +44,7 @@ Builder = Callable[[Any, Request], CovarianceFunction]
 ClosedForm = Callable[[Any, Tensor, Tensor, Index, Index], Tensor]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _BUILDERS: dict[type, Builder] = {}
+_REGISTERED_BY_USERS: set[type] = set()
 
 
 def builds(*kernel_classes: type) -> Callable[[_Function], _Function]:
@@ -223,6 +224,10 @@ class _Registered(Opaque):
         return lambda a, b: self.function(self.kernel, x1, x2, *(tuple(i[d] for d in self.dims) for i in (a, b)))
 
 
+def has_registered_form(kernel: kernels.Kernel) -> bool:
+    return any(isinstance(module, tuple(_REGISTERED_BY_USERS)) for module in kernel.modules())
+
+
 def register_derivatives(kernel_class: type, smoothness: float = math.inf) -> Callable[[ClosedForm], ClosedForm]:
     """A decorator that gives a single-output kernel class its derivatives in closed form.
 
@@ -245,6 +250,7 @@ def register_derivatives(kernel_class: type, smoothness: float = math.inf) -> Ca
     """
 
     def register(function: ClosedForm) -> ClosedForm:
+        _REGISTERED_BY_USERS.add(kernel_class)
         _BUILDERS[kernel_class] = lambda kernel, request: _Registered(kernel, request.dims, function, smoothness)
         return function
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..calculus.autodiff import outside_inference_mode
 from ..derivatives.autograd import Autograd
 from ..derivatives.function import CovarianceFunction, filled
-from ..derivatives.registry import Request, covariance_of, forward_covariance
+from ..derivatives.registry import Request, covariance_of, forward_covariance, has_registered_form
 from ..geometry.space import Space
 from ..geometry.tensors import seeded
 
@@ -37,6 +37,8 @@ def require_faithful(kernel: Kernel, space: Space, skips_active_dims: bool, like
                 f"The outputs of {type(module).__name__} are derivatives, which conditions would treat as separate "
                 "fields. Constrain the plain kernel, and observe slopes with OperatorKernel and tag."
             )
+    if has_registered_form(kernel):
+        return  # that form is the user's word, and such a kernel's forward need not work
     # Pairs at every distance, so that some are correlated whatever the length-scale.
     first, far = space.sample(2 * _POINTS, seeded()).to(like).chunk(2)
     second = first.lerp(far, torch.logspace(-3.5, 0, _POINTS).to(like)[:, None])

@@ -155,7 +155,8 @@ def solve_pde(
         unknowns = Unknowns(problem)
         with unknowns.held(keep=True):
             families = families_for(problem, kernel)
-            determined = is_determined(problem, families[0])
+            # The test needs a smooth prior with a long length-scale, which a given kernel may not be.
+            determined = is_determined(problem, (families if kernel is None else families_for(problem, None))[0])
             by_likelihood = bool(problem.measured) or (bool(problem.readings) and not determined)
             if by_likelihood and unknowns.are_in_conditions:  # the prior must then follow them by autograd
                 unknowns.train(True)

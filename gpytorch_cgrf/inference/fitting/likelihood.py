@@ -37,8 +37,11 @@ def fitting(model: Any) -> Iterator[None]:
         model.train().set_train_data(inputs, data[1].double(), strict=False)
         with torch.enable_grad():
             yield
-        for tensor, original in zip(tensors, saved):
-            original.copy_(tensor.data)
+        # An expanded tensor, as in a prior with broadcast parameters, cannot be written in place.
+        saved = [
+            original.copy_(tensor.data) if original.is_contiguous() else tensor.data.to(original.dtype)
+            for tensor, original in zip(tensors, saved)
+        ]
         was_training = False
     finally:
         for tensor, original in zip(tensors, saved):
