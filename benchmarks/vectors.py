@@ -67,7 +67,7 @@ def cylinder() -> None:
 
 
 class Displacements(gpytorch.models.ExactGP):
-    def __init__(self, x: Tensor, conditions: list[cgrf.BaseCondition]) -> None:
+    def __init__(self, x: Tensor, conditions: list[cgrf.Traction]) -> None:
         super().__init__(x, holes.kirsch(x), gpytorch.likelihoods.MultitaskGaussianLikelihood(2))
         self.covar_module = gpytorch.kernels.MultitaskKernel(base_kernel("Matérn", lengthscale=2.0), 2)
         self.mean_module = gpytorch.means.MultitaskMean(gpytorch.means.ConstantMean(), 2)

@@ -97,7 +97,22 @@ def cooled():
     )
 
 
-SINCE_FORMAT_2 = (ball, harmonic, geodesic, cooled)
+def coupled():
+    plate = cgrf.Polygon([(-2, -2), (2, -2), (2, 2), (-2, 2)], [cgrf.Disk([0, 0], 1)])
+    material = cgrf.LinearElasticity(2.0, torch.nn.Parameter(torch.tensor(0.3)), plane="stress")
+    conditions = [
+        cgrf.Dirichlet(plate.edges(0)),
+        cgrf.NoPenetration(plate.edges(2)),
+        cgrf.Traction(plate.hole(0), material),
+    ]
+    base, likelihood = (
+        gpytorch.kernels.MultitaskKernel(matern(), 2),
+        gpytorch.likelihoods.MultitaskGaussianLikelihood(2),
+    )
+    return ExactModel(plate.sample(6), torch.randn(6, 2), base, conditions, likelihood=likelihood)
+
+
+SINCE_FORMAT_2 = (ball, harmonic, geodesic, cooled, coupled)
 BUILDERS = {
     make.__name__: make
     for make in (learnt, composed, named_anchors, width_prior, polygon, domains, predicted, *SINCE_FORMAT_2)
