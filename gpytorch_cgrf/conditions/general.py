@@ -17,7 +17,7 @@ class Condition(BaseCondition):
     """The paper's general condition: L u = value on a part of the boundary.
 
     Args:
-        operator: L, of one field or of several `Component`s. Its highest derivatives must cross the boundary.
+        operator: L, of one field or of several components. Its highest derivatives must cross the boundary.
         part: Where the condition holds.
         value: The right-hand side, in any form that `BaseCondition` takes.
         projection: A map onto the part. Naming one selects the paper's one-stage construction.
