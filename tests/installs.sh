@@ -27,7 +27,8 @@ try dist/*.tar.gz
 oldest() { sed -n "s/^ *$1>=\([0-9.]*\).*/$1==\1/p" "$root/setup.cfg"; }
 try "git+file://$root" "$(oldest gpytorch)" "$(oldest linear_operator)"
 
-env/bin/pip install -q --no-compile -c "$root/constraints.txt" pytest pytest-xdist matplotlib
+env/bin/pip install -q --no-compile -c "$root/constraints.txt" pytest pytest-xdist matplotlib shapely
 cd "$root"
-"$work/env/bin/python" -m pytest -q -n auto -p no:cacheprovider gpytorch_cgrf \
+# BoTorch is left out, since it needs a newer GPyTorch.
+"$work/env/bin/python" -m pytest -q -n auto -p no:cacheprovider --ignore gpytorch_cgrf/botorch.py gpytorch_cgrf \
     tests/test_{contracts,gpytorch,multitask,variational}.py tests/test_operators.py -k "not finite_differences and not gradcheck"
