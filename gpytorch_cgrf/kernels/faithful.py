@@ -37,8 +37,6 @@ def require_faithful(kernel: Kernel, space: Space, skips_active_dims: bool, like
                 f"The outputs of {type(module).__name__} are derivatives, which conditions would treat as separate "
                 "fields. Constrain the plain kernel, and observe slopes with OperatorKernel and tag."
             )
-    if has_registered_form(kernel):
-        return  # that form is the user's word, and such a kernel's forward need not work
     # Pairs at every distance, so that some are correlated whatever the length-scale.
     first, far = space.sample(2 * _POINTS, seeded()).to(like).chunk(2)
     second = first.lerp(far, torch.logspace(-3.5, 0, _POINTS).to(like)[:, None])
@@ -59,7 +57,12 @@ def require_faithful(kernel: Kernel, space: Space, skips_active_dims: bool, like
             tasks,
             not skips_active_dims,
         )
-        actual = values(own, _POINTS)
+        try:
+            actual = values(own, _POINTS)
+        except Exception:
+            if has_registered_form(kernel):
+                return  # such a kernel needs no working forward, and then there is nothing to compare
+            raise
         tolerance = 1e-3 * actual.abs().max() + 1e-300
         if ((values(own, 3) - actual[..., :3, :3]).abs() > tolerance).any():
             raise ValueError(
