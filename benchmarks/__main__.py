@@ -15,6 +15,7 @@ NAMES = (
     "priors",
     "gaps",
     "lake",
+    "solids",
     "equations",
     "unseen",
     "pde",

@@ -59,6 +59,7 @@ class Model(gpytorch.models.ExactGP):
         base: gpytorch.kernels.Kernel,
         conditions: Sequence[Any] = (),
         pseudo: Tensor | None = None,
+        weights: Any = None,
     ) -> None:
         likelihood = gpytorch.likelihoods.GaussianLikelihood() if pseudo is None else PseudoNoise(len(pseudo))
         if pseudo is not None:
@@ -67,7 +68,7 @@ class Model(gpytorch.models.ExactGP):
         likelihood.noise = 0.01
         self.mean_module, self.covar_module = gpytorch.means.ConstantMean(), base
         if conditions:
-            self.covar_module = cgrf.ConstrainedKernel(base, conditions)
+            self.covar_module = cgrf.ConstrainedKernel(base, conditions, weights)
             self.mean_module = cgrf.ConstrainedMean(self.mean_module, self.covar_module)
 
     def forward(self, x: Tensor) -> MultivariateNormal:

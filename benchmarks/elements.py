@@ -13,25 +13,16 @@ import torch
 from skfem.helpers import dot, grad
 from torch import Tensor
 
+from tutorials.models.meshing import triangulated
+
 Field = Callable[[Tensor], Tensor]
 Wall = tuple[Callable[[np.ndarray], np.ndarray], float, float, float | Field]
 """Where, as a test on facet midpoints (2, n); then a, b and g of a u + b du/dn = g."""
 
 
 def mesh_of(rings: Sequence[Any], spacing: float) -> skfem.MeshTri:
-    """Delaunay triangles of a lattice, with the outline cut finely enough that they follow it."""
-    region = shapely.Polygon(np.asarray(rings[0]), [np.asarray(ring) for ring in rings[1:]])
-    rim = np.unique(shapely.get_coordinates(shapely.segmentize(region, spacing / 2)), axis=0)
-    left, bottom, right, top = region.bounds
-    x, y = np.meshgrid(np.arange(left, right, spacing), np.arange(bottom, top, 0.866 * spacing))
-    x = x + spacing / 2 * (np.arange(len(x)) % 2)[:, None]
-    inner = np.stack([x, y], -1)[shapely.contains_xy(region.buffer(-0.4 * spacing), x, y)]
-    points = np.concatenate([rim, inner])
-    triangles = scipy.spatial.Delaunay(points).simplices
-    corners = points[triangles]
-    has_area = shapely.area(shapely.polygons(corners)) > 1e-9 * spacing**2
-    kept = has_area & shapely.contains_xy(region, *corners.mean(1).T)
-    return skfem.MeshTri(points.T.copy(), triangles[kept].T.copy()).remove_unused_nodes()
+    """Inside the first ring, and outside the others."""
+    return triangulated(shapely.Polygon(np.asarray(rings[0]), [np.asarray(ring) for ring in rings[1:]]), spacing)
 
 
 def _at(value: float | Field, x: np.ndarray) -> Any:

@@ -25,6 +25,7 @@ from .geometry.shapes.disk import Disk
 from .geometry.shapes.points import Points
 from .geometry.shapes.polygon import Polygon
 from .geometry.shapes.product import Product
+from .geometry.shapes.solid import Solid
 from .inference.fitting.fit import fit
 from .inference.fitting.fit_pde import fit_pde
 from .inference.paths import sample_paths
@@ -85,6 +86,7 @@ __all__ = [
     "RadialProjection",
     "Robin",
     "Shape",
+    "Solid",
     "Tabulated",
     "Term",
     "Traction",

@@ -168,7 +168,7 @@ def test_other_models():
 @pytest.mark.parametrize(
     "message, conditions",
     [
-        ("two dimensions", [Dirichlet(cgrf.Interval(0, 1).left)]),
+        ("two or three dimensions", [Dirichlet(cgrf.Interval(0, 1).left)]),
         ("Periodic", [cgrf.Periodic(SQUARE, 0)]),
         ("one condition on each", [Dirichlet(DISK.boundary), Neumann(DISK.boundary)]),
         ("learnt coefficients", [Robin(DISK.boundary, torch.nn.Parameter(torch.tensor(1.0)), 1.0)]),

@@ -4,10 +4,12 @@ import sys
 import numpy as np
 import pytest
 import torch
+import trimesh
 from matplotlib import pyplot
+from mpl_toolkits.mplot3d.proj3d import proj_transform
 
 import gpytorch_cgrf as cgrf
-from gpytorch_cgrf.plotting import plot_bands, plot_domain, plot_field
+from gpytorch_cgrf.plotting import plot_bands, plot_domain, plot_field, plot_slice
 
 from .helpers import model_of
 
@@ -59,5 +61,27 @@ def test_each_condition_is_drawn_on_its_part(name):
 def test_a_missing_extra_names_the_install_command():
     code = "import sys; sys.modules['matplotlib'] = None; import gpytorch_cgrf.plotting"
     assert (
-        "pip install matplotlib" in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
+        'pip install ".[plot]"' in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
     )
+
+
+def test_a_slice_leaves_a_hole_empty_and_shows_the_field_at_its_level():
+    ring = cgrf.Solid(trimesh.creation.annulus(1, 2, 1))
+    ax = plot_slice(lambda x: x[:, 2], ring, 2, 0.25, resolution=30, vmin=0, vmax=1)
+    assert is_painted(ax, (1.5, 0)) and not is_painted(ax, (0, 0)) and not is_painted(ax, (1.8, 1.8))
+    assert np.all(ax.images[0].get_array() == 0.25)
+    with pytest.raises(ValueError, match="misses"):
+        plot_slice(lambda x: x[:, 2], ring, 2, 3.0)
+
+
+@pytest.mark.parametrize("domain", [cgrf.Box([-1] * 3, [1] * 3), cgrf.Solid(trimesh.creation.box([2] * 3))], ids=repr)
+def test_a_surface_is_coloured_by_its_conditions_or_by_a_field(domain):
+    def is_red_on_top_alone(ax):
+        ax.figure.canvas.draw()
+        pixels = np.asarray(ax.figure.canvas.buffer_rgba()).astype(int)
+        places = [ax.transData.transform(proj_transform(*p, ax.get_proj())[:2]) for p in np.diag([1, -1, 1])]
+        colours = [pixels[len(pixels) - int(row), int(column)] for column, row in places]
+        return [red > green + 80 for red, green, *_ in colours] == [False, False, True]
+
+    assert is_red_on_top_alone(plot_domain(domain, [cgrf.Dirichlet(domain.boundary.where(lambda x: x[:, 2] == 1))]))
+    assert is_red_on_top_alone(plot_field(lambda x: x[:, 2], domain, resolution=10, cmap="bwr"))

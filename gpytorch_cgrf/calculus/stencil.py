@@ -101,13 +101,15 @@ class Stage:
 
         def function(x: Tensor) -> Tensor:
             corrections = self.cache("corrections", x, self.corrections) if self.cache else self.corrections(x)
-            own = [c for c in corrections if c.component is None and not is_flat]
+            own = [c for c in corrections if c.coefficients and c.component is None and not is_flat]
             values, found = _evaluate(field.function, x, own)
             evaluated = iter(found)
             result = values
             for correction in corrections:
                 rows, points, coefficients = correction[:3]
-                if correction.component is not None:
+                if not coefficients:
+                    known = {}
+                elif correction.component is not None:
                     known = partials(components[correction.component].function, points, coefficients)
                 elif is_flat:
                     known = {(0,) * x.shape[-1]: values if rows is None else values[..., rows]}

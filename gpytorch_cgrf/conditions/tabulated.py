@@ -16,6 +16,7 @@ from ..calculus.rows import as_points
 from ..geometry.domain import Part
 from ..geometry.planar.chains import Chain, chains_of, interpolate_linearly
 from ..geometry.planar.plane import Plane, plane_of
+from ..geometry.solid.triangles import Triangles, triangles_of
 from ..geometry.tensors import chunks_against, constant, fingerprint, format_point
 
 _FARTHEST = 0.02
@@ -27,8 +28,8 @@ class Tabulated(nn.Module):
     """A condition's value, from values at points of its part, such as the vertices of an outline or some gauges.
 
     In the plane it is linear in the length along the part, so it never jumps a gap to another shore. Beyond the last
-    point of an open stretch it is constant. On a surface, or a part that also runs through time, it is a smooth
-    interpolant of the points in space.
+    point of an open stretch it is constant. Given at every vertex of a `Solid`'s part, it is linear on each triangle.
+    Otherwise, on a surface or a part that also runs through time, it is a smooth interpolant of the points in space.
 
     Args:
         points: Where the values are known, (n, d), in any order. Each is moved to the part's nearest point, which must
@@ -143,6 +144,32 @@ class _AlongOutline:
         return result
 
 
+class _OnTriangles:
+    """Linear on each triangle. `rows` holds, for each vertex of the solid, its row of the table."""
+
+    def __init__(self, triangles: Triangles, pieces: Tensor, rows: Tensor) -> None:
+        self.triangles = triangles
+        self.pieces = pieces
+        self.rows = rows
+
+    def __call__(self, x: Tensor, values: Tensor) -> Tensor:
+        vertices, shares = self.triangles.corner_weights(self.pieces.to(x.device), x)
+        return (shares * values[self.rows.to(x.device)[vertices]]).sum(-1)
+
+
+def _on_triangles(table: Tabulated, part: Part) -> _OnTriangles | None:
+    """If the part is made of triangles, and the table has a value at each of their vertices."""
+    triangles = triangles_of(part.space)
+    if triangles is None:
+        return None
+    gaps, rows = map(torch.from_numpy, cKDTree(table.points.numpy()).query(triangles.vertices.numpy()))
+    rounding = torch.finfo(torch.float32).eps * triangles.magnitude
+    if (gaps[triangles.faces[part.pieces[0][:, 0].long()]] > rounding).any():
+        return None
+    _distinct(table, torch.arange(len(table.points), device="cpu"), (table.points - triangles.lower) / triangles.size)
+    return _OnTriangles(triangles, part.pieces[0], rows)
+
+
 class _Scattered:
     """Hardy's multiquadrics and a linear trend, with each column in units of its shape's size."""
 
@@ -189,9 +216,8 @@ class _Interpolant(nn.Module):
 
     def _prepare(self) -> None:
         plane = plane_of(self.part.space)
-        self.method = (
-            _Scattered(self.table, self.part) if plane is None else _AlongOutline(self.table, self.part, plane)
-        )
+        along = _on_triangles(self.table, self.part) if plane is None else _AlongOutline(self.table, self.part, plane)
+        self.method = along or _Scattered(self.table, self.part)
 
     def forward(self, x: Tensor) -> Tensor:
         refuse_tracing()

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,6 +35,13 @@ class Side(NamedTuple):
 
     pieces: Tensor
     held: Tensor
+
+
+def combinations_held(held: Tensor) -> Tensor:
+    """The distinct rows. Neighbours mostly agree, and dropping those first spares sorting a million triangles."""
+    is_new = torch.ones_like(held[:, :1].any(-1))
+    is_new[1:] = (held[1:] != held[:-1]).any(-1)
+    return torch.from_numpy(np.unique(held[is_new].cpu().numpy(), axis=0)).to(held.device)
 
 
 class Boundary:
@@ -117,7 +125,7 @@ class Boundary:
     def layer_obstacle(self, shape: int) -> str | None:
         """Why a blended layer cannot hold this shape's conditions, if it cannot."""
         side = self.sides[shape]
-        for held in side.held.unique(dim=0):
+        for held in combinations_held(side.held):
             together = held.nonzero()[:, 0].tolist()
             names = " and ".join(str(self.conditions[k]) for k in together)
             orders = sorted(self.orders[k] for k in together)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -50,10 +50,11 @@ def by_order(conditions: Sequence[BaseCondition], left_alone: Sequence[int] = ()
     """Equivalent conditions, with one of each such pair made a Dirichlet condition. Some shapes may be left alone."""
     found = list(conditions)
     fluxes = [k for k, c in enumerate(found) if type(c) in (Neumann, Robin) and c.projection is None]
-    by_part: dict[str, list[int]] = {}
+    by_part: dict[Hashable, list[int]] = {}
     for k in fluxes:
         if not set(found[k].part.pieces) <= set(left_alone):
-            by_part.setdefault(str([(i, own.tolist()) for i, own in found[k].part.pieces.items()]), []).append(k)
+            pieces = tuple((i, own.numpy().tobytes()) for i, own in found[k].part.pieces.items())
+            by_part.setdefault(pieces, []).append(k)
     for k, m in (pair for pair in by_part.values() if len(pair) == 2):
         if type(found[k]) is Neumann:  # a flux that is kept holds to its own rounding, and not to the value's
             k, m = m, k

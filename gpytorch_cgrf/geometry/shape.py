@@ -17,7 +17,7 @@ from torch import Tensor
 from ..calculus.autodiff import refuse_tracing
 from . import charts
 from .quadrature import Rule
-from .tensors import EPSILON, chunks_against, constant, fingerprint, midpoints, seeded, uniform
+from .tensors import EPSILON, chunks_against, constant, fingerprint, midpoints, seeded, triangles_of_grid, uniform
 
 Finder = Callable[[Tensor], tuple[Tensor, Tensor]]
 """From points (n, dim) to pairs (row, piece), sorted by row, that include all which are close."""
@@ -72,6 +72,8 @@ class Shape:
     """How far rounding may put a float64 boundary point from the boundary."""
     is_flat = False
     """Whether the normal is constant on each piece."""
+    most_blended: int | None = None
+    """If any number of pieces may lie near a point, how many of them a layer takes. `finder` must offer one more."""
 
     def __init__(self, lower: Sequence[float] | Tensor, upper: Sequence[float] | Tensor, elements: int = 1) -> None:
         lower = constant(lower)
@@ -240,6 +242,12 @@ class Shape:
         """For a picture of a plane shape: its pieces as polylines."""
         u = torch.linspace(0, 1, 257, dtype=torch.float64, device="cpu")[:, None]
         return [self.chart(piece.expand(len(u), 3), u) for piece in pieces]
+
+    def facets(self, pieces: Tensor) -> Tensor:
+        """For a picture of a shape of three dimensions: its pieces as triangles, (k, 3, 3)."""
+        steps = torch.linspace(0, 1, 65, dtype=torch.float64, device="cpu")
+        u = torch.cartesian_prod(steps, steps)
+        return torch.cat([triangles_of_grid(self.chart(p.expand(len(u), 3), u).view(65, 65, 3)) for p in pieces])
 
     # From a point to the boundary.
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.spatial import cKDTree
 from torch import Tensor
 
 EPSILON = torch.finfo(torch.float64).eps
@@ -45,7 +46,7 @@ def chunks_against(x: Tensor, others: int) -> Sequence[Tensor]:
     return x.split(max(1, _PAIRS_AT_ONCE // max(1, others)))
 
 
-def format_point(point: Tensor, digits: int = 10) -> str:
+def format_point(point: Tensor | np.ndarray, digits: int = 10) -> str:
     return "(" + ", ".join(f"{value + 0.0:.{digits}g}" for value in point.tolist()) + ")"
 
 
@@ -62,6 +63,14 @@ def leaders(rows: Tensor, keys: Tensor, n: int) -> Tensor:
     return order[rank.new_zeros(n).scatter_reduce(0, rows, rank, "amin", include_self=False)[rows]]
 
 
+def ranks_in_rows(rows: Tensor, keys: Tensor) -> Tensor:
+    """For each entry, how many of its row have a lesser key. The entries are sorted by row."""
+    order = keys.argsort(stable=True)
+    order = order[rows[order].argsort(stable=True)]
+    ranks = torch.arange(len(rows), device=rows.device) - torch.searchsorted(rows, rows)
+    return torch.empty_like(ranks).scatter_(0, order, ranks)
+
+
 def fingerprint(points: Tensor) -> list[float]:
     """A few numbers that move if any point does. Unlike a hash, they can be compared to within rounding."""
     values = points.flatten()
@@ -74,3 +83,35 @@ def finite_point(values: Any, name: str) -> Tensor:
     if point.shape != (2,) or not point.isfinite().all():
         raise ValueError(f"The {name} must be two finite numbers, but is {point.tolist()}.")
     return point
+
+
+def farthest_first(points: Tensor, count: int, spacings: Tensor | None = None) -> Tensor:
+    """The rows of some points, each the farthest from all before it, in units of its own spacing."""
+    places = (points - points[0]).numpy()
+    tree = cKDTree(places)
+    scales = np.ones(len(places)) if spacings is None else spacings.numpy()
+    widest = scales.max()
+    gaps = np.linalg.norm(places, axis=-1) / scales
+    chosen = [0]
+    for _ in range(min(count, len(places)) - 1):
+        chosen.append(int(gaps.argmax()))
+        near = np.array(tree.query_ball_point(places[chosen[-1]], gaps[chosen[-1]] * widest, return_sorted=False))
+        gaps[near] = np.minimum(gaps[near], np.linalg.norm(places[near] - places[chosen[-1]], axis=-1) / scales[near])
+    return constant(chosen).long()
+
+
+def triangles_of_grid(points: Tensor) -> Tensor:
+    """Two for each cell of a grid of points, (rows, columns, 3)."""
+    a, b, c, d = (
+        corner.flatten(0, 1) for corner in (points[:-1, :-1], points[1:, :-1], points[1:, 1:], points[:-1, 1:])
+    )
+    return torch.cat([torch.stack([a, b, c], 1), torch.stack([a, c, d], 1)])
+
+
+def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first of each set of equal rows, and each row's set. On a million rows, NumPy's `unique` is far slower."""
+    order = np.lexsort(rows.T)
+    is_new = np.append(True, (np.diff(rows[order], axis=0) != 0).any(-1))[: len(rows)]
+    sets = np.empty_like(order)
+    sets[order] = is_new.cumsum() - 1
+    return order[is_new], sets

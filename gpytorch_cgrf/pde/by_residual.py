@@ -22,7 +22,7 @@ from ..derivatives.covariance import rows_of
 from ..geometry.tensors import constant
 from .answer import Answer
 from .collocation import Collocation, Conditioned, Reading
-from .diagnosis import LARGEST_RESIDUAL, NOT_CONVERGED, WIDEST, unresolved
+from .diagnosis import LARGEST_RESIDUAL, NOT_CONVERGED, WIDEST, unresolved, unresolved_walls
 from .points import Sampler, farthest
 from .priors import Family, Prior
 from .problem import Observed, PdeProblem
@@ -252,15 +252,19 @@ class ResidualSolver:
         variance, share = self._widths(coarse, fine)
         return float((variance * fine.after + share * fine.before).mean().sqrt() / spread_of(fine.mean))
 
+    def _is_up_to_the_walls(self, coarse: Level, fine: Level) -> bool:
+        """Whether what is left of the bands is the walls' or rounding's, so that more points would not help."""
+        variance, share = self._widths(coarse, fine)
+        return bool(variance * fine.after.mean() < 0.1 * share * fine.before.mean())
+
     def _is_enough(self, coarse: Level, fine: Level) -> bool:
         width = self._relative_width(coarse, fine)
         if self.problem.readings and len(self.unknowns):  # the data's noise then sets the accuracy
             limit = 0.05 * (self.noise / len(self.problem.readings[0].x)) ** 0.5 / float(spread_of(fine.mean))
             if width < limit:
                 return True
-        variance, share = self._widths(coarse, fine)
-        if variance * fine.after.mean() < 0.1 * share * fine.before.mean():
-            return True  # what is left is the walls' or rounding's
+        if self._is_up_to_the_walls(coarse, fine):
+            return True
         rows = len(self.points) * len(self.problem.equations)
         return width < _GOOD_ENOUGH or (rows >= _USUALLY_ENOUGH and width < _NOT_ENOUGH)
 
@@ -293,6 +297,8 @@ class ResidualSolver:
             or (fine.residual > 0.5 and not self.problem.is_linear)
         ):
             answer.failures.append(NOT_CONVERGED)
+        elif is_poor and fine.residual < LARGEST_RESIDUAL and self._is_up_to_the_walls(coarse, fine):
+            answer.failures.append(unresolved_walls(width))
         elif is_poor:
             answer.failures.append(unresolved(fine.residual, fine.worst, len(self.points), width))
         return answer

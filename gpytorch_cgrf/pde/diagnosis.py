@@ -45,6 +45,14 @@ def unresolved(residual: float, place: Tensor, points: int, width: float | None 
     )
 
 
+def unresolved_walls(width: float) -> str:
+    return (
+        f"The boundary is not resolved: the equation holds, but the bands are {width:.0%} of the field's spread, since "
+        "the conditions are met only within a thin layer. The shape has features too small or too many for this "
+        "method, and more points would not help. Leave out the smallest, or use finite elements."
+    )
+
+
 def unidentified(unknowns: Unknowns, errors: np.ndarray) -> str | None:
     """An error as large as both the estimate and the first guess means that the data say nothing."""
     sizes = np.maximum(np.abs(unknowns.values()), 10 * unknowns.scales)

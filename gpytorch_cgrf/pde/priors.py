@@ -25,6 +25,7 @@ from ..constructions.harmonic.construction import HarmonicWeights
 from ..derivatives.covariance import OutputCovariance
 from ..derivatives.tiles import Rows
 from ..geometry.planar.plane import plane_of
+from ..geometry.solid.triangles import triangles_of
 from ..geometry.tensors import seeded
 from ..kernels.constrained import ConstrainedKernel
 from ..kernels.matern import HalfIntegerMaternKernel
@@ -162,7 +163,8 @@ def families_for(problem: PdeProblem, given: Kernel | None) -> list[Family]:
     order = max(sum(a) for op in problem.operators for own in op.components_at(x).values() for a in own)
     on_box = len(problem.space.axes) == problem.space.width
     constructions: list[Any] = [PdeDefault() if on_box and given is None else PdeAnchors()]
-    if plane_of(problem.space) is not None and (not on_box or _is_elliptic(problem)):
+    is_plane = plane_of(problem.space) is not None
+    if triangles_of(problem.space) or (is_plane and (not on_box or _is_elliptic(problem))):
         constructions.insert(on_box, HarmonicWeights())
     orders = [None] if given is not None else [math.inf, order + 5.5, order + 2.5]
     found = []

@@ -12,6 +12,7 @@ from ..calculus.indices import total
 from ..calculus.rows import per_row
 from ..derivatives.covariance import rows_of
 from ..derivatives.tiles import Rows
+from ..geometry.solid.triangles import triangles_of
 from .collocation import Collocation, Conditioned, Reading, Values
 from .equations import combined_rows
 from .problem import Observed, PdeProblem
@@ -83,7 +84,9 @@ class Judge:
             return 0.0
         reading, targets = self.walls
         misses = (reading.mean(given) - targets).abs()
-        return float((misses / strength(reading.rows, self.problem.extents, _REACH_ALONG_WALLS, 0.0)).mean())
+        # On a mesh, what a flux misses changes its sign from one facet to the next.
+        reach = _REACH if triangles_of(self.problem.space) else _REACH_ALONG_WALLS
+        return float((misses / strength(reading.rows, self.problem.extents, reach, 0.0)).mean())
 
     def score(self, given: Conditioned) -> float:
         """A mean, not a root mean square, since a residual may be singular at a corner and still do little harm."""

@@ -112,7 +112,13 @@ def coupled():
     return ExactModel(plate.sample(6), torch.randn(6, 2), base, conditions, likelihood=likelihood)
 
 
-SINCE_FORMAT_2 = (ball, harmonic, geodesic, cooled, coupled)
+def solid():
+    wedge = cgrf.Solid([(0, 0, 0), (2, 0, 0), (0, 1, 0), (0, 0, 1)], [(0, 1, 2), (0, 1, 3), (0, 2, 3), (1, 2, 3)])
+    base, side = (wedge.boundary.where(lambda x, c=c: x[:, c] == 0) for c in (2, 1))
+    return toy_model(wedge, matern(), [cgrf.Dirichlet(base, 1.0), cgrf.Neumann(side)], weights=cgrf.AnchoredWeights(40))
+
+
+SINCE_FORMAT_2 = (ball, harmonic, geodesic, cooled, coupled, solid)
 BUILDERS = {
     make.__name__: make
     for make in (learnt, composed, named_anchors, width_prior, polygon, domains, predicted, *SINCE_FORMAT_2)

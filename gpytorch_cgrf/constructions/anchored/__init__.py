@@ -1,1 +1,1 @@
-"""BaseCondition on anchor points, then remove what is left in a layer."""
+"""Condition on anchor points, then remove what is left in a layer."""

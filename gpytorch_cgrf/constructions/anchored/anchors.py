@@ -11,10 +11,12 @@ from ...calculus.indices import Coefficients
 from ...calculus.rows import with_columns
 from ...conditions.base import BaseCondition, normal_by_column
 from ...geometry.shape import Shape
+from ...geometry.solid.triangles import triangles_of
 from ...geometry.tensors import seeded
 from ..base import Problem
 
 _DEFAULT_COUNTS = {1: 2, 2: 150, 3: 600}
+_DEFAULT_COUNT_ON_A_MESH = 800
 _DEFAULT_COUNT_BEYOND = 1200
 _FINEST_DEFAULT_SPACING = 1 / 64
 
@@ -79,7 +81,10 @@ def _spacing(problem: Problem, count: int | None) -> float:
         for k in boundary.on(i)
     )
     dims = len(problem.columns)
-    spacing = (area / (count or _DEFAULT_COUNTS.get(dims, _DEFAULT_COUNT_BEYOND))) ** (1 / max(1, dims - 1))
+    default = (
+        _DEFAULT_COUNT_ON_A_MESH if triangles_of(problem.space) else _DEFAULT_COUNTS.get(dims, _DEFAULT_COUNT_BEYOND)
+    )
+    spacing = (area / (count or default)) ** (1 / max(1, dims - 1))
     return spacing if count else max(spacing, _FINEST_DEFAULT_SPACING)
 
 

@@ -10,10 +10,11 @@ from ..weights import Weights
 
 
 class AnchoredWeights(Weights):
-    """BaseCondition on anchor points along the boundary, then remove what is left, exactly, in a thin layer.
+    """Condition on anchor points along the boundary, then remove what is left, exactly, in a thin layer.
 
     The anchors decide how good the prior is near the boundary, never whether the conditions hold. By default there
-    are up to 150 in two dimensions and 600 in three. Ask for more when the length-scale is under twice their spacing.
+    are up to 150 in two dimensions, 600 in three and 800 on a `Solid`. Ask for more when the length-scale is under
+    twice their spacing.
 
     Args:
         num_anchors: About how many, from 1 to 10,000. None is the default.

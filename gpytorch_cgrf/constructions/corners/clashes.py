@@ -14,12 +14,13 @@ from ...calculus.indices import Coefficients, unit
 from ...calculus.rows import Function, per_row, with_columns
 from ...conditions.base import BaseCondition, Normal, normal_by_column
 from ...conditions.periodic import Periodic
-from ...geometry.tensors import format_point, seeded
+from ...geometry.tensors import format_point, ranks_in_rows, seeded, uniform
 from ..boundary import Boundary
 
 _AGREE_WITHIN = 1e-10
 _WORTH_A_WARNING = 1e-5
 _PROBES = 257
+_POINTS_A_LINE = 32
 
 
 class Clash(NamedTuple):
@@ -133,7 +134,12 @@ class Meetings:
             return
         pieces, held = self.boundary.sides[i]
         junctions = self.boundary.space.shapes[i].junctions(pieces)
-        differ = (held[junctions.pieces[:, 0]] != held[junctions.pieces[:, 1]]).any(-1)
+        differ = (held[junctions.pieces[:, 0]] != held[junctions.pieces[:, 1]]).any(-1).nonzero()[:, 0]
+        if junctions.points.shape[-1] > 2:  # conditions then meet along a line, which may have thousands of edges
+            _, lines = held[junctions.pieces[differ]].flatten(1).unique(dim=0, return_inverse=True)
+            shuffled = uniform(seeded(), len(differ))
+            order = lines.argsort(stable=True)
+            differ = differ[order][ranks_in_rows(lines[order], shuffled) < _POINTS_A_LINE]
         orders = self.boundary.orders
         for point, pair, normals in zip(*(values[differ] for values in junctions)):
             for k, m in itertools.product(*(held[piece].nonzero()[:, 0].tolist() for piece in pair)):

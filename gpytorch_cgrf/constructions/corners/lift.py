@@ -13,10 +13,12 @@ import torch
 
 from ...calculus.stencil import Field
 from ...conditions.periodic import Periodic
+from ...geometry.solid.triangles import triangles_of
 from ..base import Background
-from ..boundary import Boundary
+from ..boundary import Boundary, combinations_held
 from ..elimination import by_order
-from ..harmonic.extension import Extension, HarmonicBackground, obstacle_to_extension
+from ..harmonic.choose import extension_for, obstacle_to_extension
+from ..harmonic.extension import HarmonicBackground
 from ..layer.blended import Layer
 from .blends import DirichletBlend, ResistanceBlend, cloud_spacing, is_cooling
 
@@ -52,13 +54,13 @@ class Lift:
 
 def _default_background(boundary: Boundary, periodic: Sequence[Periodic]) -> Background:
     """A cooled wall pulls the field towards its ambient value, which the Dirichlet targets know nothing of."""
-    if not any(is_cooling(boundary, k) for k in range(len(boundary.conditions))):
-        return DirichletBlend(boundary)
+    is_cooled = any(is_cooling(boundary, k) for k in range(len(boundary.conditions)))
     sizes = boundary.space.sizes
-    # The sides of a very long box are probably in different units, as time and length are.
-    if max(sizes) <= _LONGEST_BOX * min(sizes) and obstacle_to_extension(boundary, periodic) is None:
-        return HarmonicBackground(Extension(boundary))
-    return ResistanceBlend(boundary)
+    # The sides of a very long box are probably in different units, as time and length are. One of three may be time.
+    is_cooled_plane = is_cooled and len(sizes) == 2 and max(sizes) <= _LONGEST_BOX * min(sizes)
+    if (is_cooled_plane or triangles_of(boundary.space)) and obstacle_to_extension(boundary, periodic) is None:
+        return HarmonicBackground(extension_for(boundary))
+    return ResistanceBlend(boundary) if is_cooled else DirichletBlend(boundary)
 
 
 def _require_liftable(boundary: Boundary, periodic: Sequence[Periodic]) -> None:
@@ -70,7 +72,7 @@ def _require_liftable(boundary: Boundary, periodic: Sequence[Periodic]) -> None:
             )
     for i, (_, held) in boundary.sides.items():
         boundary.require_transversal(i)
-        for together in held.unique(dim=0):
+        for together in combinations_held(held):
             numbers = together.nonzero()[:, 0].tolist()
             if len({boundary.orders[k] for k in numbers}) < len(numbers):
                 names = " and ".join(str(boundary.conditions[k]) for k in numbers)

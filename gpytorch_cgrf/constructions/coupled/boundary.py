@@ -12,7 +12,7 @@ from ...calculus.rows import per_row
 from ...conditions.base import BaseCondition, Normal, Term, normal_by_column
 from ...geometry.space import Space
 from ...geometry.tensors import seeded
-from ..boundary import Boundary, across, tangential
+from ..boundary import Boundary, across, combinations_held, tangential
 
 _LEAST_SHARE = 0.05
 """Of a condition's leading coefficients that must act across the boundary, beyond what the others there do."""
@@ -69,7 +69,7 @@ class CoupledBoundary(Boundary):
             ]
         super().__init__(space, explicit)
         for shape, side in self.sides.items():
-            for held in side.held.unique(dim=0):
+            for held in combinations_held(side.held):
                 self._require_full_rank(shape, side.pieces[(side.held == held).all(-1)], held.nonzero()[:, 0].tolist())
 
     def _checked_order(self, condition: BaseCondition, shape: int) -> int:

@@ -19,6 +19,7 @@ from ...calculus.indices import Coefficients, Index, accumulate, times
 from ...calculus.rows import per_row
 from ...calculus.stencil import Correction, Stage, Tap, taps_of
 from ...conditions.base import BaseCondition, normal_by_column
+from ..boundary import combinations_held
 from ..layer.blended import Layer
 from ..layer.neighbours import Contacts
 from ..lowrank import side_by_side
@@ -48,7 +49,7 @@ class CoupledLayer(Layer):
         held = self.held[shape].to(weights.device)[contacts.pieces][:, self.numbers]
         curved = frozenset(() if near.shape.is_flat else near.columns)
         found = []
-        for together in held.unique(dim=0) if len(held) else ():
+        for together in combinations_held(held):
             conditions = [condition for condition, holds in zip(self.conditions, together.tolist()) if holds]
             if not conditions:
                 continue
@@ -70,7 +71,8 @@ class CoupledLayer(Layer):
                         accumulate(read.setdefault(component, {}), index, share * value)
             targets = list(zip(shares, conditions))
             for component, coefficients in read.items():
-                found.append(Correction(contacts.rows[entries], feet, coefficients, targets, curved, component))
+                correction = Correction(contacts.rows[entries], feet, coefficients, targets, curved, component)
+                found += near.as_read(correction, weights[entries])
                 targets = []
         return found
 

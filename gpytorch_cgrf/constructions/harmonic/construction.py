@@ -26,8 +26,8 @@ from ..layer.layout import blended_layer
 from ..lowrank import Functionals, side_by_side
 from ..one_stage.construction import is_asked_for
 from ..weights import PolynomialWeights, Weights
-from .extension import Extension, HarmonicBackground, obstacle_to_extension
-from .nodes import Nodes
+from .choose import extension_for, obstacle_to_extension
+from .extension import HarmonicBackground
 
 _LAYER = 0.25
 """The layer's thickness, in node spacings."""
@@ -37,8 +37,9 @@ class HarmonicWeights(Weights):
     """Carry the boundary's values inwards as a harmonic function, as a soap film does.
 
     The correction obeys the maximum principle, does not leak across a gap, and has the right singularities at corners.
-    It leaves the field as much variance inside a rough outline as inside a smooth one. It serves polygons, curves and
-    boxes of two dimensions, with one Dirichlet, Neumann or Robin condition or none on each piece, and any base kernel.
+    It leaves the field as much variance inside a rough outline as inside a smooth one. It serves bounded shapes and
+    boxes of two or three dimensions, with one Dirichlet, Neumann or Robin condition or none on each piece, and any base
+    kernel. In three dimensions it resolves features down to about a hundredth of the size.
     Targets may be learnt, but not the coefficients of a Robin condition.
 
     >>> ring = cgrf.Annulus([0, 0], 1, math.e)
@@ -65,9 +66,9 @@ class Harmonic(Construction):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self.extension = Extension(problem.boundary)
-        self.nodes = Nodes(self.extension)
-        self.thickness = min(_LAYER * self.nodes.spacing / self.extension.outline.size, 1 / 64)
+        self.extension = extension_for(problem.boundary)
+        self.nodes = self.extension.nodes()
+        self.thickness = min(_LAYER * self.nodes.spacing, 1 / 64)
         # On a box too: a stage for each axis would read H at the corners, where it is singular.
         self.layers = [blended_layer(problem, problem.active, self.thickness)]
         self.cache = PointCache()
@@ -133,7 +134,7 @@ class _BoundaryValues(Functionals):
         if draw is not None:  # there are far more features than nodes, so W(x) comes first
 
             def features(x: Tensor) -> Tensor:
-                weights = extension.potentials.combine(x, (0, 0), self.amounts)
+                weights = extension.potentials.combine(x, extension.zero, self.amounts)
                 return field.function(x) - torch.einsum("...nq,...q->...n", weights, functionals)
 
             return Field(features, self.own.columns, field.cost)

@@ -1,4 +1,4 @@
-"""The harmonic function H[r] that has L H = r on the boundary, by least squares in the panels' potentials.
+"""The harmonic function H[r] that has L H = r on the boundary, by least squares in some potentials.
 
 A free stretch takes dH/dn = 0. If no condition fixes the level, a multiple of |x|² takes up the net flux, and the mean
 of H on the boundary is zero.
@@ -7,99 +7,94 @@ of H on the boundary is zero.
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...calculus.cache import PointCache
-from ...calculus.indices import Coefficients, total
+from ...calculus.indices import Coefficients, Index, total, unit
 from ...calculus.rows import per_row
 from ...calculus.stencil import Field
 from ...conditions.base import BaseCondition, normal_by_column
-from ...conditions.periodic import Periodic
-from ...geometry.planar.chains import Chain, chains_of
-from ...geometry.planar.plane import Plane, plane_of
-from ...geometry.tensors import midpoints
 from ..base import Background
 from ..boundary import Boundary
 from ..lowrank import side_by_side
-from .mesh import MOST_RINGS, panel_ends, place_sources
 from .potentials import Potentials
 
-_ROWS_A_PANEL = 3
-_SAMPLES_A_ROUGH_ROW = 16
 _RIDGE = 1e-7
 """Against columns of unit length. It keeps the amounts small enough that rounding cannot break a condition."""
 
 
 class Stretch(NamedTuple):
-    """The points of one ring at which one condition, or none, is imposed."""
+    """Points of the boundary at which one condition, or none, is imposed."""
 
     condition: BaseCondition | None
-    ring: Chain
-    places: Tensor
     points: Tensor
     coefficients: Coefficients
     weights: Tensor
-    widths: Tensor
-    """The length that each point stands for."""
+    areas: Tensor
+    """The share of the boundary that each point stands for."""
     samples: Tensor
-    """Where the target is read for each point, (k, points, 2): there, or along the edges that it stands for."""
+    """Where the target is read for each point, (k, points, d): there, or along the edges that it stands for."""
 
 
-def obstacle_to_extension(boundary: Boundary, periodic: Sequence[Periodic]) -> str | None:
-    """Why the conditions define no harmonic function here, if they do not."""
-    plane = plane_of(boundary.space)
-    if plane is None or periodic:
-        return "needs a polygon, a curve or a bounded box of two dimensions, without Periodic conditions"
+def stretch_at(
+    condition: BaseCondition | None, samples: Tensor, points: Tensor, normals: Tensor, areas: Tensor, reach: Tensor
+) -> Stretch:
+    """Rows count by their area, and a flux by the change that it makes over the distance `reach`."""
+    width = points.shape[-1]
+    normal = normal_by_column(range(width), normals)
+    free: Coefficients = {unit(width, column): component for column, component in normal.items()}
+    coefficients = condition.coefficients_at(points, normal) if condition else free
+    strength = total(per_row(c, points).abs() / reach ** sum(a) for a, c in coefficients.items())
+    weights = areas.sqrt() / strength.maximum(0.01 * strength.mean())
+    return Stretch(condition, points, coefficients, weights, areas, samples)
+
+
+class Nodes(NamedTuple):
+    """The few boundary values of the base field that stand for all of them. Their number sets the cost of a step."""
+
+    readings: list[tuple[Index, Tensor]]
+    """Derivatives, and the points at which each is read."""
+    mixer: Tensor | None
+    """From those values to the functionals xi, unless they are the same."""
+    amounts: Tensor
+    """H[L u] is the potentials times these times xi."""
+    spacing: float
+    """In units of the size."""
+
+
+def obstacle_in_conditions(boundary: Boundary) -> str | None:
+    """Why the conditions define no harmonic function on any shape, if they do not."""
     if max(boundary.orders, default=0) > 1 or any((side.held.sum(-1) > 1).any() for side in boundary.sides.values()):
         return "takes one condition on each piece, with no derivative above the first"
     for condition in boundary.conditions:
         if boundary.has_learnt_coefficients(condition):
             return f"is built once, so it cannot follow the learnt coefficients of {condition}"
-    rings, held = _rings(plane, boundary)
-    if len(rings) > MOST_RINGS:
-        return f"takes at most {MOST_RINGS} rings, and there are {len(rings)}"
-    exteriors = [ring for ring in rings if ring.area > 0]
-    has_level = held.new_tensor([_fixes_level(boundary, condition) for condition in boundary.conditions])
-    if len(exteriors) > 1 and not all((held[ring.numbers] & has_level).any() for ring in exteriors):
-        return "needs a Dirichlet or Robin condition on the exterior of each piece, when there are several"
     return None
 
 
-def _rings(plane: Plane, boundary: Boundary) -> tuple[list[Chain], Tensor]:
-    """The whole boundary, and which conditions each of its pieces has."""
-    pieces, held = plane.outline.cut([plane.outline.boundary, *(plane.pieces_of(c.part) for c in boundary.conditions)])
-    return chains_of(plane.outline, pieces), held[:, 1:]
+def is_floating(boundary: Boundary) -> bool:
+    return not any(fixes_level(boundary, condition) for condition in boundary.conditions)
 
 
-def _fixes_level(boundary: Boundary, condition: BaseCondition) -> bool:
+def fixes_level(boundary: Boundary, condition: BaseCondition) -> bool:
     x, normal = boundary.probe(*next(iter(condition.part.pieces.items())))
-    return bool(per_row(condition.coefficients_at(x, normal).get((0, 0), 0.0), x).any())
+    return bool(per_row(condition.coefficients_at(x, normal).get((0,) * x.shape[-1], 0.0), x).any())
 
 
 class Extension:
     """It does not depend on the kernel, so it is built once."""
 
-    def __init__(self, boundary: Boundary) -> None:
-        plane = plane_of(boundary.space)
-        assert plane is not None
-        self.outline = outline = plane.outline
-        rings, held = _rings(plane, boundary)
-        ends = panel_ends(rings, held)
-        self.perimeter = sum(ring.length for ring in rings)
-        self.stretches = [s for ring, own in zip(rings, ends) for s in self._stretches(boundary, ring, own, held)]
-        is_floating = not any(_fixes_level(boundary, condition) for condition in boundary.conditions)
-        centre = (outline.lower + outline.upper) / 2
-        self.potentials = Potentials(place_sources(outline, rings, ends), centre, outline.size, is_floating)
-
-        blocks = [self._rows(s.points, s.coefficients) * s.weights[:, None] for s in self.stretches]
-        if is_floating:
-            blocks.append(
-                total(s.widths @ self._rows(s.points, {(0, 0): 1.0}) for s in self.stretches)[None] / self.perimeter
-            )
+    def __init__(self, stretches: list[Stretch], potentials: Potentials) -> None:
+        self.stretches = stretches
+        self.potentials = potentials
+        self.zero = (0,) * len(potentials.centre)
+        blocks = [self._rows(s.points, s.coefficients) * s.weights[:, None] for s in stretches]
+        if potentials.with_bowl:
+            blocks.append(total(s.areas @ self._rows(s.points, {self.zero: 1.0}) for s in stretches)[None])
         matrix = torch.cat(blocks)
         # The constant has no flux, and the other columns are never much shorter than the median.
         lengths = matrix.norm(dim=0)
@@ -109,43 +104,13 @@ class Extension:
         self.triangle = torch.linalg.qr(torch.cat([self.matrix, ridge]), mode="r").R
         self.cache = PointCache()
 
+    def nodes(self) -> Nodes:
+        raise NotImplementedError
+
     def __deepcopy__(self, memo: dict[int, Any]) -> Extension:
         twin = memo[id(self)] = copy.copy(self)  # only the conditions hold anything that can be trained
         twin.stretches = [s._replace(condition=copy.deepcopy(s.condition, memo)) for s in self.stretches]
         return twin
-
-    def _stretches(self, boundary: Boundary, ring: Chain, ends: Tensor, held: Tensor) -> Iterator[Stretch]:
-        widths = (ends.diff(append=ends[:1] + ring.length) / _ROWS_A_PANEL).repeat_interleave(_ROWS_A_PANEL)
-        places = ends[0] + widths.cumsum(0) - widths / 2
-        points, normals, ranks = ring.at(places)
-        own = held[ring.numbers[ranks]]
-        numbers = torch.where(own.any(-1), own.long().argmax(-1), -1)
-        is_flux = numbers.new_tensor([*boundary.orders, 1])[numbers] > 0
-        samples = points[None]
-        if self.outline.is_flat:
-            # Where a row stands for several edges, the flux through them all is that through their chord.
-            (first, _, first_rank), (last, _, last_rank) = (ring.at(places + k * widths) for k in (-0.499, 0.499))
-            steps = (last - first) * self.outline.orientation[int(ring.pieces[0, 0])] / (0.998 * widths[:, None])
-            averaged = torch.stack([steps[:, 1], -steps[:, 0]], -1)
-            is_rough = ((first_rank != last_rank) & is_flux)[:, None]
-            normals = torch.where(is_rough, averaged, normals)
-            if is_rough.any():
-                spread = [ring.at(places + (share - 0.5) * widths)[0] for share in midpoints(_SAMPLES_A_ROUGH_ROW)]
-                samples = torch.where(is_rough, torch.stack(spread), points)
-        for k in numbers.unique().tolist():
-            rows = numbers == k
-            x = points[rows]
-            condition = boundary.conditions[k] if k >= 0 else None
-            normal = normal_by_column((0, 1), normals[rows])
-            free: Coefficients = {(1, 0): normal[0], (0, 1): normal[1]}
-            coefficients = condition.coefficients_at(x, normal) if condition else free
-            # Rows count by their length, and a flux by the change that it makes over a fair distance.
-            reach = (widths[rows] * self.outline.size).sqrt()
-            strength = total(per_row(c, x).abs() / reach ** sum(a) for a, c in coefficients.items())
-            weights = (widths[rows] / self.perimeter).sqrt() / strength.maximum(0.01 * strength.mean())
-            yield Stretch(
-                condition, ring, places[rows] % ring.length, x, coefficients, weights, widths[rows], samples[:, rows]
-            )
 
     def _rows(self, x: Tensor, coefficients: Coefficients) -> Tensor:
         return total(per_row(c, x)[:, None] * self.potentials.basis(x, a) for a, c in coefficients.items())
@@ -177,7 +142,8 @@ class Extension:
         return self.cache("targets", self.weighted(targets), self.solve)
 
     def field(self, amounts: Tensor) -> Field:
-        return Field(lambda x: self.potentials.combine(x, (0, 0), amounts)[..., 0], frozenset((0, 1)))
+        columns = frozenset(range(len(self.zero)))
+        return Field(lambda x: self.potentials.combine(x, self.zero, amounts)[..., 0], columns)
 
 
 class HarmonicBackground(Background):

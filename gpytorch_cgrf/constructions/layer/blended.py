@@ -58,7 +58,7 @@ class Layer(Stage):
         flat = x.reshape(-1, x.shape[-1])
         contacts = {i: near.contacts(flat) for i, near in self.neighbours.items()}
         heights = [
-            torch.ones_like(c.closeness) if self.neighbours[i].everywhere else (1 - c.closeness) ** 4
+            torch.ones_like(c.closeness) if self.neighbours[i].everywhere else c.shares * (1 - c.closeness) ** 4
             for i, c in contacts.items()
         ]
         weights = blend(
@@ -106,7 +106,8 @@ class Layer(Stage):
                 damping = damping.index_add(0, entries, -value * profile)
             weight = weights[entries] * profile
             scaled: Coefficients = {a: weight * c for a, c in coefficients.items()}
-            found.append(Correction(contacts.rows[entries], feet, scaled, [(weight, condition)], curved))
+            correction = Correction(contacts.rows[entries], feet, scaled, [(weight, condition)], curved)
+            found += near.as_read(correction, weights[entries])
         return found
 
 

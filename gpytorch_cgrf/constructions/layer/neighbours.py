@@ -8,8 +8,12 @@ import torch
 from torch import Tensor
 
 from ...calculus.rows import with_columns
+from ...calculus.stencil import Correction
 from ...geometry.shape import Shape
-from ...geometry.tensors import leaders, snapped
+from ...geometry.tensors import leaders, ranks_in_rows, snapped
+from .pooling import pooled
+
+_TOUCHING = 1e-28
 
 
 class Contacts(NamedTuple):
@@ -24,6 +28,8 @@ class Contacts(NamedTuple):
     """From the foot to the row, in the shape's columns."""
     closeness: Tensor
     """(distance / thickness)²."""
+    shares: Tensor | float
+    """Where only the nearest few pieces count, a factor that falls to zero as another piece takes one's place."""
 
 
 class Neighbours:
@@ -55,12 +61,28 @@ class Neighbours:
         feet = snapped(feet, points, self.shape.tolerance)
         offsets = points - feet
         closeness = offsets.square().sum(-1) / thickness[pieces].square()
-        return Contacts(rows, pieces, with_columns(x[rows], self.columns, feet), normals, offsets, closeness)
+        shares = 1.0 if self.shape.most_blended is None else _shares(rows, closeness, self.shape.most_blended, len(x))
+        return Contacts(rows, pieces, with_columns(x[rows], self.columns, feet), normals, offsets, closeness, shares)
 
     def off_junctions(self, pieces: Tensor, feet: Tensor) -> Tensor:
         """Feet on the very rim of their piece, moved a hair into it."""
         moved = self.shape.off_junctions(self.pieces.to(feet.device)[pieces], feet[:, self.columns])
         return with_columns(feet, self.columns, moved)
+
+    def as_read(self, correction: Correction, weights: Tensor) -> list[Correction]:
+        """A correction with one entry for each contact, pooled if a row may have many."""
+        return [correction] if self.shape.most_blended is None else pooled(correction, weights, self.columns)
+
+
+def _shares(rows: Tensor, closeness: Tensor, count: int, n: int) -> Tensor:
+    """They add up to 1 in each row, so the layer is as thick over small pieces as over large ones.
+
+    The first piece that is left out sets the limit. Its closeness is continuous, and so the shares are.
+    """
+    is_first_out = ranks_in_rows(rows, closeness.detach()) == count
+    limits = closeness.new_ones(n).index_put((rows[is_first_out],), closeness[is_first_out])
+    margins = (1 - closeness / limits.clamp_min(_TOUCHING)[rows]).clamp_min(0).square()
+    return margins / (margins.new_zeros(n).index_add(0, rows, margins)[rows] + 1e-100)
 
 
 def blend(rows: Tensor, closeness: Tensor, heights: Tensor, first: Tensor, n: int, power: int, floor: float) -> Tensor:
@@ -69,7 +91,7 @@ def blend(rows: Tensor, closeness: Tensor, heights: Tensor, first: Tensor, n: in
     Every z is divided by its row's largest, so nothing is infinite on the boundary. At a vertex, one piece takes the
     whole weight: one marked `first` if there is any.
     """
-    touching = closeness.detach() < 1e-28
+    touching = closeness.detach() < _TOUCHING
     leader = leaders(rows, torch.where(touching & first, -1.0, closeness.detach()), n)
     leads = leader == torch.arange(len(rows), device=rows.device)
     least = closeness[leader]

@@ -1,0 +1,1 @@
+"""Harmonic functions in two dimensions, from panels along the outline."""

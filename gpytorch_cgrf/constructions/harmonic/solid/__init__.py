@@ -1,0 +1,1 @@
+"""Harmonic functions in three dimensions, from point sources round the surface."""

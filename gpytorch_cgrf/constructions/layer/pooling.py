@@ -1,0 +1,33 @@
+"""One reading of the field for each row, however many pieces it blends."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from ...calculus.indices import Coefficients
+from ...calculus.rows import per_row, with_columns
+from ...calculus.stencil import Correction
+
+
+def pooled(correction: Correction, weights: Tensor, columns: Sequence[int]) -> list[Correction]:
+    """The field is read at the weighted mean of a row's feet, which on the boundary is the row itself.
+
+    The targets stay at the feet, since they may mean nothing elsewhere. The feet differ only in `columns`.
+    """
+    assert correction.rows is not None
+    rows, group, counts = correction.rows.unique_consecutive(return_inverse=True, return_counts=True)
+
+    def summed(values: Tensor, dim: int = -1) -> Tensor:
+        shape = list(values.shape)
+        shape[dim] = len(rows)
+        return values.new_zeros(shape).index_add(dim, group, values)
+
+    masses = weights + 1e-30
+    centres = summed(masses[:, None] * correction.points[:, columns], 0) / summed(masses)[:, None]
+    points = with_columns(correction.points[counts.cumsum(0) - counts], columns, centres)
+    coefficients: Coefficients = {a: summed(per_row(c, correction.points)) for a, c in correction.coefficients.items()}
+    reading = Correction(rows, points, coefficients, (), frozenset(columns), correction.component)
+    has_targets = not all(condition.target_value.is_zero for _, condition in correction.targets)
+    return [reading, correction._replace(coefficients={}, component=None)] if has_targets else [reading]
