@@ -12,6 +12,7 @@ NAMES = (
     "shapes",
     "operators",
     "variational",
+    "growth",
     "priors",
     "gaps",
     "lake",

@@ -1,4 +1,4 @@
-"""Solids: how good the prior is, what it costs, and steady heat in three parts against scikit-fem."""
+"""Solids: how good the prior is, what it costs, and steady heat in four parts against scikit-fem."""
 
 from __future__ import annotations
 
@@ -76,6 +76,11 @@ def angle_bracket() -> shapely.Polygon:
     return outline - shapely.Point(13, 14).buffer(5, 5)
 
 
+def twin_housing() -> shapely.Polygon:
+    bores = shapely.MultiPoint([(25, 22), (65, 22)]).buffer(11, 6)
+    return shapely.Polygon([(0, 0), (90, 0), (90, 30), (78, 44), (12, 44), (0, 30)]) - bores
+
+
 def heat(profile: shapely.Polygon) -> list[list[str]]:
     """The part also heats itself evenly, which only the equation knows."""
     solid = cgrf.Solid(*parts.surface(parts.tetrahedra(profile)))
@@ -85,6 +90,7 @@ def heat(profile: shapely.Polygon) -> list[list[str]]:
     expected = truth(checks)
     scores: dict[str, list[list[float]]] = {}
 
+    @torch.no_grad()
     def score(name: str, belief: Any) -> None:
         misses = (belief.mean - expected).abs()
         scores.setdefault(name, []).append(
@@ -102,8 +108,7 @@ def heat(profile: shapely.Polygon) -> list[list[str]]:
         for name, (own, weights) in arms.items():
             model = Model(x, y, gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel()), own, weights=weights)
             cgrf.fit(model)
-            with torch.no_grad():
-                score(name, cgrf.posterior(model, checks))
+            score(name, cgrf.posterior(model, checks))
     # With nothing left to learn, its field does not depend on the readings, so one draw is enough.
     solution = cgrf.solve_pde(-cgrf.Laplacian(), conditions, SOURCE, data=(x, y))
     score("with the equation" + ("" if solution.ok else ", not ok"), solution(checks))
@@ -115,6 +120,11 @@ def main() -> None:
     if path := outside_data("meshes", "featuretype.STL"):
         expected_errors(path)
         costs(path)
-    profiles = {"bearing block": parts.bearing_block(), "heat sink": heat_sink(), "angle bracket": angle_bracket()}
+    profiles = {
+        "bearing block": parts.bearing_block(),
+        "heat sink": heat_sink(),
+        "angle bracket": angle_bracket(),
+        "twin housing": twin_housing(),
+    }
     rows = [[name, *row] for name, profile in profiles.items() for row in heat(profile)]
     print_table("Steady heat from 30 sensors", ["part", "model", "RMSE in K", "coverage"], rows)

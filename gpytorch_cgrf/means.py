@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from .calculus.autodiff import apply_components, outside_inference_mode, released
 from .calculus.differences import Differentiable
+from .calculus.grids import repeated_values
 from .calculus.operators import Operator
 from .calculus.rows import Function, as_points, broadcast_shapes, in_row_chunks, per_row, with_columns
 from .calculus.stencil import Field
@@ -22,11 +23,13 @@ from .derivatives.covariance import Groups, result_dtype
 from .kernels.constrained import ConstrainedKernel, constrained_kernels
 from .kernels.lineage import random_twin_of
 from .kernels.operator import as_operators, grouped
+from .kernels.shortcuts import Shortcuts
 from .saving import record
 
 MAX_EVALUATIONS = 3**10
 """The most values of the base mean or of a target that one row of the mean may take."""
 _EVALUATIONS_AT_ONCE = 1 << 14
+_EVALUATIONS_IN_FRAMES = 1 << 20
 
 
 class _WrapperMean(Mean):
@@ -143,7 +146,7 @@ class ConstrainedMean(_WrapperMean):
                     "constant base mean, and constant values on most faces."
                 )
 
-    def _task(self, task: int, x: Tensor) -> Tensor:
+    def _task(self, task: int, x: Tensor, shared: dict[Any, Any]) -> Tensor:
         kernel = self.kernel
         mean = self._mean_of(task)
         plans = kernel.plans
@@ -155,14 +158,18 @@ class ConstrainedMean(_WrapperMean):
             condition.target_value.is_zero for condition in plan.conditions
         ):
             return per_row(constant, x)
-        is_simple = constant is not None and plan.stacked_axes is not None and plan.stacked_axes.has_number_targets
-        if is_simple and (stacked := kernel.stacked()) is not None and not plan.is_lifted:
-            return stacked.mean(x, constant)
+        if constant is not None and (result := Shortcuts(kernel.base_kernel, plans, x).mean(x, constant)) is not None:
+            return result
         points = plan.snapping(x if is_whole else x[..., columns])
-        constrained = kernel.bound_field(task, points)
+        constrained = kernel.bound_field(task, points, shared)
         if is_whole or all(constant_of(self._mean_of(own), x) is not None for own in range(self.num_tasks or 1)):
             field = constrained.mean(lambda own: self._base_field(own, lambda p: p), task)
-            return in_row_chunks(field.function, points, max(16, int(_EVALUATIONS_AT_ONCE / field.cost)))
+            # What depends on the point alone is worked out once for all the frames in a chunk.
+            widest = max(plan.factor_columns, key=len, default=None)
+            is_large = points.shape[-2] * field.cost > _EVALUATIONS_AT_ONCE
+            has_frames = is_large and widest is not None and repeated_values(points, widest) is not None
+            at_once = _EVALUATIONS_IN_FRAMES if has_frames else _EVALUATIONS_AT_ONCE
+            return in_row_chunks(field.function, points, max(16, int(at_once / field.cost)))
 
         # The base mean also reads columns outside the domain, so each row becomes a batch that keeps its own.
         def as_batches(rows: Tensor) -> Tensor:
@@ -178,7 +185,8 @@ class ConstrainedMean(_WrapperMean):
     def forward(self, x: Tensor) -> Tensor:
         x = as_points(x)
         rows = (*self.kernel.batch_shape, x.shape[-2])
-        means = [self._task(task, x) for task in range(self.num_tasks or 1)]
+        shared = dict[Any, Any]()
+        means = [self._task(task, x, shared) for task in range(self.num_tasks or 1)]
         shape = broadcast_shapes(rows, x.shape[:-1], *(mean.shape for mean in means))
         means = [mean.expand(shape) for mean in means]
         return (torch.stack(means, -1) if self.num_tasks else means[0].contiguous()).to(result_dtype(self.kernel, x))

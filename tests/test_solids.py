@@ -47,13 +47,15 @@ def notched(splits=0):
 
 
 class TestNotchedCube(ShapeCase):
-    lower, upper = [-0.1] * 3, [1.1] * 3
+    """From -1 to 1, like the other shapes."""
+
+    lower, upper = [-1.1] * 3, [1.1] * 3
 
     def domain(self):
-        return cgrf.Solid(notched())
+        return cgrf.Solid(2 * notched().vertices - 1, notched().faces)
 
     def level(self, x):
-        return torch.maximum((x - 0.5).abs().amax(-1) - 0.5, (x - 0.5).amin(-1))
+        return torch.maximum(x.abs().amax(-1) - 1, x.amin(-1))
 
 
 def on_surface(mesh, count):
@@ -83,7 +85,8 @@ def test_each_kind_of_condition_holds_along_trimeshs_normals(name):
     # Every triangle counts alike, so that slivers are tried too.
     faces = torch.randperm(len(mesh.faces))[:150].numpy()
     x, normals = torch.tensor(mesh.triangles_center[faces]), torch.tensor(mesh.face_normals[faces])
-    widths = torch.tensor(trimesh.triangles.extents(mesh.triangles[faces])[:, 1:]).clamp_max(1e-3 * size)
+    longest = torch.tensor(mesh.edges_unique_length[mesh.faces_unique_edges[faces]]).amax(-1, keepdim=True)
+    widths = (torch.tensor(mesh.area_faces[faces, None]) / longest).clamp(1e-6 * size, 1e-3 * size)
     path = cgrf.sample_paths(model, 1, num_features=32)
     values, fluxes = path(x)[0], slope(path, x, widths * normals, 1e-3)[0] * size / widths[:, 0]
     kinds = (x[:, 0] > low).long() + (x[:, 0] > high)
@@ -163,7 +166,7 @@ def test_the_layer_does_not_follow_the_triangles():
         points.append(sum(len(tap.points) for tap in taps))
     assert means[0][5] > 0.2 and means[0][-1] == 0
     assert means[1].sum() == pytest.approx(
-        means[0].sum(), rel=0.1
+        means[0].sum().item(), rel=0.1
     )  # the layer's thickness, with edges 16 times shorter
     assert max(points) <= 2 * len(x)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -75,16 +76,30 @@ def partials(function: Function, x: Tensor, indices: Iterable[Index]) -> dict[In
     if not any(map(any, indices)):
         return dict.fromkeys(indices, function(x))
     with tracking(x) as tracked:
-        known = {(0,) * x.shape[-1]: function(tracked)}
-
-        def partial(index: Index) -> Tensor:
-            if index not in known:
-                lower, column = lowered(index)
-                known[index] = row_derivative(partial(lower), tracked, column)
-            return known[index]
-
-        results = {index: partial(index) for index in indices}
+        results = _partials_of(function(tracked), tracked, indices)
     return {index: released(value) for index, value in results.items()}
+
+
+def _partials_of(values: Tensor, x: Tensor, indices: Iterable[Index]) -> dict[Index, Tensor]:
+    """For values that were computed from x under `tracking`."""
+    known = {(0,) * x.shape[-1]: values}
+    gradients: dict[Index, Tensor | None] = {}
+    indices = list(indices)
+    waiting = indices[::-1]
+    while waiting:
+        if (index := waiting.pop()) in known:
+            continue
+        lower, column = lowered(index)
+        if lower not in known:
+            waiting += [index, lower]
+        elif not known[lower].requires_grad or known[lower].shape != x.shape[:-1]:
+            known[index] = row_derivative(known[lower], x, column)
+        else:
+            if lower not in gradients:  # one backward pass gives the derivatives by all the columns
+                (gradients[lower],) = torch.autograd.grad(known[lower].sum(), x, create_graph=True, allow_unused=True)
+            slopes = gradients[lower]
+            known[index] = torch.zeros_like(known[lower]) if slopes is None else slopes[..., column]
+    return {index: known[index] for index in indices}
 
 
 def apply_coefficients(coefficients: Coefficients, function: Function, x: Tensor) -> Tensor:
@@ -101,17 +116,19 @@ def apply_components(components: Components, function: Function, x: Tensor, has_
     if None in components:
         return apply_coefficients(components[None], lambda p: function(p).movedim(-1, 0), x).movedim(0, -1)
 
-    def component(i: int, points: Tensor) -> Tensor:
-        values = function(points)
-        if not has_tasks or values.shape[-2:-1] != points.shape[-2:-1] or i >= values.shape[-1]:
+    picked = {i: own for i, own in components.items() if i is not None}
+    is_differentiated = any(any(index) for own in picked.values() for index in own)
+    # One evaluation gives all the components.
+    with tracking(x) if is_differentiated else contextlib.nullcontext(x) as tracked:
+        values = function(tracked)
+        if not has_tasks or values.shape[-2:-1] != x.shape[-2:-1] or max(picked) >= values.shape[-1]:
             raise ValueError(
-                f"Component({i}) needs a field with values (..., n, tasks) and at least {i + 1} task(s), but this one "
-                f"has values of shape {tuple(values.shape)}."
+                f"Component({max(picked)}) needs a field with values (..., n, tasks) and at least {max(picked) + 1} "
+                f"task(s), but this one has values of shape {tuple(values.shape)}."
             )
-        return values[..., i]
-
-    picked = ((functools.partial(component, i), own) for i, own in components.items() if i is not None)
-    return total(apply_coefficients(coefficients, own, x) for own, coefficients in picked)
+        found = {i: _partials_of(values[..., i], tracked, own) for i, own in picked.items()}
+    terms = [times(picked[i][a], released(value)) for i, own in found.items() for a, value in own.items()]
+    return total(terms) if terms else torch.zeros_like(values[..., 0])
 
 
 def outside_inference_mode(function: _Callable) -> _Callable:

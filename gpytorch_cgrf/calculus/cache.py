@@ -21,8 +21,8 @@ class PointCache:
     They are found by the points' values and hold no graph, so they cannot go stale. Copies start empty.
     """
 
-    def __init__(self) -> None:
-        self.entries: deque[tuple[Hashable, Tensor, Any]] = deque(maxlen=24)
+    def __init__(self, most_entries: int = 24) -> None:
+        self.entries: deque[tuple[Hashable, Tensor, Any]] = deque(maxlen=most_entries)
 
     def __call__(self, name: Hashable, x: Tensor, compute: Callable[[Tensor], _Result]) -> _Result:
         refuse_tracing()
@@ -32,15 +32,15 @@ class PointCache:
         for known, points, result in tuple(self.entries):
             if known == key and torch.equal(points, x):
                 return result
-        with torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad():
             points = x.detach().clone()
             result = compute(points)
         self.entries.appendleft((key, points, result))
-        sizes = [result.nbytes if isinstance(result, Tensor) else 0 for _, _, result in tuple(self.entries)]
+        sizes = [known.nbytes + (own.nbytes if isinstance(own, Tensor) else 0) for _, known, own in tuple(self.entries)]
         while sum(sizes) > _MOST_BYTES and self.entries:
             sizes.pop()
             self.entries.pop()
         return result
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return PointCache, ()
+        return PointCache, (self.entries.maxlen,)

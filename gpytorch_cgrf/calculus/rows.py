@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -39,9 +40,27 @@ def with_columns(x: Tensor, columns: Sequence[int], values: Tensor) -> Tensor:
 
 def in_row_chunks(function: Function, x: Tensor, size: int) -> Tensor:
     """A row-wise function, (..., n, d) to (..., n), with bounded working memory."""
-    if x.shape[-2] <= size:
-        return function(x)
-    return torch.cat([function(chunk) for chunk in x.split(size, -2)], -1)
+    return function(x) if x.shape[-2] <= size else end_to_end(map(function, x.split(size, -2)), x.shape[-2])
+
+
+def end_to_end(chunks: Iterable[Tensor], length: int, dim: int = -1) -> Tensor:
+    """Results that are made one after another, joined.
+
+    Without a graph, each is copied into place and freed. Kept, these small tensors would pin the gaps that the large
+    temporary ones leave in the heap, and the process would grow with every chunk.
+    """
+    chunks = iter(chunks)
+    first = next(chunks)
+    if first.requires_grad:
+        return torch.cat([first, *chunks], dim)
+    shape = list(first.shape)
+    shape[dim] = length
+    result = first.new_empty(shape)
+    start = 0
+    for chunk in itertools.chain([first], chunks):
+        result.narrow(dim, start, chunk.shape[dim]).copy_(chunk)
+        start += chunk.shape[dim]
+    return result
 
 
 def add_to_rows(values: Tensor, rows: Tensor | None, change: Tensor, dim: int = -1) -> Tensor:

@@ -170,7 +170,8 @@ class BaseCondition(Migrated):
         for i, pieces in self.part.pieces.items():
             columns = self.space.columns[i]
             feet, normals = self.space.shapes[i].boundary_points(pieces, _PROBE_POINTS)
-            x = with_columns(self.space.sample(_PROBE_POINTS, seeded()), columns, feet)
+            is_alone = len(self.space.shapes) == 1
+            x = feet if is_alone else with_columns(self.space.sample(_PROBE_POINTS, seeded()), columns, feet)
             yield Probe([(x, self.components_at(x, normal_by_column(columns, normals)))], self.target_at(x))
 
     def coefficient_values(self) -> Iterator[Value]:

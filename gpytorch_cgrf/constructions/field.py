@@ -7,7 +7,8 @@ from collections.abc import Callable
 
 from torch import Tensor, nn
 
-from ..calculus.indices import times
+from ..calculus.grids import once_for_each_value
+from ..calculus.indices import Columns, times
 from ..calculus.rows import Function
 from ..calculus.stencil import Field, Stage
 from ..derivatives.function import CovarianceFunction, FeatureRequest, product
@@ -110,6 +111,7 @@ class ConstrainedField:
     def _through_factors(self, field: Field, with_targets: bool) -> Field:
         for factor in sorted(self.factors, key=_Factor.cost_rank):
             field = factor.constrain(field, with_targets)
+            field = field._replace(function=once_for_each_value(field.function, field.columns))
         return field
 
     def mean(self, base: Callable[[int], Field], task: int) -> Field:
@@ -120,13 +122,22 @@ class ConstrainedField:
             field = field.plus(lift.field(self.like.device, self.plan.corners.is_relaxed))
         return self._finished(field, True)
 
-    def features(self, draw: FeatureRequest) -> Function:
+    def covariance_in(self, columns: Columns) -> CovarianceFunction:
+        """For a separable plan, the factors in some whole groups of columns. The constants go with the first column."""
+        factors = [own.covariance(own, self.base, self.like) for own in self.factors if own.columns <= columns]
+        return product([*factors, *(self.base.constants() if 0 in columns else ())], self.like)
+
+    def factor_features(self, draw: FeatureRequest) -> list[Field]:
         """Base features through the stages, factor by factor."""
-        functions = [covar.features(draw) for covar in self.base.constants()]
-        for factor in self.factors:
-            functions.append(factor.constrain(Field(factor.base.features(draw), factor.columns), False, draw).function)
+        constants = [Field(covar.features(draw), frozenset([0])) for covar in self.base.constants()]
+        return constants + [
+            own.constrain(Field(own.base.features(draw), own.columns), False, draw) for own in self.factors
+        ]
+
+    def features(self, draw: FeatureRequest) -> Function:
+        factors = self.factor_features(draw)
         everything = frozenset(range(self.plan.space.width))
-        field = Field(lambda x: functools.reduce(times, (function(x) for function in functions)), everything, 8.0)
+        field = Field(lambda x: functools.reduce(times, (own.function(x) for own in factors)), everything, 8.0)
         return self._finished(field, False).function
 
     def check(self, learnt: nn.Module) -> None:

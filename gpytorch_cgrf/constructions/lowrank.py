@@ -30,7 +30,7 @@ def side_by_side(parts: Sequence[Tensor], dim: int = -1) -> Tensor:
 
 def minus_product(full: Tensor, first: Tensor, second: Tensor) -> Tensor:
     if full.dim() == first.dim() == second.dim() == 2:
-        return torch.addmm(full, -first, second.mT)
+        return torch.addmm(full, first, second.mT, alpha=-1)
     return full + (-first) @ second.mT
 
 

@@ -12,6 +12,7 @@ from ..conditions.integral import Integral
 from ..conditions.periodic import Periodic
 from ..derivatives.function import CovarianceFunction, TooRough
 from ..geometry.space import Space
+from .anchored.shortcut import anchored_shortcut
 from .axis.stacked import stack
 from .base import Background, Problem
 from .boundary import Boundary
@@ -69,7 +70,13 @@ class Plan:
         self._require_smooth(covar)
         self.constructions = [choose(Problem(boundary, self.periodic, columns, weights, covar)) for columns in groups]
         self.snapping = Snapping(boundary, self.periodic)
-        self.stacked_axes = None if self.integrals or self.at_points else stack(self.constructions, self.snapping)
+        self.factor_columns = [] if self.integrals or self.at_points else groups
+        """The groups of columns that the covariance is a product over, if it is one."""
+        self.shortcut = None
+        if self.factor_columns:
+            self.shortcut = stack(self.constructions, self.snapping) or anchored_shortcut(
+                self.constructions, self.snapping
+            )
         background = next(filter(None, (construction.background() for construction in self.constructions)), background)
         self.corners = Corners(boundary, self.periodic, background)
         self.integral_rules: IntegralRules | None = None
@@ -115,6 +122,7 @@ class Plan:
         """
         twin = copy.copy(self)
         twin.constructions = [construction.relaxed() for construction in self.constructions]
+        twin.shortcut = None if any(construction.thickness for construction in self.constructions) else self.shortcut
         twin.corners = copy.copy(self.corners)
         twin.corners.is_relaxed = True
         return twin

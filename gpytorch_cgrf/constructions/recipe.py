@@ -9,6 +9,8 @@ also has L w = I, whatever J is. J is zero, and w is the paper's, unless M is cl
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -60,3 +62,24 @@ def solve(factor: Tensor, rows: Tensor) -> Tensor:
 
 def whiten(factor: Tensor, rows: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.mT, rows, upper=True, left=False)
+
+
+def solve_with(gram: Tensor, extra: Tensor, factor: Tensor, rows: Tensor) -> Tensor:
+    """`solve`, for the factor of M + J. Gradients go straight to M and J, and spare Cholesky's own backward pass."""
+    return _Solve.apply(gram, extra, factor.detach(), rows)
+
+
+class _Solve(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, gram: Tensor, extra: Tensor, factor: Tensor, rows: Tensor) -> Tensor:
+        result = solve(factor, rows)
+        ctx.save_for_backward(gram, extra, factor, result)
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        gram, extra, factor, result = ctx.saved_tensors
+        by_rows = _Solve.apply(gram, extra, factor, gradient) if torch.is_grad_enabled() else solve(factor, gradient)
+        against = -by_rows
+        by_gram = against.mT @ result if ctx.needs_input_grad[0] else None
+        return by_gram, (against * result).sum(-2) if ctx.needs_input_grad[1] else None, None, by_rows

@@ -15,12 +15,23 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from ..calculus.indices import Columns, Index, minus, times, total
+from ..calculus.indices import Coefficients, Columns, Index, minus, times, total
 from ..calculus.rows import Function
 from ..calculus.trees import Node, tensors_in
 
 Derivatives = Callable[[Index, Index], Tensor]
 """(a, b) to D^a D'^b k, which broadcasts to (..., n, m), or to (..., n, 1) for a diagonal."""
+
+
+class WithContraction:
+    """Derivatives that also know a faster way to sum_a sum_b left[a] right[b] D^a D'^b k, for orders 0 and 1."""
+
+    def __init__(self, entry: Derivatives, contracted: Callable[[Coefficients, Coefficients], Tensor]) -> None:
+        self.entry = entry
+        self.contracted = contracted
+
+    def __call__(self, a: Index, b: Index) -> Tensor:
+        return self.entry(a, b)
 
 
 class TooRough(ValueError):
@@ -89,7 +100,7 @@ class CovarianceFunction(Node):
                     known[a, b] = next(tensors_in(left)).new_zeros(1, 1)
             return known[a, b]
 
-        return cached
+        return WithContraction(cached, entry.contracted) if isinstance(entry, WithContraction) else cached
 
     def _derivatives(self, left: Any, right: Any, diag: bool) -> Derivatives:
         raise NotImplementedError
@@ -231,7 +242,17 @@ class ProductCovariance(_Composite):
         result = derivatives_of[0]
         for k in range(1, len(derivatives_of)):
             result = _product_rule(result, self._columns_of(self.parts[:k]), derivatives_of[k], self.parts[k].columns)
-        return result
+        first = derivatives_of[0]
+        if not isinstance(first, WithContraction) or self._columns_of(self.parts[1:]):
+            return result
+
+        def contracted(left: Coefficients, right: Coefficients) -> Tensor:
+            zero = (0,) * len(next(iter(left)))
+            return functools.reduce(
+                times, (own(zero, zero) for own in derivatives_of[1:]), first.contracted(left, right)
+            )
+
+        return WithContraction(result, contracted)
 
     def integrates(self, column: int) -> bool:
         owners = [part for part in self.parts if column in part.columns]

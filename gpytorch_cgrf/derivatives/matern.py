@@ -29,6 +29,14 @@ def _laurent(p: int, m: int) -> dict[int, Fraction]:
     return {i: c for i, c in result.items() if c}
 
 
+@functools.cache
+def _coefficients(p: int, m: int, factor: float) -> list[float]:
+    """Those times a factor, by rising powers of r while m <= p, and of 1 / r beyond."""
+    terms = _laurent(p, m)
+    powers = range(max(terms) + 1) if m <= p else range(0, min(terms) - 1, -1)
+    return [float(factor * terms.get(i, 0)) for i in powers]
+
+
 def _horner(coefficients: list[float], r: Tensor) -> Tensor:
     *lower, leading = coefficients
     if not lower:
@@ -47,13 +55,13 @@ class _Profile(torch.autograd.Function):
         ctx.save_for_backward(squared)
         ctx.next = (p, m + 1, shared, factor / 2)
         (r, decay) = shared
-        terms = _laurent(p, m)
+        coefficients = _coefficients(p, m, factor)
         if m <= p:
-            return _horner([factor * terms.get(i, 0) for i in range(max(terms) + 1)], r).mul_(decay)
+            return _horner(coefficients, r).mul_(decay)
         # These blow up at zero, but only ever multiply a power of the offset that vanishes faster.
-        depth = -min(terms)
+        depth = len(coefficients) - 1
         inverse = r.reciprocal().masked_fill_(r < 10.0 ** -min(30, 240 / depth), 0.0)
-        return decay * _horner([factor * terms.get(-i, 0) for i in range(depth + 1)], inverse)
+        return decay * _horner(coefficients, inverse)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None, None]:

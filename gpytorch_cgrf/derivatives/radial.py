@@ -18,10 +18,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..calculus.indices import Columns, Index, times, total
+from ..calculus.indices import Coefficients, Columns, Index, times, total
 from ..calculus.rows import Function
 from .distances import WORTHWHILE_FROM, SquaredDistances
-from .function import CovarianceFunction, Derivatives, FeatureRequest, facing
+from .function import CovarianceFunction, Derivatives, FeatureRequest, WithContraction, facing
 
 
 @functools.cache
@@ -33,6 +33,10 @@ def _hermite_terms(orders: Index) -> dict[int, list[tuple[int, Index]]]:
         powers = tuple(g - 2 * j for g, j in zip(orders, pairs))
         terms.setdefault(sum(orders) - sum(pairs), []).append((count, powers))
     return terms
+
+
+def _is_zero(value: Any) -> bool:
+    return not isinstance(value, Tensor) and value == 0
 
 
 class Radial(CovarianceFunction):
@@ -66,7 +70,9 @@ class Radial(CovarianceFunction):
             if diag or left[..., 0].numel() * right.shape[-2] < WORTHWHILE_FROM or not self.has_bounded_slope:
                 return total(gap(i) * gap(i) * (factor * scale.square()) for i, scale in enumerate(self.scales))
             points = (x if self.dims == list(range(x.shape[-1])) else x[..., self.dims] for x in (left, right))
-            return SquaredDistances.apply(*points, factor * torch.cat(self.scales, -1).square())
+            is_shared = all(scale is self.scales[0] for scale in self.scales)
+            scales = self.scales[0] if is_shared else torch.cat(self.scales, -1)
+            return SquaredDistances.apply(*points, factor * scales.square())
 
         profile = self._profile(squared)
 
@@ -95,7 +101,36 @@ class Radial(CovarianceFunction):
             units = (scale**order for scale, order in zip(self.scales, orders) if order)
             return times(functools.reduce(times, units, -1 if sum(b) % 2 else 1), by_offset(orders))
 
-        return entry
+        def contracted(first: Coefficients, second: Coefficients) -> Tensor:
+            """For first derivatives at most, the whole sum takes three profiles, and not one for each pair."""
+            (level, slopes), (other_level, other_slopes) = (
+                self._parts(first, -1),
+                self._parts(second, -1 if diag else -2),
+            )
+            along = total(times(c, power(i, 1)) for i, c in slopes.items())
+            against = total(times(-c, power(i, 1)) for i, c in other_slopes.items())
+            between = total(times(-c, other_slopes[i]) for i, c in slopes.items() if i in other_slopes)
+            terms = {
+                0: [(level, other_level)],
+                1: [(along, other_level), (level, against), (between, 1)],
+                2: [(along, against)],
+            }
+            products = {m: [times(*pair) for pair in own if not any(map(_is_zero, pair))] for m, own in terms.items()}
+            return profile({m: total(own) for m, own in products.items() if own})
+
+        return WithContraction(entry, contracted) if len(self.dims) > 1 else entry
+
+    def _parts(self, coefficients: Coefficients, axis: int) -> tuple[Any, dict[int, Any]]:
+        """The coefficient of u, and those of its scaled slopes by position, shaped to broadcast over a matrix."""
+        found = {a: c.unsqueeze(axis) if isinstance(c, Tensor) and c.dim() else c for a, c in coefficients.items()}
+        slopes = {i: times(c, self.scales[i]) for i, dim in enumerate(self.dims) for a, c in found.items() if a[dim]}
+        return total(c for a, c in found.items() if not any(a)), slopes
+
+    def value_and_fall(self, squared: Tensor, out: Tensor) -> Tensor:
+        """Writes k(s) to `out`, and returns -psi_1(s). Without a graph."""
+        profile = self._profile(lambda factor: factor * squared)
+        out.copy_(profile({0: 1}))
+        return profile({1: -1})
 
     def integrates(self, column: int) -> bool:
         return self.dims == [column] and type(self)._antiderivative is not Radial._antiderivative

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from ..calculus.indices import Coefficients, Components, times, total
-from ..calculus.rows import broadcast_shapes
+from ..calculus.rows import broadcast_shapes, end_to_end
 from ..calculus.trees import Node, map_tensors, tensors_in
-from .function import CovarianceFunction, filled
+from .function import CovarianceFunction, WithContraction, filled
 
 _TILE_SIDE = 900
 _DIAGONAL_ROWS = 4096
@@ -43,16 +43,19 @@ class Rows(NamedTuple):
     def values(cls, x: Tensor) -> Rows:
         return cls(x, {(0,) * x.shape[-1]: 1.0})
 
+    def sliced(self, span: slice) -> Rows:
+        def own(coefficients: Coefficients) -> Coefficients:
+            return {a: c[..., span] if isinstance(c, Tensor) and c.dim() else c for a, c in coefficients.items()}
+
+        return Rows.of(self.x[..., span, :], {component: own(found) for component, found in self.components.items()})
+
 
 class _Tile(Node):
     def __init__(self, covar: CovarianceFunction, rows: Rows, span: slice, right: bool) -> None:
         self.span = span
         self.size = span.stop - span.start
-        whole = self.size == rows.x.shape[-2]
-        self.encoding = covar.encode(rows.x if whole else rows.x[..., span, :], list(rows.coefficients), right)
-        self.coefficients = {
-            a: c[..., span] if isinstance(c, Tensor) and c.dim() else c for a, c in rows.coefficients.items()
-        }
+        x, self.coefficients, _ = rows if self.size == rows.x.shape[-2] else rows.sliced(span)
+        self.encoding = covar.encode(x, list(self.coefficients), right)
 
 
 def _tiles(covar: CovarianceFunction, rows: Rows, side: int, right: bool) -> Iterator[_Tile]:
@@ -64,6 +67,10 @@ def _tiles(covar: CovarianceFunction, rows: Rows, side: int, right: bool) -> Ite
 
 def contract(derivatives: Any, left: Coefficients, right: Coefficients, diag: bool) -> Any:
     """sum_a sum_b left[a] right[b] derivatives(a, b)."""
+    if isinstance(derivatives, WithContraction) and len(left) * len(right) > 1:
+        orders = [order for index in (*left, *right) for order in (sum(index), *index)]
+        if min(orders) == 0 and max(orders) == 1:
+            return derivatives.contracted(left, right)
 
     def along(coefficient: Any, axis: int) -> Any:
         return coefficient.unsqueeze(axis) if isinstance(coefficient, Tensor) and coefficient.dim() else coefficient
@@ -192,9 +199,8 @@ def diagonal(
     side = max(8, int(_DIAGONAL_ROWS / covar.expansion**2))
     lefts = _tiles(covar, left, side, False)
     pairs = ((tile, tile) for tile in lefts) if right is None else zip(lefts, _tiles(covar, right, side, True))
-    blocks = [_block(covar, a, b, True)[..., 0] for a, b in pairs]
-    batch = broadcast_shapes(batch, *(block.shape[:-1] for block in blocks))
-    result = torch.cat([block.expand(*batch, -1) for block in blocks], -1).to(dtype)
+    blocks = (_block(covar, a, b, True)[..., 0] for a, b in pairs)
+    result = end_to_end((block.expand(*broadcast_shapes(batch, block.shape[:-1]), -1) for block in blocks), n).to(dtype)
     if right is None:
         result.detach().clamp_min_(0)
     return result

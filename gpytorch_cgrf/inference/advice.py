@@ -9,6 +9,7 @@ from gpytorch.kernels import Kernel
 from scipy.spatial import cKDTree
 from torch import Tensor
 
+from ..calculus.grids import distinct
 from ..calculus.rows import with_columns
 from ..derivatives.covariance import OutputCovariance
 from ..derivatives.tiles import Rows
@@ -56,7 +57,7 @@ def _outside(kernel: ConstrainedKernel, x: Tensor) -> str | None:
 
 
 def _too_short(kernel: ConstrainedKernel, x: Tensor) -> str | None:
-    x = x.unique(dim=0)
+    x = x[distinct(x, frozenset(range(x.shape[-1]))).examples]
     if len(x) < 8:
         return None
     columns = kernel.domain_columns(x.shape[-1])

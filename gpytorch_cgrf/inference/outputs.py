@@ -6,7 +6,7 @@ The rest of `verify` shares its derivatives and its algebra with the kernel, so 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import gpytorch
 import torch
@@ -16,7 +16,7 @@ from torch import Tensor
 from ..calculus.indices import unit
 from ..calculus.operators import Identity
 from ..calculus.rows import per_row
-from ..conditions.base import BaseCondition
+from ..conditions.base import BaseCondition, Probe
 from ..geometry.tensors import constant
 from ..kernels.operator import tag
 from ..solvers.model import ModelParts
@@ -25,6 +25,7 @@ from .readers import Reader
 _STEPS = (1e-4, 1e-6, 1e-8)
 """In units of the domain's size. Truncation spoils the long ones and rounding the short, so the best counts."""
 _POINTS = 5
+_ROWS_AT_ONCE = 1500
 TOLERANCE = 2e-3
 
 
@@ -33,18 +34,20 @@ def can_predict(parts: ModelParts) -> bool:
     return isinstance(parts.model, gpytorch.models.GP) and parts.inputs is not None and has_value_rows
 
 
-def output_residuals(reader: Reader, conditions: Sequence[BaseCondition]) -> dict[int, tuple[Tensor, Tensor]]:
+def output_residuals(
+    reader: Reader, probed: Sequence[tuple[BaseCondition, Sequence[Probe]]]
+) -> dict[int, tuple[Tensor, Tensor]]:
     """By `id` of each pointwise condition of first order at most: L u - g, (..., points, tasks), and the size of L."""
     parts = reader.parts
     assert parts.inputs is not None
-    stencils = [(c, s) for c in conditions if c.is_pointwise for s in _stencils(c, parts.inputs.dtype == torch.float64)]
+    takes_slopes = parts.inputs.dtype == torch.float64
+    stencils = [(c, s) for c, probes in probed if c.is_pointwise for s in _stencils(c, probes, takes_slopes)]
     if not stencils:
         return {}
     x = reader.values(torch.cat([s.points.flatten(0, -2) for _, s in stencils])).x.to(parts.inputs.dtype)
     if parts.operator_kernel is not None:
         x = tag(x, list(map(type, parts.operator_kernel.operators)).index(Identity))
-    belief = parts.model(x)
-    means = belief.mean.double() if isinstance(belief, MultitaskMultivariateNormal) else belief.mean.double()[..., None]
+    means = torch.cat([_means_of(parts.model(chunk)) for chunk in x.split(_ROWS_AT_ONCE)], -2)
     found: dict[int, list[tuple[Tensor, Tensor]]] = {}
     for (condition, s), own in zip(stencils, means.split([s.weights.numel() for _, s in stencils], -2)):
         applied = (own.unflatten(-2, s.weights.shape) * s.weights.to(own)[..., None]).sum(-2)
@@ -55,6 +58,10 @@ def output_residuals(reader: Reader, conditions: Sequence[BaseCondition]) -> dic
     }
 
 
+def _means_of(belief: Any) -> Tensor:
+    return belief.mean.double() if isinstance(belief, MultitaskMultivariateNormal) else belief.mean.double()[..., None]
+
+
 class _Stencil(NamedTuple):
     points: Tensor
     """(steps, points, nodes, d)."""
@@ -63,9 +70,9 @@ class _Stencil(NamedTuple):
     strength: Tensor
 
 
-def _stencils(condition: BaseCondition, takes_slopes: bool) -> Iterator[_Stencil]:
+def _stencils(condition: BaseCondition, probes: Sequence[Probe], takes_slopes: bool) -> Iterator[_Stencil]:
     sizes = constant(condition.space.sizes)
-    for probe in condition.probes():
+    for probe in probes:
         ((x, components),) = probe.readings
         coefficients = components.get(None, {})
         order = max(map(sum, coefficients), default=2)

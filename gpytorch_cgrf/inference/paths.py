@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -18,9 +18,10 @@ from ..derivatives.covariance import Groups, OutputCovariance
 from ..derivatives.function import FeatureRequest
 from ..derivatives.tiles import Rows
 from ..geometry.tensors import seeded
-from ..kernels.constrained import constrained_kernels
+from ..kernels.constrained import ConstrainedKernel, constrained_kernels
+from ..kernels.grid.draws import sums_on_grid
 from ..means import mean_of_groups
-from ..solvers.base import Solver, draw_normal
+from ..solvers.base import Solver
 from ..solvers.model import ModelParts
 from ..solvers.prior import interleaved_mean
 from ..solvers.process import PosteriorProcess
@@ -30,6 +31,9 @@ _FEATURE_VALUES_AT_ONCE = 1 << 20
 
 class _Paths:
     """A pickle holds the frozen modules and the random numbers. The features are made again from their seed."""
+
+    has_grid = False
+    """Whether the observed rows make up one."""
 
     def __init__(self, parts: ModelParts, origin: Tensor, num_paths: int, num_features: int, seed: int) -> None:
         process = PosteriorProcess(parts, origin[None])
@@ -51,17 +55,20 @@ class _Paths:
         if process.solver is not None:
             self.amounts = self._matheron(process.solver, generator)
             self.observed = _detached(process.solver.observed)
+            self.has_grid = process.solver.grid is not None
 
     def _make_features(self) -> None:
         self.covariance = OutputCovariance(self.kernel, self.origin[None], outputs=self.layout.outputs, latent=True)
+        self.features = [self.covariance.covars[task, task].features(draw) for task, draw in enumerate(self._draws())]
+
+    def _draws(self) -> Iterator[FeatureRequest]:
+        """One for each output."""
         unshared = torch.Generator(self.origin.device).manual_seed(self.seed + 1)
-        self.features = []
-        for task in range(self.layout.outputs):
+        for _ in range(self.layout.outputs):
             shared = torch.Generator(self.origin.device).manual_seed(self.seed)
-            draw = FeatureRequest(
+            yield FeatureRequest(
                 self.num_features, self.origin.double(), len(self.layout.batch_shape), shared, unshared
             )
-            self.features.append(self.covariance.covars[task, task].features(draw))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("covariance", "features")}
@@ -75,14 +82,15 @@ class _Paths:
         """What multiplies Cov(u(x), u(Z)) in each path, (..., paths, observed rows)."""
         drawn = mean_of_groups(self._prior, self.layout.outputs, solver.observed)
         drawn = (drawn if solver.observed.rows[0].picked else drawn.flatten(-2)).movedim(0, -2)
-        drawn = drawn + solver.draw_noise(drawn, generator)
-        wanted = solver.centre[..., None, :]
-        if solver.spread is not None:
-            wanted = wanted + draw_normal(solver.spread, drawn, generator)
-        return solver.unwhiten(wanted - solver.whiten(drawn))
+        return solver.amounts_for_paths(drawn, generator)
 
     def _prior(self, x: Tensor) -> Tensor:
         """Zero-mean draws, (paths, ..., n, outputs)."""
+        is_single = isinstance(self.kernel, ConstrainedKernel) and not self.layout.batch_shape
+        if is_single and (grid := self.kernel.grid_of(x)) is not None:
+            field = self.kernel.bound_field(0, self.kernel.blank_row())
+            factors = field.factor_features(next(self._draws()))
+            return sums_on_grid(self.heights, factors, grid, field.plan.snapping(x))[..., None]
 
         def drawn(rows: Tensor) -> Tensor:
             return torch.stack([(self.heights @ f(rows).movedim(0, -2)).movedim(-2, 0) for f in self.features])
@@ -100,6 +108,11 @@ class _Paths:
         values = self._prior(x).flatten(-2) + interleaved_mean(self.mean, self.layout.outputs, rows)
         if self.observed is None:
             return values
+        if self.has_grid:
+            separable = self.kernel.separable(self.observed.rows[0].x)
+            table = self.amounts.new_zeros(len(self.amounts), *separable.grid.shape)
+            table.flatten(1)[:, separable.grid.places] = self.amounts
+            return values + separable.cross_times(Rows.values(x), table)
         return values + (self.amounts @ self.covariance.between(rows, self.observed, dtype=torch.float64).mT).movedim(
             -2, 0
         )

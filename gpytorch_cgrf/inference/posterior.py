@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..calculus.autodiff import outside_inference_mode
 from ..calculus.operators import Identity, Operator, as_operator
-from ..calculus.rows import as_points
+from ..calculus.rows import as_points, end_to_end
 from ..derivatives.covariance import rows_of, same_rows
 from ..derivatives.tiles import Rows
 from ..solvers.model import ModelParts
@@ -66,7 +66,9 @@ class _PosteriorKernel(Kernel):
         if not diag:
             return block(x1, x2)
         size = self.process.chunk_size()
-        return torch.cat(list(map(block, x1.split(size, -2), x2.split(size, -2))), -1)
+        return end_to_end(
+            map(block, x1.split(size, -2), x2.split(size, -2)), x1.shape[-2] * self.num_outputs_per_input(x1, x2)
+        )
 
 
 @outside_inference_mode
@@ -96,10 +98,10 @@ def posterior(model: Any, x: Tensor, operator: Operator = Identity()) -> Multiva
 
 def distribution_of(process: Process, x: Tensor, operator: Operator) -> MultivariateNormal:
     """The mean at once, and the covariance when it is asked for."""
-    means = [process.mean(rows_of(operator, chunk)) for chunk in x.split(process.chunk_size(), -2)]
+    means = (process.mean(rows_of(operator, chunk)) for chunk in x.split(process.chunk_size(), -2))
     has_tasks = process.num_tasks and not operator.named_components()
     row_dim = -2 if has_tasks else -1
-    mean = torch.cat(means, row_dim).to(process.dtype)
+    mean = end_to_end(means, x.shape[-2], row_dim).to(process.dtype)
     kernel = _PosteriorKernel(process, operator, mean.shape[:row_dim])
     if mean.shape[:row_dim] and x.shape[-2] <= _DENSE_BATCHES_UP_TO:
         covariance = to_linear_operator(kernel.forward(x, x))

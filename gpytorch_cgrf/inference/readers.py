@@ -122,7 +122,8 @@ class PredictionReader(Reader):
         return (variance - floor).clamp_min(0) * is_value
 
     def base_variance(self, rows: Rows) -> Tensor:
-        return self._predict(self.values(self.inner).x)[1].amax(-2, keepdim=True)
+        largest = self._predict(self.values(self.inner).x)[1].amax(-2, keepdim=True)
+        return largest.repeat_interleave(len(rows.x), -2)
 
     def covariance_of_sums(self, rows: Rows, other: Rows) -> Tensor:
-        return torch.zeros_like(self.base_variance(rows))
+        return torch.zeros_like(self.base_variance(rows)[..., :1, :])

@@ -2,28 +2,25 @@
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from gpytorch.means import MultitaskMean
 from torch import Tensor, nn
 
 from ..calculus.autodiff import outside_inference_mode
-from ..calculus.indices import total
 from ..calculus.rows import per_row
 from ..conditions.base import BaseCondition, Probe
 from ..constructions.integral.stage import QUADRATURE_VARIANCE
-from ..derivatives.tiles import Rows
-from ..geometry.quadrature import Rule
 from ..kernels.constrained import ConstrainedKernel, constrained_kernels
 from ..means import ConstrainedMean
 from ..solvers.model import ModelParts
 from .advice import advice_for
+from .measurements import Measurement, measure_all, probes_of
 from .outputs import TOLERANCE, can_predict, output_residuals
 from .readers import PredictionReader, Reader
 
@@ -69,36 +66,9 @@ class Report:
         return "\n".join([*lines, *(f"Advice: {advice}" for advice in self.advice)])
 
 
-class _Measurement(NamedTuple):
-    """A probe's left-hand side under the model."""
-
-    mean: Tensor
-    variance: Tensor
-    rows: Rows
-    """Rows whose variance under the base kernel is what that variance is judged against."""
-
-
-def _measure(probe: Probe, reader: Reader) -> _Measurement:
-    if probe.rules is not None:
-        return _measure_integral(probe, probe.rules, reader)
-    readings = [reader.rows(x, components) for x, components in probe.readings]
-    pairs = [(readings[0], None)] if len(readings) == 1 else itertools.product(readings, repeat=2)
-    variance = total(reader.covariance(left, right) for left, right in pairs).abs()
-    return _Measurement(total(map(reader.mean, readings)), variance, readings[0])
-
-
-def _measure_integral(probe: Probe, rules: tuple[Rule, Rule], reader: Reader) -> _Measurement:
-    ((points, components),) = probe.readings
-    (weights,) = components[None].values()
-    chunks = zip(points.split(4096), per_row(weights, points).split(4096))
-    mean = total(reader.mean(reader.values(*chunk)).sum(-2, keepdim=True) for chunk in chunks)
-    # One rule's variance would include its own error.
-    variance = reader.covariance_of_sums(*(reader.values(*rule) for rule in rules)).abs()
-    return _Measurement(mean, variance, reader.values(rules[0][0][:16], float(rules[0][1].sum())))
-
-
 def _check(
     condition: BaseCondition,
+    measured: Sequence[tuple[Probe, Measurement]],
     task: int | None,
     reader: Reader,
     limits: tuple[float, float],
@@ -113,8 +83,7 @@ def _check(
 
     field = largest(reader.inner_mean)
     worst = []
-    for probe in condition.probes():
-        mean, variance, rows = _measure(probe, reader)
+    for probe, (mean, variance, base_variance, rows) in measured:
         target = reader.target(per_row(probe.target, probe.readings[0][0][: mean.shape[-2]]))
         strength = sum(
             float(per_row(c, rows.x).abs().max())
@@ -122,7 +91,7 @@ def _check(
             for own in rows.components.values()
             for a, c in own.items()
         )
-        base = largest(reader.base_variance(rows))
+        base = largest(base_variance)
         residual = largest(mean - target)
         scale = torch.maximum(torch.maximum(base.sqrt(), strength * field), largest(target)).clamp_min(1e-300)
         share = largest(variance) / base.clamp_min(1e-300)
@@ -188,10 +157,13 @@ def verify(model: Any) -> Report:
     with _predicting(parts.outer), torch.no_grad():
         for kernel, task in promised:
             reader = (PredictionReader if reason and not prior_only else Reader)(parts, kernel, not prior_only)
-            outputs = output_residuals(reader, kernel.conditions) if not reason and can_predict(parts) else {}
-            for condition in kernel.conditions:
+            probed = list(zip(kernel.conditions, probes_of(kernel.conditions)))
+            found = measure_all([probe for _, probes in probed for probe in probes], reader)
+            outputs = output_residuals(reader, probed) if not reason and can_predict(parts) else {}
+            for condition, probes in probed:
+                measured = [(probe, found[id(probe)]) for probe in probes]
                 own = condition.task if task is None else task
-                checks.append(_check(condition, own, reader, limits, outputs.get(id(condition))))
+                checks.append(_check(condition, measured, own, reader, limits, outputs.get(id(condition))))
         advice = () if reason else advice_for(parts, promised[0][0])
     return Report(tuple(checks), tuple(notes), advice)
 

@@ -3,43 +3,54 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import gpytorch
 import torch
 from gpytorch.constraints import Interval
-from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import Kernel
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.module import RandomModuleMixin
 from gpytorch.priors import Prior
+from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor, nn
 
 from ..calculus.autodiff import outside_inference_mode
+from ..calculus.grids import Grid, grid_of
 from ..calculus.rows import as_points, per_row
 from ..calculus.values import copied, distinct_modules
 from ..conditions.base import BaseCondition, NeedsCoupling
 from ..constructions.anchored.weights import AnchoredWeights
-from ..constructions.axis.stacked import StackedCovariance
 from ..constructions.corners.corners import without_corner_warnings
 from ..constructions.coupled.plan import CoupledField, CoupledPlan, coupled_plans
 from ..constructions.covariance import ConstrainedCovariance
 from ..constructions.field import ConstrainedField
 from ..constructions.plan import Plan, make_plans
 from ..constructions.weights import Weights
-from ..derivatives.covariance import evaluate_forward
+from ..derivatives.covariance import evaluate_forward, refuse_last_dim_is_batch, result_dtype, same_rows
 from ..derivatives.function import CovarianceFunction
 from ..derivatives.registry import Request, builds, covariance_of, forward_covariance
 from ..geometry.projections import Projection
 from ..geometry.tensors import seeded
 from ..saving import record
 from ..saving.attributes import renamed
+from .dense import DenseCovariance
 from .faithful import require_faithful
+from .grid.operators import MaskedGrid, NoisyGrid, WholeGrid
+from .grid.prediction import GridPrediction
+from .grid.separable import Separable
 from .lineage import note_copy, note_random_twin
 from .operator import OperatorKernel
 from .sharing import SliceMemo
+from .shortcuts import Shortcuts
 from .wrapper import WrapperKernel
 
 _WITHOUT_A_MODE = (Kernel, nn.ModuleList, Interval, Prior)
+_NOT_FOR_GRIDS = ("diag", "last_dim_is_batch", "is_deferred")
+_ALWAYS_A_GRID_FROM = 10_000
+"""Rows. Below, a grid is dense like any other rows if GPyTorch's ``max_cholesky_size`` asks for a Cholesky factor."""
 
 
 class ConstrainedKernel(WrapperKernel):
@@ -216,22 +227,6 @@ class ConstrainedKernel(WrapperKernel):
             return plan.bind(self.base_covariance, like, {} if shared is None else shared.setdefault(id(self), {}))
         return ConstrainedField(plan, self.base_covariance((own, own)), like)
 
-    def stacked(self) -> StackedCovariance | None:
-        """The shortcut for an unbatched RBF kernel on a box, if it applies at the current length-scales."""
-        rbf = self.base_kernel.base_kernel if type(self.base_kernel) is ScaleKernel else self.base_kernel
-        if (
-            type(rbf) is not RBFKernel
-            or {"forward", "covar_dist"} & vars(rbf).keys()
-            or rbf.active_dims is not None
-            or self.base_kernel.active_dims is not None
-        ):
-            return None
-        plans = self.plans
-        axes = plans[0].stacked_axes
-        if axes is None or len(plans) > 1 or rbf.raw_lengthscale.dim() > 2:
-            return None
-        return axes.bind(rbf.lengthscale)
-
     def domain_columns(self, width: int) -> list[int]:
         if self.input_dims is None and width == self.space.width:
             return list(range(width))
@@ -250,14 +245,60 @@ class ConstrainedKernel(WrapperKernel):
                 self.domain_columns(as_points(x).shape[-1])
         if (x2 is None or x2 is x1) and gpytorch.settings.lazily_evaluate_kernels.on() and len(self.plans) == 1:
             params.setdefault("slice_memo", SliceMemo(x1.shape[-2 if x1.dim() > 1 else 0]))
-        return super().__call__(x1, x2, *args, **params)
+        is_due = gpytorch.settings.lazily_evaluate_kernels.off() and not any([*args, *map(params.get, _NOT_FOR_GRIDS)])
+        if is_due and (structured := self._on_a_grid(x1, x1 if x2 is None else x2)) is not None:
+            return structured
+        result = super().__call__(x1, x2, *args, **params)
+        return DenseCovariance(result.tensor) if type(result) is DenseLinearOperator else result
+
+    def grid_of(self, x: Tensor) -> Grid | None:
+        """The grid that many rows make up, if the covariance is a product over its blocks."""
+        is_small = x.dim() != 2 or len(x) <= min(gpytorch.settings.max_cholesky_size.value(), _ALWAYS_A_GRID_FROM)
+        if is_small or self.input_dims is not None or self.batch_shape or self.num_outputs_per_input(x, x) > 1:
+            return None
+        return grid_of(x, self.plans[0].factor_columns)
+
+    def separable(self, x: Tensor, grid: Grid | None = None) -> Separable:
+        """For rows that make up a grid."""
+        field = self.bound_field(0, self.blank_row())
+        grid = grid or grid_of(x, self.plans[0].factor_columns)
+        assert isinstance(field, ConstrainedField) and grid is not None
+        return Separable(field, grid, x)
+
+    @outside_inference_mode
+    def _on_a_grid(self, x1: Tensor, x2: Tensor) -> LinearOperator | None:
+        if x1.dim() != 2 or (grid := self.grid_of(x2)) is None:
+            return None
+        if x1.shape != x2.shape or not same_rows(x1, x2):
+            # GPyTorch evaluates the covariance with the test points before `GridPrediction` gets to see it.
+            return LazyEvaluatedKernelTensor(x1, x2, self, is_deferred=True)
+        whole = WholeGrid(*self.separable(x2, grid).factors(result_dtype(self, x2)))
+        return whole if grid.is_whole_and_in_order else MaskedGrid(whole, grid.places)
+
+    def prediction_strategy(
+        self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any
+    ) -> Any:
+        covariance = train_prior_dist.lazy_covariance_matrix
+        is_plain = (
+            covariance.kernel is self and train_labels.dim() == 1 and covariance.x1.shape == train_inputs[0].shape
+        )
+        if is_plain and torch.equal(covariance.x1, train_inputs[0]) and self.grid_of(covariance.x1) is not None:
+            strategy = GridPrediction(train_inputs, train_prior_dist, train_labels, likelihood)
+            if isinstance(strategy.lik_train_train_covar.evaluate_kernel(), NoisyGrid):
+                return strategy
+        return super().prediction_strategy(train_inputs, train_prior_dist, train_labels, likelihood)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         x1, x2 = (as_points(x1),) * 2 if x1 is x2 else (as_points(x1), as_points(x2))
+        refuse_last_dim_is_batch(self, params)
+        shortcuts = Shortcuts(self.base_kernel, self.plans, x1)
+        if x1 is x2 and not diag and (result := shortcuts.training_matrix(x1)) is not None:
+            return result
         memo = params.get("slice_memo")
+        build = functools.partial(_values_covariance, shortcuts)
         if memo is None or not memo.serves(x1, x2):
-            return evaluate_forward(self, x1, x2, diag, params, _values_covariance)
-        result = evaluate_forward(self, x1, x2, diag, params, memo.remembering(_values_covariance))
+            return evaluate_forward(self, x1, x2, diag, params, build)
+        result = evaluate_forward(self, x1, x2, diag, params, memo.remembering(build))
         memo.forget_after_backward(result)
         return result
 
@@ -344,13 +385,8 @@ def _constrained_covariance(kernel: ConstrainedKernel, request: Request) -> Cova
     )
 
 
-def _values_covariance(kernel: ConstrainedKernel, request: Request) -> CovarianceFunction:
-    stacked = kernel.stacked() if len(request.dims) == kernel.space.width else None
-    if stacked is None:
-        return _constrained_covariance(kernel, request)
-    if type(kernel.base_kernel) is ScaleKernel:
-        stacked.scale = kernel.base_kernel.outputscale.double()[..., None, None]
-    return stacked
+def _values_covariance(shortcuts: Shortcuts, kernel: ConstrainedKernel, request: Request) -> CovarianceFunction:
+    return shortcuts.stacked() or _constrained_covariance(kernel, request)
 
 
 def constrained_kernels(module: nn.Module) -> list[ConstrainedKernel]:

@@ -1,18 +1,25 @@
 """The Solver protocol: exact, sparse and variational posteriors in one shape.
 
 With Z the observed rows, C C' their covariance and A(x) = Cov(u(x), u(Z)) C^-T, the posterior has mean m(x) + A(x) mu
-and covariance k(x, x') - A(x) (I - S) A(x')'. S is zero in an exact GP. A solver knows Z, C, mu and S.
+and covariance k(x, x') - A(x) (I - S) A(x')'. S is zero in an exact GP. A solver knows Z, C, mu and S, or
+overrides the methods that are made from them.
 """
 
 from __future__ import annotations
+
+import functools
 
 import torch
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
+from ..calculus.grids import Grid
 from ..constructions import recipe
 from ..derivatives.covariance import Groups
+from ..derivatives.tiles import Rows
 from .prior import PriorProcess
+
+_ENTRIES_AT_ONCE = 1 << 20
 
 
 class Solver:
@@ -24,6 +31,8 @@ class Solver:
     """mu, (..., observed)."""
     spread: Tensor | None = None
     """S, or None for zero."""
+    grid: Grid | None = None
+    """Where Z lies, if the solver uses that."""
 
     def __init__(self, prior: PriorProcess) -> None:
         self.prior = prior
@@ -31,6 +40,39 @@ class Solver:
     @classmethod
     def serves(cls, prior: PriorProcess) -> bool:
         raise NotImplementedError
+
+    @functools.cached_property
+    def amounts(self) -> Tensor:
+        """What multiplies Cov(u(x), u(Z)) in the mean, (..., 1, observed)."""
+        return self.unwhiten(self.centre[..., None, :])
+
+    def amounts_for_paths(self, drawn: Tensor, generator: torch.Generator) -> Tensor:
+        """The same for each path, given the prior's draws at Z, by Matheron's rule."""
+        drawn = drawn + self.draw_noise(drawn, generator)
+        wanted = self.centre[..., None, :]
+        if self.spread is not None:
+            wanted = wanted + draw_normal(self.spread, drawn, generator)
+        return self.unwhiten(wanted - self.whiten(drawn))
+
+    def rows_at_once(self, outputs: int) -> int:
+        """How many rows to ask about at a time, if each has so many outputs."""
+        return max(16, min(4096, _ENTRIES_AT_ONCE // (self.amounts.shape[-1] * outputs)))
+
+    def _cross(self, rows: Rows) -> Tensor:
+        return self.prior.covariance.between(Groups([rows]), self.observed, dtype=torch.float64)
+
+    def effect(self, rows: Rows) -> Tensor:
+        """What the data add to the prior mean."""
+        return (self._cross(rows) @ self.amounts.mT)[..., 0]
+
+    def covariance(self, left: Rows, right: Rows | None, diag: bool) -> Tensor:
+        """The posterior's. `right=None` means the left rows again."""
+        first = self.whiten(self._cross(left))
+        second = first if right is None else self.whiten(self._cross(right))
+        if self.spread is not None:
+            first = first - first @ self.spread
+        explained = (first * second).sum(-1) if diag else first @ second.mT
+        return self.prior.covariance(left, right, diag, torch.float64) - explained
 
     def whiten(self, rows: Tensor) -> Tensor:
         """rows C^-T."""

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from .base import Solver
 from .dense import DenseSolver
+from .kronecker import KroneckerSolver
 from .prior import PriorProcess
 from .sparse import SparseSolver
 from .variational import VariationalSolver
 
-SOLVERS: list[type[Solver]] = [VariationalSolver, SparseSolver, DenseSolver]
+SOLVERS: list[type[Solver]] = [VariationalSolver, SparseSolver, KroneckerSolver, DenseSolver]
 
 
 def solver_for(prior: PriorProcess) -> Solver:

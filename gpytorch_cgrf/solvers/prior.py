@@ -4,28 +4,17 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import gpytorch
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.variational import LMCVariationalStrategy
-from linear_operator.operators import DiagLinearOperator, LinearOperator
+from linear_operator.operators import ConstantDiagLinearOperator, DiagLinearOperator, LinearOperator
 from torch import Tensor
 
 from ..calculus.values import call_in_float64
 from ..derivatives.covariance import Groups
+from ..kernels.missing import missing_rows
 from ..means import mean_of_groups
 from .model import ModelParts
-
-
-def missing_rows(targets: Tensor) -> Tensor:
-    """Which of the targets, (..., n), GPyTorch's `observation_nan_policy` leaves out."""
-    policy = gpytorch.settings.observation_nan_policy.value()
-    missing = targets.isnan()
-    if targets.isinf().any() or (policy == "ignore" and missing.any()):
-        raise ValueError(
-            'The training targets contain NaN or infinity. Drop those rows, or use observation_nan_policy("mask").'
-        )
-    return missing.reshape(-1, missing.shape[-1]).any(0).expand_as(missing) if policy == "mask" else missing
 
 
 class TrainingData(NamedTuple):
@@ -66,16 +55,26 @@ class PriorProcess:
         """(..., rows), with several outputs interleaved."""
         return interleaved_mean(self.parts.mean, self.outputs, groups)
 
+    def _flat_targets(self) -> tuple[Tensor, type]:
+        targets = self.parts.model.train_targets
+        is_multitask = self.num_tasks is not None and not self.parts.groups(self.parts.train_inputs[0]).rows[0].picked
+        return (targets.flatten(-2), MultitaskMultivariateNormal) if is_multitask else (targets, MultivariateNormal)
+
+    def noise(self) -> LinearOperator:
+        flat, kind = self._flat_targets()
+        nothing = kind(
+            torch.zeros_like(self.parts.model.train_targets),
+            ConstantDiagLinearOperator(torch.zeros_like(flat[..., :1]), flat.shape[-1]),
+        )
+        return self.parts.model.likelihood(nothing, list(self.parts.train_inputs)).lazy_covariance_matrix
+
     def data(self) -> TrainingData:
         model = self.parts.model
         inputs = self.parts.train_inputs
         targets = model.train_targets
         groups = self.parts.groups(inputs[0])
-        is_multitask = self.num_tasks is not None and not groups.rows[0].picked
-        flat = targets.flatten(-2) if is_multitask else targets
-        kind = MultitaskMultivariateNormal if is_multitask else MultivariateNormal
-        nothing = kind(torch.zeros_like(targets), DiagLinearOperator(torch.zeros_like(flat)))
-        noise = model.likelihood(nothing, list(inputs)).lazy_covariance_matrix
+        flat, _ = self._flat_targets()
+        noise = self.noise()
         if self.mixing is not None:
             if getattr(model.likelihood, "rank", 0):
                 raise ValueError("Batch-independent tasks need independent noise: give the likelihood rank=0.")

@@ -18,7 +18,7 @@ from .choose import solver_for
 from .model import ModelParts
 from .prior import PriorProcess
 
-_ENTRIES_AT_ONCE = 1 << 22
+_PRIOR_ROWS_AT_ONCE = 4096
 
 
 class TaskLayout(NamedTuple):
@@ -47,8 +47,7 @@ class PosteriorProcess:
         self.solver: Solver | None = None
         if use_data and parts.inputs is not None and not gpytorch.settings.prior_mode.on():
             self.solver = solver_for(self.prior)
-            self.amounts = self.solver.unwhiten(self.solver.centre[..., None, :])
-            self.batch_shape = broadcast_shapes(self.batch_shape, self.amounts.shape[:-2])
+            self.batch_shape = broadcast_shapes(self.batch_shape, self.solver.amounts.shape[:-2])
         elif parts.strategy is not None and self.prior.mixing is not None:
             self.batch_shape = broadcast_shapes(self.batch_shape, parts.strategy._variational_distribution.batch_shape)
 
@@ -56,14 +55,9 @@ class PosteriorProcess:
     def layout(self) -> TaskLayout:
         return TaskLayout(self.batch_shape, self.prior.outputs, self.prior.mixing, self.prior.latent_dim)
 
-    def cross(self, rows: Rows) -> Tensor:
-        """The prior covariance with the observed rows."""
-        assert self.solver is not None
-        return self.prior.covariance.between(Groups([rows]), self.solver.observed, dtype=torch.float64)
-
     def chunk_size(self) -> int:
-        observed = 1 if self.solver is None else self.solver.centre.shape[-1]
-        return max(16, min(4096, _ENTRIES_AT_ONCE // (observed * self.prior.outputs * self.batch_shape.numel())))
+        outputs = self.prior.outputs * self.batch_shape.numel()
+        return _PRIOR_ROWS_AT_ONCE if self.solver is None else self.solver.rows_at_once(outputs)
 
     def mean(self, rows: Rows) -> Tensor:
         """(..., n), or (..., n, tasks) if there are several and the rows pick none."""
@@ -71,7 +65,7 @@ class PosteriorProcess:
             return total(self.mean(own)[..., i] for i, own in self._by_task(rows))
         values = self.prior.mean(Groups([rows]))
         if self.solver is not None:
-            values = values + (self.cross(rows) @ self.amounts.mT)[..., 0]
+            values = values + self.solver.effect(rows)
         return values if rows.picked else self.layout.as_tasks(values)
 
     def covariance(self, left: Rows, right: Rows | None, diag: bool = False) -> Tensor:
@@ -81,13 +75,10 @@ class PosteriorProcess:
         return self.mixed(self._latent_covariance(left, right, diag), diag)
 
     def _latent_covariance(self, left: Rows, right: Rows | None, diag: bool) -> Tensor:
-        result = self.prior.covariance(left, right, diag, torch.float64)
-        if self.solver is not None:
-            first = self.solver.whiten(self.cross(left))
-            second = first if right is None else self.solver.whiten(self.cross(right))
-            if self.solver.spread is not None:
-                first = first - first @ self.solver.spread
-            result = result - ((first * second).sum(-1) if diag else first @ second.mT)
+        if self.solver is None:
+            result = self.prior.covariance(left, right, diag, torch.float64)
+        else:
+            result = self.solver.covariance(left, right, diag)
         if right is None:
             (result.detach() if diag else result.detach().diagonal(dim1=-2, dim2=-1)).clamp_min_(0)
         return result

@@ -5,6 +5,7 @@ A layer then removes what is left, so neither the anchors nor their jitter bear 
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any
 
@@ -12,8 +13,9 @@ import torch
 from torch import Tensor
 
 from ...calculus.autodiff import apply_coefficients
+from ...calculus.grids import repeated_values
 from ...calculus.indices import Coefficients, Columns, Index, total
-from ...calculus.rows import per_row, with_columns
+from ...calculus.rows import Function, in_row_chunks, per_row, with_columns
 from ...calculus.stencil import Field, Tap
 from ...derivatives.function import CovarianceFunction, FeatureRequest
 from ...derivatives.stenciled import Stenciled
@@ -21,12 +23,13 @@ from .. import recipe
 from ..lowrank import Factors, Functionals, side_by_side
 from .anchors import AnchorGroup, Anchors
 
-_JITTER = 1e-10
+JITTER = 1e-10
 
 JITTER_FOR_DERIVATIVES = 1e-8
 """Rounding in a sample path grows as 1 / sqrt(jitter), and more so in its derivatives."""
 
-_JITTER_FOR_MISFIT = 3e-4
+JITTER_FOR_MISFIT = 3e-4
+_ENTRIES_AT_ONCE = 1 << 18
 
 
 class Conditioning(Functionals):
@@ -56,7 +59,7 @@ class Conditioning(Functionals):
         self.factor = recipe.factorise(self.raw_gram, self.jitter * self.scales)
 
     def _jitter(self, tap: Tap) -> Tensor:
-        return per_row(JITTER_FOR_DERIVATIVES if any(map(any, tap.coefficients[self.zero])) else _JITTER, tap.points)
+        return per_row(JITTER_FOR_DERIVATIVES if any(map(any, tap.coefficients[self.zero])) else JITTER, tap.points)
 
     def _joined(self, members: list[tuple[AnchorGroup, Tensor, Coefficients]]) -> Tap:
         coefficients = members[0][2]
@@ -107,28 +110,48 @@ class Conditioning(Functionals):
         if draw is not None:
             noise = torch.empty_like(residuals).normal_(generator=draw.unshared)
             residuals = residuals + noise * (self.jitter * self.scales[..., None, :]).sqrt()
-        factor = (
-            self.factor if draw else factor_for_misfit(self.raw_gram, self.jitter, self.scales, self.factor, residuals)
-        )
-        amounts = recipe.solve(factor, residuals)
+        solve: Function = functools.partial(recipe.solve, self.factor)
+        if draw is None:
+            solve = solver_for_misfit(self.raw_gram, self.jitter, self.scales, self.factor, residuals)
+        amounts = solve(residuals)[..., 0, :]
+        rows_at_once = max(16, int(_ENTRIES_AT_ONCE / (self.anchors.count * (field.cost if by_row else 1))))
+
+        def reach(x: Tensor) -> Tensor:
+            return self.unmixed(self.bare, self.bare.encode(x, [self.zero]), x.shape[-2], [self.zero])[self.zero]
+
+        def amounts_at(x: Tensor) -> Tensor:
+            return solve(self._residuals(field, with_targets, x))
+
+        def change(x: Tensor) -> Tensor:
+            if by_row:
+                return (reach(x) * amounts_at(x)).sum(-1)
+            return torch.einsum("...nm,...m->...n", reach(x), amounts)
 
         def function(x: Tensor) -> Tensor:
-            reach = self.unmixed(self.bare, self.bare.encode(x, [self.zero]), x.shape[-2], [self.zero])[self.zero]
-            if by_row:
-                return field.function(x) + (reach * recipe.solve(factor, self._residuals(field, with_targets, x))).sum(
-                    -1
-                )
-            return field.function(x) + torch.einsum("...nm,...m->...n", reach, amounts[..., 0, :])
+            points, frames = (repeated_values(x, block) if by_row else None for block in (own, columns - own))
+            if not (points and frames) or len(points.examples) * len(frames.examples) > 4 * len(x):
+                return field.function(x) + in_row_chunks(change, x, rows_at_once)
+            # The reach depends on the point alone, and the amounts on the frame alone.
+            by_frame = in_row_chunks(lambda rows: amounts_at(rows).mT, x[frames.examples], rows_at_once)
+            table = in_row_chunks(lambda rows: (reach(rows) @ by_frame).mT, x[points.examples], rows_at_once)
+            return field.function(x) + table[..., frames.codes, points.codes]
 
-        return Field(function, columns, field.cost * (self.anchors.count if by_row else 1))
+        return Field(function, columns, field.cost)
 
 
-def factor_for_misfit(gram: Tensor, jitter: Tensor, scales: Tensor, factor: Tensor, residuals: Tensor) -> Tensor:
-    """A factor with more jitter, the less the kernel can explain the residuals, (..., rows, anchors).
+def _diagonal_for_misfit(gram: Tensor, jitter: Tensor, scales: Tensor, factor: Tensor, residuals: Tensor) -> Tensor:
+    """More jitter, the less the kernel can explain the residuals, (..., rows, anchors).
 
     Otherwise the weights on the anchors reach 1e10, and rounding in their sum breaks the conditions.
     """
-    roots = scales.sqrt()[..., None, :]
-    misfit = (jitter * recipe.solve(factor, residuals) * roots).square().sum((-2, -1))
-    share = ((misfit + 1e-200) / ((residuals / roots).square().sum((-2, -1)) + 1e-150)).sqrt()
-    return recipe.factorise(gram, (jitter + _JITTER_FOR_MISFIT * share[..., None]) * scales)
+    least = jitter * scales
+    amounts = recipe.solve_with(gram, least, factor, residuals)
+    misfit = (amounts.square() * (jitter * least)[..., None, :]).sum((-2, -1))
+    share = ((misfit + 1e-200) / ((residuals.square() / scales[..., None, :]).sum((-2, -1)) + 1e-150)).sqrt()
+    return torch.addcmul(least, share[..., None], scales, value=JITTER_FOR_MISFIT)
+
+
+def solver_for_misfit(gram: Tensor, jitter: Tensor, scales: Tensor, factor: Tensor, residuals: Tensor) -> Function:
+    """From residuals like these to the weights on the anchors."""
+    extra = _diagonal_for_misfit(gram, jitter, scales, factor, residuals)
+    return functools.partial(recipe.solve_with, gram, extra, recipe.factorise(gram.detach(), extra.detach()))

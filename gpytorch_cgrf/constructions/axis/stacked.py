@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ...calculus.cache import PointCache
 from ...calculus.indices import Index, times
 from ...calculus.rows import Function
 from ...derivatives.distances import WORTHWHILE_FROM, SquaredDistances
@@ -25,7 +26,7 @@ from .construction import AxisByAxis
 from .faces import Faces
 
 
-def _by_node(gaps: Tensor, rates: Tensor, order: int) -> Tensor:
+def by_node(gaps: Tensor, rates: Tensor, order: int) -> Tensor:
     """exp(rate (x - a)²) and its derivatives by a up to `order`, side by side."""
     found = [(gaps * gaps * rates).exp()]
     for k in range(order):
@@ -84,6 +85,8 @@ class StackedAxes:
             floors[faces.column, :count] = faces.domain_units(own)
             values = [entry.condition.target_value for entry in faces.entries]
             targets[faces.column, :count] = matrix.new_tensor([v.source if v.is_number else 0.0 for v in values])
+        self.latest = PointCache(1)
+        """What the mean has worked out at some length-scales, and the kernel is about to need. It holds no graph."""
         self.has_number_targets = all(e.condition.target_value.is_number for faces in axes for e in faces.entries)
 
         # M is linear in the derivatives, up to twice the order, at the four gaps between nodes.
@@ -101,31 +104,38 @@ class StackedAxes:
             responses=torch.stack([targets, matrix[:, :, 0].sum(-1)], -1),
         )
 
-    def bind(self, lengthscale: Tensor) -> StackedCovariance | None:
+    def bind(self, lengthscale: Tensor, scale: Tensor | float = 1.0) -> StackedCovariance | None:
         """None if M is too close to singular at these length-scales."""
         known = (
             self.constants if lengthscale.is_cpu else _Constants(*(t.to(lengthscale.device) for t in self.constants))
         )
         rates = -0.5 * lengthscale.double().view(-1, 1, 1) ** -2
-        derivatives = _by_node(known.gaps, rates, 2 * self.order)
+        derivatives = by_node(known.gaps, rates, 2 * self.order)
         gram = torch.baddbmm(known.padding, derivatives, known.to_gram).view(-1, self.size, self.size)
         with torch.no_grad():
             margin = self.size * recipe.SINGULAR_BELOW * torch.maximum(gram.diagonal(dim1=-2, dim2=-1), known.floors)
             if torch.linalg.cholesky_ex(gram - torch.diag_embed(margin)).info.any():
                 return None
         return StackedCovariance(
-            self, rates, known.nodes, known.mixer, torch.linalg.cholesky_ex(gram).L, known.responses
+            self, rates, known.nodes, known.mixer, torch.linalg.cholesky_ex(gram).L, known.responses, scale
         )
 
 
 class StackedCovariance(CovarianceFunction):
     is_plain = False
     is_light = True
-    scale: Tensor | float = 1.0
 
     def __init__(
-        self, axes: StackedAxes, rates: Tensor, nodes: Tensor, mixer: Tensor, factor: Tensor, responses: Tensor
+        self,
+        axes: StackedAxes,
+        rates: Tensor,
+        nodes: Tensor,
+        mixer: Tensor,
+        factor: Tensor,
+        responses: Tensor,
+        scale: Tensor | float,
     ) -> None:
+        self.scale = scale
         self.axes = axes
         self.rates = rates
         self.nodes = nodes
@@ -136,7 +146,7 @@ class StackedCovariance(CovarianceFunction):
 
     def _covariances(self, x: Tensor) -> tuple[Tensor, Tensor]:
         columns = self.axes.prepare(x).mT.contiguous().unsqueeze(-1)
-        return columns, _by_node(columns - self.nodes, self.rates, self.axes.order) @ self.mixer
+        return columns, by_node(columns - self.nodes, self.rates, self.axes.order) @ self.mixer
 
     def encode(self, x: Tensor, indices: Sequence[Index], right: bool = False) -> tuple[Tensor, Tensor]:
         columns, covariances = self._covariances(x)

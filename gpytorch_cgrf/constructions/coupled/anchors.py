@@ -20,7 +20,7 @@ from ...derivatives.function import filled
 from ...derivatives.stenciled import Stenciled
 from .. import recipe
 from ..anchored.anchors import Anchors
-from ..anchored.conditioning import JITTER_FOR_DERIVATIVES, factor_for_misfit
+from ..anchored.conditioning import JITTER_FOR_DERIVATIVES, solver_for_misfit
 from ..lowrank import side_by_side
 from .boundary import by_component
 from .layer import taps_through
@@ -74,15 +74,13 @@ class AnchorValues:
             parts.append((residual + condition.target_at(x) if with_targets else residual)[..., None, :])
         residuals = side_by_side(parts)
         if noise is None:
-            factor = factor_for_misfit(self.gram, self.jitter, self.scales, self.factor, residuals)
+            solved = solver_for_misfit(self.gram, self.jitter, self.scales, self.factor, residuals)(residuals)
         else:
-            factor = self.factor
-            residuals = (
-                residuals
-                + torch.empty_like(residuals).normal_(generator=noise)
-                * (self.jitter * self.scales[..., None, :]).sqrt()
+            deviations = (self.jitter * self.scales[..., None, :]).sqrt()
+            solved = recipe.solve(
+                self.factor, residuals + deviations * torch.empty_like(residuals).normal_(generator=noise)
             )
-        amounts = recipe.solve(factor, residuals)[..., 0, :]
+        amounts = solved[..., 0, :]
 
         def conditioned(task: int, x: Tensor) -> Tensor:
             reach = self.covariances(taps_through([], task, [self.zero], x), [self.zero])[self.zero]

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...calculus.indices import Index, unit
+from ...calculus.indices import Columns, Index, unit
 from ...calculus.rows import Function
 from ...calculus.stencil import Field, Tap, cache_if_fixed
 from ...conditions.base import BaseCondition
@@ -49,7 +49,8 @@ def coupled_plans(
 
 
 class CoupledPlan:
-    stacked_axes = None
+    shortcut = None
+    factor_columns: Sequence[Columns] = ()
     integrals = ()
     is_lifted = False
 

@@ -109,8 +109,9 @@ class _Guard:
         density = total(-(z / _LENGTH_DEVIATION).square().sum() / 2 for z in logs)
         if self.guards_variance:
             # The constrained field's variance, since a long length-scale can remove it as well as a small scale can.
-            variances = prior.lazy_covariance_matrix.diagonal()
-            noisy = self.model.likelihood(prior, *self.model.train_inputs).lazy_covariance_matrix.diagonal()
+            variances = prior.lazy_covariance_matrix.evaluate_kernel().diagonal()
+            belief = self.model.likelihood(prior, *self.model.train_inputs)
+            noisy = belief.lazy_covariance_matrix.evaluate_kernel().diagonal()
             unseen = _UNSEEN * (noisy - variances).mean() / variances.shape[-1] ** 0.5
             density = density - _AGAINST_COLLAPSE * torch.log1p(unseen / (variances.mean() + 1e-12 * unseen))
         return density

@@ -17,10 +17,13 @@ from torch import Tensor
 from ...calculus.indices import total
 from ...calculus.operators import Component, Identity
 from ...calculus.rows import broadcast_shapes
+from ...kernels.grid.operators import NoisyGrid
+from ...kernels.missing import missing_rows
 from ...solvers.model import ModelParts
-from ...solvers.prior import missing_rows
 from .coordinates import Coordinates
 from .optimiser import Loss
+
+_MOST_DENSE_ROWS = 20_000
 
 
 @contextmanager
@@ -79,10 +82,31 @@ class Likelihood:
         covariance = belief.lazy_covariance_matrix.evaluate_kernel()  # this is what updates the added loss terms
         others = [term.loss(*inputs).sum() for term in model.added_loss_terms()]
         others += [density.log_prob(read(module)).sum() for _, module, density, read, _ in model.named_priors()]
+        if isinstance(covariance, NoisyGrid) and covariance.has_structure and model.train_targets.dim() == 1:
+            return self._on_a_grid(belief, covariance) + total(others)
         is_low_rank = isinstance(covariance, LowRankRootAddedDiagLinearOperator)
         if is_low_rank and not given_equations and self.count == model.train_targets.numel():
             return belief.log_prob(model.train_targets).sum() + total(others)
         return self._by_cholesky(belief, given_equations) + total(others)
+
+    def _on_a_grid(self, belief: MultivariateNormal, covariance: NoisyGrid) -> Tensor:
+        is_observed = ~missing_rows(self.model.train_targets)
+        system = covariance.system(is_observed)
+        if not system.is_even:
+            return self._with_uneven_noise(belief)
+        residuals = (self.model.train_targets - belief.mean)[None, is_observed]
+        return (
+            -((residuals * system.solve(residuals)).sum() + system.log_determinant() + self.count * math.log(math.tau))
+            / 2
+        )
+
+    def _with_uneven_noise(self, belief: MultivariateNormal) -> Tensor:
+        if self.count > _MOST_DENSE_ROWS:
+            raise NotImplementedError(
+                f"With its own noise for each reading, a grid of {self.count:,} rows has no exact likelihood that "
+                "fits in memory. Use one noise variance for all, or train in the standard loop, which estimates it."
+            )
+        return self._by_cholesky(belief, False)
 
     def _by_cholesky(self, belief: MultivariateNormal, given_equations: bool) -> Tensor:
         residuals = self.model.train_targets - belief.mean

@@ -26,6 +26,8 @@ _FINEST = 0.25
 """The sources' spacing at inner edges and where conditions change, over their spacing elsewhere."""
 _OFFSET = 2.0
 """How far outside the sources lie, in their own spacings, where there is room."""
+_FLUX_SHARE = 0.25
+"""A flux is singular along every inner edge. At full weight, those rows would pull the values off the boundary."""
 
 
 def is_solid(space: Space) -> bool:
@@ -103,7 +105,7 @@ class SolidExtension(Extension):
             cells = torch.from_numpy(cKDTree(keys[own].numpy()).query(keys[is_own].numpy())[1])
             areas = torch.bincount(cells, surface.areas[is_own], len(own))
             condition = boundary.conditions[k] if k >= 0 else None
-            reach = (areas.sqrt() * size).sqrt()
+            reach = _FLUX_SHARE * (areas.sqrt() * size).sqrt()
             stretches.append(
                 stretch_at(condition, points[own][None], points[own], normals[own], areas / self.area, reach)
             )

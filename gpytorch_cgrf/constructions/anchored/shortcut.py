@@ -1,0 +1,235 @@
+"""A training step in the commonest case on an outline or a solid: a stationary kernel, and only values prescribed.
+
+It computes what the anchored construction computes, with the derivatives by the length-scales in closed form. A *stack*
+is a matrix followed by its derivative by the logarithm of each length-scale.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from ...calculus.cache import PointCache
+from ...calculus.indices import total
+from ...calculus.linearised import linearised
+from ...calculus.rows import Function, per_row
+from ...calculus.stencil import Field, taps_of
+from ...conditions.classical import Dirichlet
+from ...derivatives.distances import squared_distances
+from ...derivatives.function import CovarianceFunction
+from ...derivatives.matern import Matern
+from ...derivatives.radial import Radial, SquaredExponential
+from .. import recipe
+from ..base import Construction
+from .conditioning import JITTER, JITTER_FOR_MISFIT
+from .construction import Anchored
+
+_MOST_ROWS = 12_000
+"""Beyond this, the derivatives would take more memory than is worth the time."""
+_ROWS_AT_ONCE = 350
+_FromParameters = Callable[..., Tensor]
+
+
+class _Stencil(NamedTuple):
+    """The rows, followed by their feet. Each foot adds its weight times the field there to one row."""
+
+    points: Tensor
+    rows: Tensor
+    weights: Tensor
+
+    def folded(self, values: Tensor, dim: int) -> Tensor:
+        """From one value for each point to one for each row, along the last dimension or the one before it."""
+        own, at_feet = values.split([len(self.points) - len(self.rows), len(self.rows)], dim)
+        return own.index_add_(dim, self.rows, at_feet * (self.weights if dim == -1 else self.weights[:, None]))
+
+
+def _spans(count: int) -> list[slice]:
+    parts = math.ceil(count / _ROWS_AT_ONCE)
+    return [slice(k * count // parts, (k + 1) * count // parts) for k in range(parts)]
+
+
+class AnchoredShortcut:
+    """All that does not depend on the hyperparameters. `prepare` turns the inputs into float64 points."""
+
+    def __init__(self, construction: Anchored, prepare: Function) -> None:
+        self.layers = construction.layers
+        self.prepare = prepare
+        groups = construction.anchors.groups
+        self.points = torch.cat([group.points for group in groups])
+        self.has_number_targets = all(group.condition.target_value.is_number for group in groups)
+        if self.has_number_targets:
+            self.targets = torch.cat([per_row(g.condition.target_at(g.points), g.points) for g in groups])
+        self.geometry = PointCache(2 * _MOST_ROWS // _ROWS_AT_ONCE + 2)
+        self.latest = PointCache(4)
+        """What the mean has worked out at some length-scales, and the kernel is about to need. It holds no graph."""
+
+    def stencil(self, x: Tensor) -> _Stencil:
+        def compute(rows: Tensor) -> _Stencil:
+            rows = self.prepare(rows)
+            zero = (0,) * rows.shape[-1]
+            for tap in taps_of(self.layers, [zero], rows):  # one at most, since all read only the value
+                assert tap.rows is not None
+                weights = per_row(tap.coefficients[zero][zero], tap.points)
+                return _Stencil(torch.cat([rows, tap.points]), tap.rows, weights)
+            return _Stencil(rows, rows[:0, 0].long(), rows[:0, 0])
+
+        return self.geometry("stencil", x, compute)
+
+    def through_layers(self, x: Tensor) -> Tensor:
+        """What the layers make of the field 1 without targets, and of the field 0 with them, (2, n)."""
+
+        def of_constant(level: float, rows: Tensor) -> Tensor:
+            field = Field(functools.partial(per_row, level), frozenset())
+            for layer in self.layers:
+                field = layer.constrain(field, with_targets=not level)
+            return field.function(self.prepare(rows))
+
+        return self.geometry("constants", x, lambda rows: torch.stack([of_constant(1.0, rows), of_constant(0.0, rows)]))
+
+
+class AnchoredStep:
+    """At some length-scales and rows. All is made without a graph."""
+
+    def __init__(self, shortcut: AnchoredShortcut, base: Radial, lengths: Tensor, x: Tensor) -> None:
+        self.x = x
+        self.shortcut = shortcut
+        self.base = base
+        self.key = (type(base), getattr(base, "nu", None), *lengths.flatten().tolist())
+        self.rates = lengths.detach().double().flatten() ** -2
+        self.anchors = shortcut.points.to(lengths.device)
+        self.gram, self.factor = shortcut.latest(("gram", self.key), self.anchors, self._factorised)
+
+    def covariance(self, exact: _FromParameters, lengths: Tensor, scale: Tensor) -> Tensor:
+        """K(x, x), in the precision of `scale`."""
+        x = self.x
+        with torch.no_grad():
+            matrix = scale.new_empty(len(x), len(x))
+            tiles = [(span, self._encode(x[span])) for span in _spans(len(x))]
+            stacks = []
+            for (rows, left), (columns, right) in itertools.combinations_with_replacement(tiles, 2):
+                stack = self._block(left, right).to(scale.dtype).contiguous()
+                torch.mul(stack[0], scale, out=matrix[rows, columns])
+                if left is not right:
+                    matrix[columns, rows] = matrix[rows, columns].mT
+                stacks.append((rows, columns, stack.flatten(1)))
+            matrix.diagonal().clamp_min_(0)
+
+        def pull(gradient: Tensor) -> list[Tensor]:
+            seeds = (gradient[r, c] + gradient[c, r].mT if r != c else gradient[r, c] for r, c, _ in stacks)
+            sums = total(stack.double() @ seed.double().flatten() for (_, _, stack), seed in zip(stacks, seeds))
+            return [sums[1:] * scale / lengths.flatten(), sums[0]]
+
+        return linearised(matrix, pull, exact, lengths, scale)
+
+    def mean(self, exact: _FromParameters, lengths: Tensor, constant: Tensor) -> Tensor:
+        """For a constant base mean, (1,)."""
+        with torch.no_grad():
+            amounts = self._amounts(self.shortcut.targets.to(constant) - constant)
+            chunks = []
+            for rows in (self.x[span] for span in _spans(len(self.x))):
+                reach = self._reach(rows)
+                level, added = self.shortcut.through_layers(rows)
+                chunks.append(amounts @ reach[0].mT)
+                chunks[-1][0] += constant * level + added
+                chunks[-1][1:-1] += reach[1:] @ amounts[0]
+                chunks[-1][-1] += level
+            stack = torch.cat(chunks, -1)
+
+        def pull(gradient: Tensor) -> list[Tensor]:
+            found = stack[1:] @ gradient
+            return [found[:-1] / lengths.flatten(), found[-1]]
+
+        return linearised(stack[0].clone(), pull, exact, lengths, constant)
+
+    def _factorised(self, anchors: Tensor) -> tuple[Tensor, Tensor]:
+        gram = self._stack(anchors, anchors)
+        return gram, recipe.factorise(gram[0], gram.new_full((len(anchors),), JITTER))
+
+    def _stack(self, left: Tensor, right: Tensor) -> Tensor:
+        stack = left.new_empty(1 + len(self.rates), len(left), len(right))
+        if len(self.rates) == 1:
+            squared = stack[1]
+            squared_distances(left, right, self.rates[None], out=squared)
+        else:
+            torch.sub(left.mT[:, :, None], right.mT[:, None, :], out=stack[1:]).square_().mul_(
+                self.rates[:, None, None]
+            )
+            squared = stack[1:].sum(0)
+        stack[1:] *= self.base.value_and_fall(squared, stack[0])
+        return stack
+
+    def _reach(self, x: Tensor) -> Tensor:
+        """The covariances of the rows, after the layers, with the anchors."""
+
+        def compute(rows: Tensor) -> Tensor:
+            stencil = self.shortcut.stencil(rows)
+            return stencil.folded(self._stack(stencil.points, self.anchors), -2)
+
+        return self.shortcut.latest(("reach", self.key), x, compute)
+
+    def _encode(self, x: Tensor) -> _Encoding:
+        reach = self._reach(x)
+        whitened = recipe.whiten(self.factor, reach[0])
+        weights = torch.linalg.solve_triangular(self.factor, whitened, upper=False, left=False)
+        return _Encoding(self.shortcut.stencil(x), whitened, weights, reach[1:] - weights @ self.gram[1:] / 2)
+
+    def _block(self, left: _Encoding, right: _Encoding) -> Tensor:
+        full = self._stack(left.stencil.points, right.stencil.points)
+        block = right.stencil.folded(left.stencil.folded(full, -2), -1)
+        block[0].addmm_(left.whitened, right.whitened.mT, alpha=-1)
+        for slope, first, second in zip(block[1:], left.changes, right.changes):
+            if left is right:
+                half = first @ right.weights.mT
+                slope.sub_(half).sub_(half.mT)
+            else:
+                slope.addmm_(first, right.weights.mT, alpha=-1).addmm_(left.weights, second.mT, alpha=-1)
+        return block
+
+    def _amounts(self, residuals: Tensor) -> Tensor:
+        """What `solver_for_misfit` gives, then its derivatives by the log length-scales and by the base mean."""
+
+        def solved(factor: Tensor) -> tuple[Tensor, Tensor]:
+            """The weights, and what moves their equation's right-hand side in each direction."""
+            weights = recipe.solve(factor, residuals[None])[0]
+            return weights, -torch.nn.functional.pad(self.gram[1:] @ weights, (0, 0, 0, 1), value=1.0)
+
+        first, pushes = solved(self.factor)
+        misfit = JITTER**2 * float(first @ first) + 1e-200
+        size = float(residuals @ residuals) + 1e-150
+        extra = JITTER_FOR_MISFIT * math.sqrt(misfit / size)
+        growth = recipe.solve(self.factor, pushes) @ first * (JITTER**2 / misfit)
+        growth[-1] += float(residuals.sum()) / size
+        factor = recipe.factorise(self.gram[0], torch.full_like(first, JITTER + extra))
+        weights, pushes = solved(factor)
+        return torch.cat([weights[None], recipe.solve(factor, pushes - extra * growth[:, None] * weights)])
+
+
+class _Encoding(NamedTuple):
+    stencil: _Stencil
+    whitened: Tensor
+    weights: Tensor
+    """Of the anchors in each row's conditional mean."""
+    changes: Tensor
+    """With the weights B, the derivative of what conditioning removes is changes B' + B changes'."""
+
+
+def anchored_step(
+    shortcut: AnchoredShortcut, base: CovarianceFunction, lengths: Tensor, x: Tensor
+) -> AnchoredStep | None:
+    """None for very many rows, or for a kernel that has more than length-scales or no slope at zero."""
+    is_known = isinstance(base, Matern | SquaredExponential) and base.has_bounded_slope
+    return AnchoredStep(shortcut, cast(Radial, base), lengths, x) if is_known and 0 < len(x) <= _MOST_ROWS else None
+
+
+def anchored_shortcut(constructions: Sequence[Construction], prepare: Function) -> AnchoredShortcut | None:
+    """The shortcut, if one anchored construction holds nothing but Dirichlet conditions."""
+    first, *others = constructions
+    if others or not isinstance(first, Anchored) or any(type(c) is not Dirichlet for c in first.boundary.conditions):
+        return None
+    return AnchoredShortcut(first, prepare)

@@ -1,0 +1,109 @@
+"""A training step with an RBF kernel on a box and few rows, with the derivatives by the length-scales in closed form.
+
+Each axis has one length-scale, and a *slope* is the derivative of that axis's quantity by its logarithm.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ...calculus.linearised import linearised
+from .. import recipe
+from .stacked import StackedAxes, StackedCovariance, by_node
+
+_MOST_ENTRIES = 1 << 19
+"""Rows times axes, squared. Beyond, autograd's bookkeeping no longer matters."""
+
+
+def _with_slopes(gaps: Tensor, rates: Tensor, order: int) -> Tensor:
+    """`by_node` and its slopes, (2, ...). A derivative of order k is a function of gap / length, over length^k."""
+    found = by_node(gaps, rates, order + 1).unflatten(-1, (order + 2, -1))
+    values = found[..., :-1, :]
+    slopes = gaps[..., None, :] * found[..., 1:, :]
+    if order:
+        slopes -= torch.arange(order + 1, device=gaps.device)[:, None] * values
+    return torch.stack([values, slopes]).flatten(-2)
+
+
+def _chained(start: Tensor, factors: Tensor, offsets: Tensor | None = None) -> Tensor:
+    """u -> u factor + offset, axis after axis, with both given as (2, axes, ...).
+
+    `start` is u followed by some of its derivatives. The result is the same, followed by each axis's slope.
+    """
+    stack = start
+    for axis, (factor, slope) in enumerate(factors.unbind(1)):
+        added = stack[:1] * slope
+        stack = torch.cat([stack * factor, added])
+        if offsets is not None:
+            stack[:: len(stack) - 1] += offsets[:, axis]
+    return stack
+
+
+class SmallBox:
+    """The axes at some length-scales and rows. `bound` is their covariance there. All is made without a graph."""
+
+    def __init__(self, bound: StackedCovariance, x: Tensor) -> None:
+        axes = bound.axes
+        gaps, to_gram = (t.to(x.device) for t in (axes.constants.gaps, axes.constants.to_gram))
+        self.bound = bound
+        self.columns = axes.prepare(x).mT.unsqueeze(-1)
+        covariances, slopes = _with_slopes(self.columns - bound.nodes, bound.rates, axes.order) @ bound.mixer
+        gram_slopes = (_with_slopes(gaps, bound.rates, 2 * axes.order)[1] @ to_gram).view_as(bound.factor)
+        self.whitened = recipe.whiten(bound.factor, covariances)
+        self.weights = torch.linalg.solve_triangular(bound.factor, self.whitened, upper=False, left=False)
+        self.slopes = slopes
+        self.shifts = self.weights @ gram_slopes
+
+    def covariance(self, exact: Callable[..., Tensor], lengths: Tensor, scale: Tensor) -> Tensor:
+        """K(x, x), in the precision of `scale`."""
+        with torch.no_grad():
+            factors = self.columns.new_empty(2, *self.columns.shape[:2], self.columns.shape[1])
+            values, slopes = factors
+            torch.sub(self.columns, self.columns.mT, out=slopes).square_().mul_(self.bound.rates)
+            slopes *= torch.exp(slopes, out=values)
+            values.baddbmm_(self.whitened, self.whitened.mT, alpha=-1)
+            changes = torch.add(self.slopes, self.shifts, alpha=-0.5)
+            slopes.baddbmm_(
+                torch.cat([changes, self.weights], -1), torch.cat([self.weights, changes], -1).mT, beta=-2, alpha=-1
+            )
+            stack = _chained(factors[:, 0], factors[:, 1:])
+            matrix = (stack[0] * scale).to(scale.dtype)
+            matrix.diagonal().clamp_min_(0)
+
+        def pull(gradient: Tensor) -> list[Tensor]:
+            sums = stack.flatten(1) @ gradient.double().flatten()
+            return [_by_lengths(sums[1:] * scale, lengths), sums[0]]
+
+        return linearised(matrix, pull, exact, lengths, scale)
+
+    def mean(self, exact: Callable[..., Tensor], lengths: Tensor, constant: Tensor) -> Tensor:
+        """For a constant base mean, (1,)."""
+        with torch.no_grad():
+            weights = torch.stack([self.weights, recipe.solve(self.bound.factor, self.slopes - self.shifts)])
+            offsets, taken = (weights @ self.bound.responses).unbind(-1)
+            taken.neg_()[0] += 1
+            start = torch.nn.functional.pad(constant, (0, 1), value=1.0)[:, None].expand(2, offsets.shape[-1])
+            stack = _chained(start, taken, offsets)
+
+        def pull(gradient: Tensor) -> list[Tensor]:
+            sums = stack[1:] @ gradient
+            return [_by_lengths(sums[1:], lengths), sums[0]]
+
+        return linearised(stack[0].clone(), pull, exact, lengths, constant)
+
+
+def _by_lengths(slopes: Tensor, lengths: Tensor) -> Tensor:
+    return (slopes if lengths.numel() > 1 else slopes.sum()) / lengths
+
+
+def small_box(axes: StackedAxes, lengths: Tensor, x: Tensor) -> SmallBox | None:
+    """None for many rows, or if M is too close to singular."""
+
+    def compute(rows: Tensor) -> SmallBox | None:
+        bound = axes.bind(lengths)
+        return bound and SmallBox(bound, rows)
+
+    return axes.latest(tuple(lengths.flatten().tolist()), x, compute) if 0 < x.numel() ** 2 <= _MOST_ENTRIES else None

@@ -1,0 +1,93 @@
+"""The left-hand side of each probe under a model."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..calculus.indices import Components, total
+from ..calculus.rows import per_row
+from ..conditions.base import BaseCondition, Probe
+from ..derivatives.tiles import Rows
+from ..geometry.quadrature import Rule
+from .readers import Reader
+
+_ROWS_AT_ONCE = 2048
+_MOST_ROWS = 4096
+_LEAST_A_PROBE = 16
+
+
+class Measurement(NamedTuple):
+    """Each is (..., rows, tasks)."""
+
+    mean: Tensor
+    variance: Tensor
+    base_variance: Tensor
+    """Under the base kernel, which is what the variance is judged against."""
+    rows: Rows
+
+
+def probes_of(conditions: Sequence[BaseCondition]) -> list[list[Probe]]:
+    """Those of each condition. With very many conditions, each keeps only some of its points."""
+    found = [list(condition.probes()) for condition in conditions]
+    kept = max(_LEAST_A_PROBE, _MOST_ROWS // max(1, sum(map(len, found))))
+    return [[_thinned(p, kept) if c.is_pointwise else p for p in own] for c, own in zip(conditions, found)]
+
+
+def _thinned(probe: Probe, count: int) -> Probe:
+    ((x, components),) = probe.readings
+    span = slice(None, None, max(1, len(x) // count))
+    rows = Rows.of(x, components).sliced(span)
+    return Probe([(rows.x, rows.components)], per_row(probe.target, x)[..., span])
+
+
+def measure_all(probes: Sequence[Probe], reader: Reader) -> dict[int, Measurement]:
+    """By `id`. Each call on the model has a cost for every condition, so probes of one form are measured together."""
+    found = {}
+    alike: dict[Hashable, list[tuple[Probe, Rows]]] = {}
+    for probe in probes:
+        readings = [reader.rows(x, components) for x, components in probe.readings]
+        if probe.rules is not None:
+            found[id(probe)] = _of_integral(probe, probe.rules, reader)
+        elif len(readings) > 1:
+            found[id(probe)] = _of_sum(readings, reader)
+        else:
+            form = tuple((component, *own) for component, own in readings[0].components.items())
+            alike.setdefault(form, []).append((probe, readings[0]))
+    for group in alike.values():
+        whole = _joined([rows for _, rows in group])
+        spans = (slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(whole.x), _ROWS_AT_ONCE))
+        chunks = [_of_sum([whole.sliced(span)], reader)[:3] for span in spans]
+        parts = (torch.cat(own, -2).split([len(rows.x) for _, rows in group], -2) for own in zip(*chunks))
+        for (probe, rows), mean, variance, base in zip(group, *parts):
+            found[id(probe)] = Measurement(mean, variance, base, rows)
+    return found
+
+
+def _joined(found: Sequence[Rows]) -> Rows:
+    components: Components = {
+        component: {a: torch.cat([per_row(rows.components[component][a], rows.x) for rows in found], -1) for a in own}
+        for component, own in found[0].components.items()
+    }
+    return Rows.of(torch.cat([rows.x for rows in found]), components)
+
+
+def _of_sum(readings: Sequence[Rows], reader: Reader) -> Measurement:
+    pairs = [(readings[0], None)] if len(readings) == 1 else itertools.product(readings, repeat=2)
+    variance = total(reader.covariance(left, right) for left, right in pairs).abs()
+    return Measurement(total(map(reader.mean, readings)), variance, reader.base_variance(readings[0]), readings[0])
+
+
+def _of_integral(probe: Probe, rules: tuple[Rule, Rule], reader: Reader) -> Measurement:
+    ((points, components),) = probe.readings
+    (weights,) = components[None].values()
+    chunks = zip(points.split(4096), per_row(weights, points).split(4096))
+    mean = total(reader.mean(reader.values(*chunk)).sum(-2, keepdim=True) for chunk in chunks)
+    # One rule's variance would include its own error.
+    variance = reader.covariance_of_sums(*(reader.values(*rule) for rule in rules)).abs()
+    rows = reader.values(rules[0][0][:16], float(rules[0][1].sum()))
+    return Measurement(mean, variance, reader.base_variance(rows), rows)

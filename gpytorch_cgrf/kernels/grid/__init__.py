@@ -1,0 +1,1 @@
+"""Kronecker structure: a kernel that is a product, on rows that are a grid."""
