@@ -8,6 +8,7 @@ import warnings
 import torch
 
 NAMES = (
+    "steps",
     "box",
     "shapes",
     "operators",

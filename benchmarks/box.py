@@ -61,9 +61,8 @@ def models(n: int) -> dict[str, Model]:
         ),
         "gpytorch_cgrf": Model(x, y, base_kernel("RBF"), [cgrf.Dirichlet(SQUARE.boundary)]),
     }
-    if n <= 4000:  # beyond, its backward pass does not fit in 24 GB
-        found[LEMMA] = Model(x, y, TermByTerm(base_kernel("RBF")))
-        found[LEMMA].mean_module = gpytorch.means.ZeroMean()
+    found[LEMMA] = Model(x, y, TermByTerm(base_kernel("RBF")))
+    found[LEMMA].mean_module = gpytorch.means.ZeroMean()
     return found
 
 
@@ -77,13 +76,13 @@ def timed(tasks: dict[str, Task], once: Container[str], budget: float) -> dict[s
 
 def compare_methods() -> None:
     rows = []
-    for n in (100, 1000, 4000, 10_000):
-        found, grid, rim = models(n), SQUARE.sample(10_000), SQUARE.boundary.sample(500)
-        once = found if n > 4000 else [LEMMA]
+    for n in (1000, 4000):
+        found, grid, rim = models(n), SQUARE.sample(2000), SQUARE.boundary.sample(500)
+        once = [LEMMA]
         step = timed(
             {name: training_step(model) for name, model in found.items()},
             once if n >= 4000 else (),
-            25 if n == 4000 else 8,
+            10 if n == 4000 else 4,
         )
         predict = timed({name: prediction(model, grid) for name, model in found.items()}, once, 0)
         memory = {name: peak_megabytes(training_step(model)) for name, model in found.items()}
@@ -98,18 +97,6 @@ def compare_methods() -> None:
             rows.append([f"{n:,}", name, *cells, f"{residual:.0e}"])
     header = ["n", "method", "training step", "prediction", "step's memory", "boundary residual"]
     print_table("Square, ARD RBF: ratios to the unconstrained model", header, rows)
-
-
-def other_settings() -> None:
-    rows = []
-    for name, dtype, limit in (("Cholesky", torch.float64, 10_000), ("float32", torch.float32, 800)):
-        found = models(4000)
-        steps = {key: training_step(found[key].to(dtype)) for key in PAIR}
-        with gpytorch.settings.max_cholesky_size(limit):
-            plain, ours = median_seconds(steps, 15).values()
-            plain_memory, our_memory = map(peak_megabytes, steps.values())
-        rows.append([name, f"{ours / plain:.2f}", f"{our_memory / plain_memory:.2f}"])
-    print_table("Square, n = 4,000, other settings", ["setting", "training step", "step's memory"], rows)
 
 
 def by_dimension() -> None:
@@ -132,5 +119,4 @@ def by_dimension() -> None:
 
 def main() -> None:
     compare_methods()
-    other_settings()
     by_dimension()

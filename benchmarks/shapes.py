@@ -17,18 +17,18 @@ def set_up(vertices: int) -> None:
 
 
 def main() -> None:
-    cases = [("ten-edge star", star(), n) for n in (100, 1000, 4000)] + [("10,000 vertices", star(10_000), 4000)]
+    cases = [("ten-edge star", star(), 4000), ("10,000 vertices", star(10_000), 4000)]
     if path := outside_data("shapes", "star_boundary"):
-        cases.insert(3, ("725-vertex outline", cgrf.Polygon(np.loadtxt(path)), 4000))
+        cases.insert(1, ("725-vertex outline", cgrf.Polygon(np.loadtxt(path)), 4000))
     rows = []
     for name, domain, n in cases:
-        data, grid = observations(domain, n), domain.sample(10_000)
+        data, grid = observations(domain, n), domain.sample(2000)
         pair = [
             Model(*data, base_kernel("Matérn"), conditions) for conditions in ([], [cgrf.Dirichlet(domain.boundary)])
         ]
         steps = {str(k): training_step(model) for k, model in enumerate(pair)}
         measured = (
-            median_seconds(steps, 45.0 if n == 4000 else 6.0).values(),
+            median_seconds(steps, 12.0).values(),
             median_seconds({str(k): prediction(model, grid) for k, model in enumerate(pair)}).values(),
             map(peak_megabytes, steps.values()),
         )

@@ -1,4 +1,4 @@
-"""One SVGP epoch on a million points: 512 learnt inducing points and minibatches of 1,024."""
+"""One SVGP epoch on 100,000 points: 512 learnt inducing points and minibatches of 1,024."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from tutorials.models.sparse import SparseModel, minibatch_step
 
 from .common import base_kernel, observations, peak_megabytes, seconds, star
 
-POINTS, INDUCING, BATCH = 1_000_000, 512, 1024
+POINTS, INDUCING, BATCH = 100_000, 512, 1024
 
 
 def run(step: Callable[..., None], batches: Sequence[tuple[Tensor, Tensor]]) -> None:

@@ -124,3 +124,8 @@ def test_paths_keep_the_variance_that_the_anchors_jitter_leaves():
     # The first combination cancels the paraboloid that the boundary leaves free.
     mix = torch.tensor([1 - 0.7**2, 0.9**2 - 1])
     assert_close((draws @ mix).var() / (mix @ model.covar_module(x).to_dense() @ mix), 1.0, 0.2)
+
+
+def test_drawing_paths_does_not_copy_the_anchors_factor_for_each_feature():
+    _, model = model_of("anchored")
+    assert peak_megabytes(lambda: cgrf.sample_paths(model, 10)) < 100  # 4,096 copies would take 700

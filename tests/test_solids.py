@@ -83,10 +83,11 @@ def test_each_kind_of_condition_holds_along_trimeshs_normals(name):
     ]
     model = toy_model(solid, matern(0.3 * size), conditions, weights=cgrf.AnchoredWeights(150))
     # Every triangle counts alike, so that slivers are tried too.
-    faces = torch.randperm(len(mesh.faces))[:150].numpy()
+    widths = torch.tensor(mesh.area_faces / mesh.edges_unique_length[mesh.faces_unique_edges].max(-1))
+    faces = (widths > 1e-6 * size).nonzero()[:, 0]  # differences cannot resolve a narrower one
+    faces = faces[torch.randperm(len(faces))[:150]].numpy()
     x, normals = torch.tensor(mesh.triangles_center[faces]), torch.tensor(mesh.face_normals[faces])
-    longest = torch.tensor(mesh.edges_unique_length[mesh.faces_unique_edges[faces]]).amax(-1, keepdim=True)
-    widths = (torch.tensor(mesh.area_faces[faces, None]) / longest).clamp(1e-6 * size, 1e-3 * size)
+    widths = widths[faces, None].clamp_max(1e-3 * size)
     path = cgrf.sample_paths(model, 1, num_features=32)
     values, fluxes = path(x)[0], slope(path, x, widths * normals, 1e-3)[0] * size / widths[:, 0]
     kinds = (x[:, 0] > low).long() + (x[:, 0] > high)

@@ -57,11 +57,21 @@ def factorise(gram: Tensor, extra: Tensor | None) -> Tensor:
 
 def solve(factor: Tensor, rows: Tensor) -> Tensor:
     """rows (M + J)^-1."""
-    return torch.linalg.solve_triangular(factor, whiten(factor, rows), upper=False, left=False)
+    return _divided(whiten(factor, rows), factor, is_upper=False)
 
 
 def whiten(factor: Tensor, rows: Tensor) -> Tensor:
-    return torch.linalg.solve_triangular(factor.mT, rows, upper=True, left=False)
+    return _divided(rows, factor.mT, is_upper=True)
+
+
+def _divided(rows: Tensor, triangle: Tensor, is_upper: bool) -> Tensor:
+    extra = rows.dim() - triangle.dim()
+    if extra <= 0:
+        return torch.linalg.solve_triangular(triangle, rows, upper=is_upper, left=False)
+    # Broadcasting would copy the triangle for each of thousands of random features, so those become more rows.
+    stacked = rows.flatten(0, extra - 1).movedim(0, -3)
+    result = _divided(stacked.flatten(-3, -2), triangle, is_upper).unflatten(-2, stacked.shape[-3:-1])
+    return result.movedim(-3, 0).unflatten(0, rows.shape[:extra])
 
 
 def solve_with(gram: Tensor, extra: Tensor, factor: Tensor, rows: Tensor) -> Tensor:

@@ -26,7 +26,7 @@ from ..solvers.model import ModelParts
 from ..solvers.prior import interleaved_mean
 from ..solvers.process import PosteriorProcess
 
-_FEATURE_VALUES_AT_ONCE = 1 << 20
+_FEATURE_VALUES_AT_ONCE = 1 << 19
 
 
 class _Paths:

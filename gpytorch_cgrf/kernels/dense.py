@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import torch
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
@@ -9,9 +10,11 @@ _THIN = 32
 
 
 class DenseCovariance(DenseLinearOperator):
-    """On the CPU, a matrix times a few columns is up to twice as fast with the columns laid out as rows."""
+    """On the CPU, a matrix times a few columns is about twice as fast with those laid out as rows, in whole fours."""
 
     def _matmul(self, rhs: Tensor) -> Tensor:
-        if self.tensor.is_cpu and self.tensor.dim() == rhs.dim() == 2 and 1 < rhs.shape[-1] <= _THIN:
-            return (rhs.mT.contiguous() @ self.tensor.mT).mT.contiguous()
-        return super()._matmul(rhs)
+        count = rhs.shape[-1]
+        if not (self.tensor.is_cpu and self.tensor.dim() == rhs.dim() == 2 and 1 < count <= _THIN):
+            return super()._matmul(rhs)
+        rows = torch.nn.functional.pad(rhs.mT, (0, 0, 0, -count % 4)).contiguous()
+        return (rows @ self.tensor.mT)[:count].mT.contiguous()
