@@ -41,6 +41,7 @@ def motion(x: Tensor) -> Tensor:
 
 def record(frames: int, points: int, space: str, lost: float = 0.0) -> Model:
     """The same points of the star in every frame, at rest at first, with the outline's motion known."""
+    time: Any
     time, plate = cgrf.Product(cgrf.Interval(0, 1), star()).factors
     x = plate.sample(points).repeat(frames, 1)
     x[:, 0] = torch.linspace(0, 1, frames).repeat_interleave(points)

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Installs a wheel, an sdist and a git URL, each into a clean environment outside the checkout, and runs the README's
-# example there with the core dependencies alone. The last gets the oldest GPyTorch allowed, and also runs tests.
+# Installs a wheel, an sdist and a git URL into clean environments outside the checkout, and runs the README's example
+# there with the core alone. The wheel and the URL then get the extras one by one. Last, the oldest GPyTorch runs tests.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 python=${PYTHON:-python3}
@@ -12,23 +12,42 @@ cd "$work"
 "$python" -m build --outdir dist "$root" > build.log 2>&1 || { cat build.log; exit 1; }
 awk '/^```python/ {inside = 1; next} inside && /^```/ {exit} inside' "$root/README.md" > example.py
 echo 'assert cgrf.verify(model).ok and (__import__("pathlib").Path(cgrf.__file__).parent / "py.typed").exists()' >> example.py
+cp "$root/tests/extras.py" .
 
-try() {
-    echo "Installing $*"
+install() { env/bin/pip install -q --no-compile --disable-pip-version-check "$@"; }
+
+core() {
+    echo "Installing $1"
     rm -rf env
     "$python" -m venv env
-    env/bin/pip install -q --no-compile -c "$root/constraints.txt" torch
-    env/bin/pip install -q --no-compile "$@"
+    install -c "$root/constraints.txt" torch
+    install "gpytorch_cgrf @ $1"
     env/bin/python example.py
 }
 
-try dist/*.whl
-try dist/*.tar.gz
-oldest() { sed -n "s/^ *$1>=\([0-9.]*\).*/$1==\1/p" "$root/setup.cfg"; }
-try "git+file://$root" "$(oldest gpytorch)" "$(oldest linear_operator)"
+extras() {
+    local installed=()
+    env/bin/python extras.py
+    for extra in mesh maps plot botorch; do
+        install "gpytorch_cgrf[$extra] @ $1"
+        installed+=("$extra")
+        env/bin/python extras.py "${installed[@]}"
+    done
+}
 
-env/bin/pip install -q --no-compile -c "$root/constraints.txt" pytest pytest-xdist matplotlib shapely
-cd "$root"
+core "file://$(echo "$work"/dist/*.tar.gz)"
+for source in "file://$(echo "$work"/dist/*.whl)" "git+file://$root"; do
+    core "$source"
+    extras "$source"
+done
+
 # BoTorch is left out, since it needs a newer GPyTorch.
+oldest() { sed -n "s/^ *$1>=\([0-9.]*\).*/$1==\1/p" "$root/setup.cfg"; }
+env/bin/pip uninstall -q -y botorch
+install "$(oldest gpytorch)" "$(oldest linear_operator)"
+install -c "$root/constraints.txt" pytest pytest-xdist
+env/bin/python example.py
+cd "$root"
 "$work/env/bin/python" -m pytest -q -n auto -p no:cacheprovider --ignore gpytorch_cgrf/botorch.py gpytorch_cgrf \
-    tests/test_{contracts,gpytorch,multitask,variational}.py tests/test_operators.py -k "not finite_differences and not gradcheck"
+    tests/test_{contracts,gpytorch,grids,multitask,variational}.py tests/test_operators.py \
+    -k "not finite_differences and not gradcheck"

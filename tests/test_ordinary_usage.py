@@ -269,6 +269,7 @@ def test_threads_change_no_global_state():
     for step in (threading.Thread.start, threading.Thread.join):
         list(map(step, threads))
     assert warnings.filters == filters and torch.equal(torch.get_rng_state(), state)
+    assert gpytorch.settings.lazily_evaluate_kernels.is_default()
     assert len(found) == 4 and all(torch.equal(found[0], other) for other in found.values())
     assert {p.dtype for p in model.parameters()} == {torch.float32}
 

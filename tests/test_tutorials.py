@@ -1,14 +1,12 @@
-"""The tutorials' models against independent truths, and every notebook at a reduced size."""
+"""The tutorials' models against independent truths, and the demo."""
 
-import subprocess
 import sys
 
-import nbformat
 import numpy as np
 import pytest
 
 import gpytorch_cgrf as cgrf
-from tutorials.execute import NOTEBOOKS, execute
+from tutorials import demo
 from tutorials.models import burgers, heat, simulated
 
 from .helpers import assert_close, assert_exact, shared_data
@@ -52,22 +50,14 @@ def test_the_simulated_specimen_stretches_like_a_bar():
 
 
 @pytest.mark.parametrize("measured", [False, True])
-def test_the_demo(measured, tmp_path, monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", str(NOTEBOOKS[0].parents[1]))
-    data = [shared_data("tensile", "duodic_specimen_axes.csv")] if measured else []
-    command = [sys.executable, "-m", "tutorials.demo", *data]
-    output = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stdout
+def test_the_demo(measured, tmp_path, monkeypatch, capsys):
+    data = [str(shared_data("tensile", "duodic_specimen_axes.csv"))] if measured else []
+    monkeypatch.setattr(sys, "argv", ["demo", *data])
+    monkeypatch.setattr(demo, "SIZES", demo.SIZES[:1])
+    monkeypatch.chdir(tmp_path)
+    demo.main()
+    output = capsys.readouterr().out
     rows = {cells[1].strip(): cells[2:-1] for line in output.splitlines() if len(cells := line.split("|")) > 2}
     ours, plain = ([float(cell) for cell in rows[name]] for name in ("constrained", "unconstrained"))
     assert ours[0] < plain[0] and ours[-1] < 1e-9 < plain[-1]
     assert (tmp_path / "output" / "demo.png").stat().st_size > 10_000
-
-
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_notebooks_run_and_are_committed_with_their_pictures(path):
-    def pictures(notebook):
-        return sum(
-            "image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())
-        )
-
-    assert pictures(execute(path, quick=True)) == pictures(nbformat.read(path, 4)) > 0

@@ -36,33 +36,62 @@ def rmse(model: Regression, x: Tensor, y: Tensor) -> float:
         return float((cgrf.posterior(model, x).mean - y).square().mean().sqrt())
 
 
+def trained(model: Regression, name: str) -> Regression:
+    """In GPyTorch's standard loop."""
+    model.likelihood.noise = 0.1
+    mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+    optimiser = torch.optim.Adam(model.parameters(), lr=0.1)
+    for _ in tqdm(range(300), desc=f"{name:13}"):
+        optimiser.zero_grad()
+        (-mll(model(*model.train_inputs), model.train_targets)).backward()
+        optimiser.step()
+    return model
+
+
 def heated_plate() -> Figure:
     plate = cgrf.Box([0, 0], [1, 2])
-    held, insulated = plate.face(0, "upper") | plate.face(1, "lower") | plate.face(1, "upper"), plate.face(0, "lower")
+    held = plate.face(0, "upper") | plate.face(1, "lower") | plate.face(1, "upper")
+    insulated = plate.face(0, "lower")
     conditions = [cgrf.Dirichlet(held, 20.0), cgrf.Neumann(insulated)]
-    x, test = plate.sample(15), plate.sample(2000)
+    x = plate.sample(15)
+    test = plate.sample(2000)
     y = temperature(x) + 0.2 * torch.randn(len(x))
-    figure, panels = pyplot.subplots(1, 5, figsize=(11, 3.8), sharey=True, layout="constrained")
-    levels, spread, rows = dict[str, Any](vmin=18, vmax=31), dict[str, Any](vmin=0, vmax=3, cmap="magma"), []
-    plot_field(temperature, plate, ax=panels[0], colorbar=False, **levels).set_title("truth and data")
-    plot_domain(plate, conditions, ax=panels[0], legend=False).plot(*x.mT, "w.")
-    for k, (name, given) in enumerate((("unconstrained", []), ("constrained", conditions))):
-        model = Regression(x, y, given)
-        model.likelihood.noise = 0.1
-        mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
-        optimiser = torch.optim.Adam(model.parameters(), lr=0.1)
-        for _ in tqdm(range(300), desc=f"{name:13}"):
-            optimiser.zero_grad()
-            (-mll(model(x), y)).backward()
-            optimiser.step()
+    models = {"unconstrained": Regression(x, y), "constrained": Regression(x, y, conditions)}
+    rows = []
+    for name, model in models.items():
+        trained(model, name)
         with torch.no_grad():
             value = (cgrf.posterior(model, held.sample(500)).mean - 20).abs().max()
             flux = cgrf.posterior(model, insulated.sample(500), cgrf.Partial(0)).mean.abs().max()
         rows.append([name, f"{rmse(model, test, temperature(test)):.2f}", f"{value:.0e}", f"{flux:.0e}"])
-        plot_field(model, plate, ax=panels[1 + k], colorbar=bool(k), **levels).set_title(f"{name}\nmean")
-        plot_field(model, plate, "std", ax=panels[3 + k], colorbar=bool(k), **spread).set_title(f"{name}\ndeviation")
     header = ["model", "RMSE", "largest residual of u = 20", "of du/dn = 0"]
     print_table("A plate held at 20 degrees on three sides and insulated on the left, 15 readings", header, rows)
+    return plate_picture(plate, conditions, models, [row[1] for row in rows])
+
+
+def plate_picture(plate: cgrf.Box, conditions: list[Any], models: dict[str, Regression], scores: list[str]) -> Figure:
+    figure, (first, *panels) = pyplot.subplots(1, 5, figsize=(12, 4), layout="constrained")
+    plot_field(temperature, plate, ax=first)
+    plot_domain(plate, conditions, ax=first, legend=False)
+    first.set_title("true temperature (°C)\nand the readings")
+    inside = dict[str, Any](color="white", ha="center", va="center", fontsize="small")
+    first.text(0.06, 1, "insulated", rotation=90, **inside | {"color": "black"})
+    first.text(0.93, 1, "held at 20 °C", rotation=90, **inside)
+    for height in (0.07, 1.93):
+        first.text(0.5, height, "held at 20 °C", **inside)
+    for k, (name, model) in enumerate(models.items()):
+
+        def error(points: Tensor, model: Regression = model) -> Tensor:
+            return cgrf.posterior(model, points).mean - temperature(points)
+
+        plot_field(error, plate, ax=panels[k], colorbar=bool(k), cmap="RdBu_r", vmin=-3, vmax=3)
+        plot_field(model, plate, "std", ax=panels[2 + k], colorbar=bool(k), cmap="Greys", vmin=0, vmax=2)
+        panels[k].set_title(f"{name}: error\nRMSE {scores[k]} K")
+        panels[2 + k].set_title(f"{name}:\nstandard deviation (K)")
+    for ax in (first, *panels):
+        ax.plot(*model.train_inputs[0].mT, "o", color="white", markeredgecolor="black", markersize=4)
+        ax.set(xlabel="x", ylabel="y", xticks=[0, 1], yticks=[0, 1, 2])
+        ax.label_outer()
     return figure
 
 

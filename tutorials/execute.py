@@ -11,17 +11,26 @@ from pathlib import Path
 import nbclient
 import nbformat
 
-NOTEBOOKS = sorted(Path(__file__).resolve().parent.glob("*.ipynb"))
+FOLDER = Path(__file__).resolve().parent
+NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
 
 
-def execute(path: Path, quick: bool = False) -> nbformat.NotebookNode:
-    """`quick` sets CGRF_QUICK, which makes a notebook use its reduced size."""
-    environment = {name: value for name, value in os.environ.items() if name not in ("MPLBACKEND", "CGRF_QUICK")}
-    client = nbclient.NotebookClient(nbformat.read(path, 4), timeout=900, record_timing=False, coalesce_streams=True)
-    notebook = client.execute(cwd=path.parent, env=environment | ({"CGRF_QUICK": "1"} if quick else {}))
-    for output in (output for cell in notebook.cells for output in cell.get("outputs", ()) if "text" in output):
-        output.text = re.sub(r"^\S+\.py:\d+: ", "", output.text, flags=re.MULTILINE)  # a warning names a local file
+def execute(notebook: nbformat.NotebookNode, folder: Path = FOLDER) -> nbformat.NotebookNode:
+    """Run a notebook in a folder, and return it with its outputs."""
+    environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
+    client = nbclient.NotebookClient(notebook, timeout=900, record_timing=False, coalesce_streams=True)
+    for cell in client.execute(cwd=folder, env=environment).cells:
+        if "outputs" in cell:
+            cell.outputs = [output for output in map(_tidied, cell.outputs) if output.get("text", True)]
     return notebook
+
+
+def _tidied(output: nbformat.NotebookNode) -> nbformat.NotebookNode:
+    """Without the blanks that a progress bar leaves, and without a warning's file and line of source."""
+    if "text" in output:
+        text = re.sub(r"\S+\.py:\d+: (.*\n)(  .*\n)?", r"\1", output.text)
+        output.text = text.strip() if output.name == "stderr" else text
+    return output
 
 
 if __name__ == "__main__":
@@ -30,5 +39,5 @@ if __name__ == "__main__":
     for path in NOTEBOOKS:
         if path.stem in sys.argv[1:] or len(sys.argv) == 1:
             start = time.perf_counter()
-            nbformat.write(execute(path), path)
+            nbformat.write(execute(nbformat.read(path, 4)), path)
             print(f"{path.name}: {time.perf_counter() - start:.0f} s", flush=True)

@@ -65,7 +65,7 @@ def grid_of(x: Tensor, groups: Sequence[Columns]) -> Grid | None:
     """The finest grid whose blocks are made of whole groups, if the rows fill one without repeats."""
     if x.dim() != 2 or len(groups) < 2 or (x.requires_grad and torch.is_grad_enabled()):
         return None
-    return _FOUND(("grid", *groups), x, functools.partial(_grid_of, groups=list(groups)))
+    return _FOUND(("grid", tuple(groups)), x, functools.partial(_grid_of, groups=list(groups)))
 
 
 def _grid_of(x: Tensor, groups: list[Columns]) -> Grid | None:
@@ -84,8 +84,10 @@ def _grid_of(x: Tensor, groups: list[Columns]) -> Grid | None:
     if not blocks or count(rest.union(*blocks)) < len(x):
         return None
     blocks = sorted([*blocks, rest], key=lambda block: -int(values(block).examples[1]))
-    places = functools.reduce(lambda before, block: before * count(block) + values(block).codes, blocks, 0)
-    return Grid(blocks, [values(block).examples for block in blocks], torch.as_tensor(places))
+    places = values(blocks[0]).codes
+    for block in blocks[1:]:
+        places = places * count(block) + values(block).codes
+    return Grid(blocks, [values(block).examples for block in blocks], places)
 
 
 def repeated_values(x: Tensor, columns: Columns) -> Distinct | None:

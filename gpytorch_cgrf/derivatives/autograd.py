@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ..calculus.autodiff import is_differentiating, partials
 from ..calculus.indices import Index, lowered
 from ..calculus.rows import Function, broadcast_shapes
+from ..calculus.turns import GPYTORCH_TURN
 from ..calculus.values import call_in_float64
 from .function import CovarianceFunction, Derivatives, FeatureRequest, NoSpectrum, TooRough
 
@@ -31,11 +32,12 @@ class _Forward(nn.Module):
         self.kernel = kernel
 
     def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
-        if not self.is_called:
-            return to_dense(self.kernel.forward(x1, x2))
-        # GPyTorch passes through __call__ twice unless another kernel is being evaluated. This is what a model sees.
-        with gpytorch.settings.lazily_evaluate_kernels(True):
-            return to_dense(self.kernel(x1, x2))
+        with GPYTORCH_TURN:
+            if not self.is_called:
+                return to_dense(self.kernel.forward(x1, x2))
+            # GPyTorch passes through __call__ twice unless another kernel is being evaluated. A model sees this.
+            with gpytorch.settings.lazily_evaluate_kernels(True):
+                return to_dense(self.kernel(x1, x2))
 
 
 class Opaque(CovarianceFunction):

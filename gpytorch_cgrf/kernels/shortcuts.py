@@ -48,7 +48,7 @@ class Shortcuts:
             return forward_covariance(self.inner, Request(range(x.shape[-1])))
 
     def _step(self, x: Tensor, lengths: Tensor) -> SmallBox | AnchoredStep | None:
-        if lengths.numel() not in (1, x.shape[-1]):
+        if self.way is None or lengths.numel() not in (1, x.shape[-1]):
             return None
         if isinstance(self.way, StackedAxes):
             return small_box(self.way, lengths, x) if type(self.inner) is RBFKernel else None
@@ -82,7 +82,7 @@ class Shortcuts:
         step = self._step(x, lengths) if is_training(x) and constant.dim() == 1 else None
         if step is None:
             stacked = self.stacked(is_scaled=False)
-            return stacked and stacked.mean(x, constant)
+            return None if stacked is None else stacked.mean(x, constant)
 
         def exact(lengths: Tensor, constant: Tensor) -> Tensor:
             level = Field(functools.partial(per_row, constant), frozenset())

@@ -12,6 +12,7 @@ from gpytorch.variational import IndependentMultitaskVariationalStrategy, LMCVar
 from linear_operator import to_dense
 from torch import Tensor
 
+from ..calculus.turns import GPYTORCH_TURN
 from ..derivatives.covariance import Groups, OutputCovariance
 from ..derivatives.tiles import Rows
 from ..kernels.operator import OperatorKernel, grouped
@@ -99,7 +100,7 @@ class ModelParts:
         if self.inputs is None:
             return None
         x = self.inputs[..., :6, :].detach()
-        with torch.no_grad():
+        with GPYTORCH_TURN, torch.no_grad():
             if (scaling := getattr(self.outer, "input_transform", None)) is not None:
                 moved = scaling.transform(x)
                 if moved.shape != x.shape or not torch.allclose(moved, x, 1e-12, 0):

@@ -69,27 +69,16 @@ def candidates(derivatives: np.ndarray) -> np.ndarray:
     return np.prod([powers[k][:, exponents] for k, exponents in enumerate(np.transpose(POWERS))], axis=0)
 
 
-class Surrogate:
+class Guide:
     """A GP for u, with its moments on the grid worked out once for each length-scale."""
 
     @torch.no_grad()
-    def __init__(self, kind: str, constrained: bool) -> None:
-        line, (a, b), (low, high), x = (
-            cgrf.Interval(-10, 10),
-            KINDS[kind],
-            end_values(kind),
-            torch.from_numpy(X[:, None]),
-        )
-        base = kernel = gpytorch.kernels.RBFKernel().double()
-        mean = gpytorch.means.ZeroMean()
-        if constrained:
-            kernel = cgrf.ConstrainedKernel(
-                base, [cgrf.Robin(line.left, a, -b, low), cgrf.Robin(line.right, a, b, high)]
-            )
-            mean = cgrf.ConstrainedMean(mean, kernel)
-        operators, self.moments = (cgrf.Identity(), cgrf.Partial(0), cgrf.Partial(0, 0)), []
+    def __init__(self, mean: gpytorch.means.Mean, kernel: gpytorch.kernels.Kernel) -> None:
+        x = torch.from_numpy(X[:, None])
+        operators = (cgrf.Identity(), cgrf.Partial(0), cgrf.Partial(0, 0))
+        self.moments = []
         for lengthscale in LENGTHSCALES:
-            base.lengthscale = float(lengthscale)
+            getattr(kernel, "base_kernel", kernel).lengthscale = float(lengthscale)
             covariances = np.stack([cgrf.covariance(kernel, x, x, operator) for operator in operators])
             self.moments.append((np.stack([operator(mean)(x) for operator in operators]), covariances))
 
@@ -104,6 +93,22 @@ class Surrogate:
         _, means, covariances, factor, amounts = min(fits, key=lambda fit: fit[0])
         left_out = amounts / scipy.linalg.cho_solve(factor, identity).diagonal()
         return means + covariances[:, :, seen] @ amounts, float(np.mean(left_out**2))
+
+
+class Surrogate(Guide):
+    """The paper's guide for one kind of condition."""
+
+    def __init__(self, kind: str, constrained: bool) -> None:
+        kernel = gpytorch.kernels.RBFKernel().double()
+        mean = gpytorch.means.ZeroMean()
+        if constrained:
+            line = cgrf.Interval(-10, 10)
+            a, b = KINDS[kind]
+            low, high = end_values(kind)
+            conditions = [cgrf.Robin(line.left, a, -b, low), cgrf.Robin(line.right, a, b, high)]
+            kernel = cgrf.ConstrainedKernel(kernel, conditions)
+            mean = cgrf.ConstrainedMean(mean, kernel)
+        super().__init__(mean, kernel)
 
 
 def stepwise(design: np.ndarray, response: np.ndarray) -> tuple[np.ndarray, float]:
@@ -146,8 +151,18 @@ class Discovery(NamedTuple):
     def is_right(self) -> bool:
         return bool(((self.coefficients != 0) == (TRUTH != 0)).all())
 
+    @property
+    def equation(self) -> str:
+        terms = [f"{c:+.2f} {_term(powers)}".strip() for powers, c in zip(POWERS, self.coefficients) if c]
+        return "u_t = " + (" ".join(terms) or "0")
 
-def discover(truth: np.ndarray, surrogate: Surrogate, noise: float, seed: int) -> Discovery:
+
+def _term(powers: Sequence[int]) -> str:
+    raised = {1: "", 2: "²", 3: "³"}
+    return " ".join(name + raised[power] for name, power in zip(("u", "u_x", "u_xx"), powers) if power)
+
+
+def discover(truth: np.ndarray, surrogate: Guide, noise: float, seed: int) -> Discovery:
     """A seed fixes the first points and the noise everywhere, so that runs with one seed are paired."""
     generator, exact = np.random.default_rng(seed), candidates(truth)
     response = exact @ TRUTH + noise * generator.standard_normal(len(X))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import gpytorch
@@ -15,18 +14,6 @@ Setting = tuple[cgrf.Domain, list[cgrf.Condition]]
 LEFT, RIGHT = cgrf.DirectionalProjection([-1, 0]), cgrf.DirectionalProjection([1, 0])
 
 
-class Prior(gpytorch.models.ExactGP):
-    """A constrained GP without data."""
-
-    def __init__(self, base: gpytorch.kernels.Kernel, conditions: Sequence[Any], weights: Any = None) -> None:
-        super().__init__(None, None, gpytorch.likelihoods.GaussianLikelihood())
-        self.covar_module = cgrf.ConstrainedKernel(base, conditions, weights)
-        self.mean_module = cgrf.ConstrainedMean(gpytorch.means.ZeroMean(), self.covar_module)
-
-    def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
-        return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
-
-
 class Pinned(gpytorch.models.ExactGP):
     """An unconstrained GP that is told it is zero at some points."""
 
@@ -35,7 +22,8 @@ class Pinned(gpytorch.models.ExactGP):
         super().__init__(points, points.new_zeros(len(points)), likelihood)
         self.mean_module, self.covar_module = gpytorch.means.ZeroMean(), base
 
-    forward = Prior.forward
+    def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
+        return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
 
 def rbf(lengthscale: float) -> gpytorch.kernels.Kernel:
@@ -75,11 +63,12 @@ def laois() -> Setting:
     ]
 
 
-def shapes() -> dict[str, tuple[cgrf.Domain, Prior]]:
+def shapes() -> dict[str, tuple[Setting, gpytorch.kernels.Kernel, Any]]:
+    """Each with its base kernel and its weights."""
     square, linear, (circle, halves) = cgrf.Box([0, 0], [1, 1]), cgrf.PolynomialWeights(), disk()
     ripples = gpytorch.kernels.PeriodicKernel(active_dims=[0]).initialize(period_length=0.5, lengthscale=2.0)
     ripples *= gpytorch.kernels.MaternKernel(active_dims=[1]).initialize(lengthscale=0.3)
-    settings: dict[str, tuple[Setting, gpytorch.kernels.Kernel, Any]] = {
+    return {
         "triangle": (triangle(), rbf(0.2), None),
         "half of a disk": ((circle, halves[:1]), rbf(0.4), linear),
         "disk": (disk(lambda x: x.sum(-1).square()), rbf(0.4), linear),
@@ -92,4 +81,3 @@ def shapes() -> dict[str, tuple[cgrf.Domain, Prior]]:
             linear,
         ),
     }
-    return {name: (domain, Prior(base, held, weights)) for name, ((domain, held), base, weights) in settings.items()}

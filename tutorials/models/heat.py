@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,13 +12,13 @@ import numpy as np
 import scipy.linalg
 import skfem
 import torch
+from gpytorch.kernels import Kernel
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 from skfem.models.poisson import laplace, mass
 from torch import Tensor
 
 import gpytorch_cgrf as cgrf
-from gpytorch_cgrf.plotting import plot_domain
 
 from .report import print_table
 
@@ -69,12 +70,19 @@ class Solver:
     """
 
     @torch.no_grad()
-    def __init__(self, case: Case, solves: int = 100, times: int = 100, places: int = 16) -> None:
-        self.case, t, x = case, torch.arange(times) * 0.25 / times, torch.linspace(0.01, 0.99, places)
+    def __init__(
+        self, case: Case, solves: int = 100, times: int = 100, places: int = 16, kernel: Kernel | None = None
+    ) -> None:
+        """`kernel` is the prior's. By default it holds all the case's conditions."""
+        t = torch.arange(times) * 0.25 / times
+        x = torch.linspace(0.01, 0.99, places)
+        if kernel is None:
+            base = gpytorch.kernels.RBFKernel(ard_num_dims=2)
+            base.lengthscale = 7 * torch.stack([t[1] - t[0], x[1] - x[0]])
+            kernel = cgrf.ConstrainedKernel(base, [cgrf.Dirichlet(START, case.initial), *case.ends])
+        self.case = case
+        self.kernel = kernel
         self.grid = grid = torch.cartesian_prod(t, x)
-        base = gpytorch.kernels.RBFKernel(ard_num_dims=2)
-        base.lengthscale = 7 * torch.stack([t[1] - t[0], x[1] - x[0]])
-        self.kernel = cgrf.ConstrainedKernel(base, [cgrf.Dirichlet(START, case.initial), *case.ends])
         rates = cgrf.covariance(self.kernel, grid, grid, RATE, RATE)
         mixed = cgrf.covariance(self.kernel, grid, grid, RATE, CURVATURE)
         curvatures = cgrf.covariance(self.kernel, grid, grid, CURVATURE, CURVATURE)
@@ -115,28 +123,28 @@ def accuracy(solver: Solver) -> tuple[float, float]:
     return float(errors.max()), float((errors <= 1.96 * solves.std(-1)).double().mean())
 
 
-def picture(solver: Solver, times: tuple[float, ...] = (0.05, 0.125, 0.2)) -> Figure:
-    """The paper's three panels. The bands are thin, so the sides show the error in what each condition fixes."""
-    figure, (left, middle, right) = pyplot.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
-    t, x = torch.linspace(0, 0.25, 40), torch.linspace(0, 1, 40)
-    mean = solver(torch.cartesian_prod(t, x)).mean(-1).reshape(40, 40)
-    figure.colorbar(middle.pcolormesh(t, x, mean.mT, shading="gouraud"), ax=middle)
-    plot_domain(DOMAIN, solver.kernel.conditions, ax=middle, legend=False)  # type: ignore[arg-type]
-    middle.vlines(times, 0, 1, colors="white", linestyles="dashed")
-    middle.set(xlabel="t", ylabel="x", title="mean of the solves")
-    for ax, near, held in zip((left, right), (x / 5, 0.8 + x / 5), solver.case.held):
-        a, b = {"u": (1, 0), "u_x": (0, 1), "u + u_x": (1, 1)}[held]
-        for now in times:
-            points = torch.stack([torch.full_like(near, now), near], -1)
-            truth = solver.case.truth(points)
-            truth = a * truth + b * torch.gradient(truth, spacing=(near,), edge_order=2)[0]
-            errors = solver(points, a * cgrf.Identity() + b * cgrf.Partial(1)) - truth[:, None]
-            centre, reach = errors.mean(-1), 1.96 * errors.std(-1)
-            ax.plot(near, centre, label=f"t = {now}")
-            ax.fill_between(near, centre - reach, centre + reach, alpha=0.2)
-        ax.axhline(0, color="black", linestyle="dashed", linewidth=0.8)
-        ax.set(xlabel="x", ylabel=f"error in {held}", title="mean and 95% band")
-    left.legend()
+def picture(solver: Solver, times: tuple[float, ...] = (0.05, 0.2)) -> Figure:
+    """The bands are thin, so it shows errors: in u, and in what the conditions fix. Each time has its own row."""
+    names = list(dict.fromkeys(("u", *solver.case.held)))
+    size = (1 + 3.3 * len(names), 2.2 * len(times))
+    figure, panels = pyplot.subplots(
+        len(times), len(names), figsize=size, sharex=True, squeeze=False, layout="constrained"
+    )
+    x = torch.linspace(0, 1, 201)
+    for ax, (now, name) in zip(panels.flat, itertools.product(times, names)):
+        a, b = {"u": (1, 0), "u_x": (0, 1), "u + u_x": (1, 1)}[name]
+        points = torch.stack([torch.full_like(x, now), x], -1)
+        truth = solver.case.truth(points)
+        truth = a * truth + b * torch.gradient(truth, spacing=(x,), edge_order=2)[0]
+        errors = solver(points, a * cgrf.Identity() + b * cgrf.Partial(1)) - truth[:, None]
+        centre = errors.mean(-1)
+        reach = 1.96 * errors.std(-1)
+        ax.plot(x, centre, label="mean")
+        ax.fill_between(x, centre - reach, centre + reach, alpha=0.2, label="95% band")
+        ax.axhline(0, color="black", linestyle="dashed", linewidth=0.8, label="truth")
+        ax.set_title(f"error in {name} at t = {now}", fontsize="medium")
+    figure.supxlabel("x", fontsize="medium")
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside right upper")
     return figure
 
 

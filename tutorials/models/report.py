@@ -23,10 +23,6 @@ def with_error(values: Sequence[float] | np.ndarray, digits: int = 3) -> str:
 
 
 def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    """As Markdown, ready for the manual."""
     lines = [header, ["---"] * len(header), *rows]
     print(f"\n### {title}\n", *("| " + " | ".join(map(str, line)) + " |" for line in lines), sep="\n", flush=True)
-
-
-def sized(default: int, quick: int) -> int:
-    """A notebook's size: the reduced one where CGRF_QUICK is set, as in the tests."""
-    return quick if os.environ.get("CGRF_QUICK") else default

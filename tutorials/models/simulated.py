@@ -32,9 +32,10 @@ def half_width(along: np.ndarray) -> np.ndarray:
     return np.interp(np.abs(along), [5, 7], [0.5, 1.0])
 
 
-def outline() -> cgrf.Polygon:
+def outline(lying: bool = False) -> cgrf.Polygon:
+    """Across and along; or, if `lying`, along and across."""
     along = np.array([-10, -7, -5, 5, 7, 10])
-    side = np.stack([half_width(along), along], -1)
+    side = np.stack([half_width(along), along], -1)[:, :: -1 if lying else 1]
     return cgrf.Polygon(np.concatenate([side, -side]))
 
 

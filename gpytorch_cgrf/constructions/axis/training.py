@@ -104,6 +104,6 @@ def small_box(axes: StackedAxes, lengths: Tensor, x: Tensor) -> SmallBox | None:
 
     def compute(rows: Tensor) -> SmallBox | None:
         bound = axes.bind(lengths)
-        return bound and SmallBox(bound, rows)
+        return None if bound is None else SmallBox(bound, rows)
 
     return axes.latest(tuple(lengths.flatten().tolist()), x, compute) if 0 < x.numel() ** 2 <= _MOST_ENTRIES else None
