@@ -1,5 +1,6 @@
 """Seeds every test, and gives docstring examples their names."""
 
+import gc
 import math
 import os
 
@@ -22,6 +23,22 @@ def example_model():
     return ExactModel(
         x, x[:, 0].sin(), gpytorch.kernels.RBFKernel(), [cgrf.Dirichlet(rod.left), cgrf.Neumann(rod.right)]
     )
+
+
+@pytest.fixture(autouse=True)
+def _gpytorchs_own_settings(request):
+    """Importing BoTorch, as collecting its tests does, changes these for the whole process."""
+    if "botorch" in request.node.nodeid:
+        yield
+        return
+    settings = gpytorch.settings
+    with settings.fast_computations(), settings.max_cholesky_size(800), settings.max_eager_kernel_size(512):
+        yield
+
+
+def pytest_collection_finish():
+    """The garbage collector would walk through all the imported modules again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import functools
 import multiprocessing
-import resource
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import gpytorch
@@ -20,8 +20,9 @@ from .common import Model, base_kernel, median_seconds, observations, seconds, s
 
 
 def peak_megabytes() -> float:
-    """Of the whole process, as Linux counts it."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    """Of the whole process, as Linux counts it. `getrusage` would start from the parent's peak."""
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return int(status["VmHWM"].split()[0]) * 1024 / 1e6
 
 
 def alone(task: Callable[..., list[str]], *arguments: Any) -> list[str]:

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import io
+import warnings
 
 import gpytorch
 import pytest
@@ -201,6 +202,17 @@ def test_nothing_dense_is_made_for_a_record_that_would_need_three_gigabytes(monk
     assert_close(cgrf.sample_paths(model, 2, num_features=32)(x).mean(0), wave(x), 0.5)
     assert_exact(model)
     assert sum(sizes) < len(x) ** 2 / 30
+
+
+def test_with_botorchs_settings_the_loop_warns_before_it_fills_the_memory_and_the_rest_keeps_the_structure():
+    x, base, conditions = in_frames(frames(100, 101))
+    model = ExactModel(x, wave(x) + 0.1 * torch.randn(len(x)), base, conditions)
+    with gpytorch.settings.fast_computations(False, False, False), warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*whole matrix")
+        with pytest.raises(UserWarning, match="10,100 rows.*BoTorch"):
+            loss_and_gradient(model)
+        cgrf.fit(model)
+        assert_close(model(x[::500]).mean, wave(x[::500]), 0.05)
 
 
 def test_which_rows_count_as_a_grid():

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import functools
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import gpytorch
 import torch
 from linear_operator.operators import (
     AddedDiagLinearOperator,
@@ -19,6 +21,8 @@ from torch import Tensor
 from ...calculus.indices import times
 from ..dense import DenseCovariance
 from .system import System
+
+_WARNS_FROM = 10_000
 
 
 class _TakesNoise(LinearOperator):
@@ -120,6 +124,16 @@ class NoisyGrid(AddedDiagLinearOperator):
     def has_structure(self) -> bool:
         """Its methods remake it from other operators, such as a batch of them or an unevaluated kernel."""
         return isinstance(self._linear_op, WholeGrid | MaskedGrid) and not self.batch_shape
+
+    def to_dense(self) -> Tensor:
+        if self.shape[-1] >= _WARNS_FROM and gpytorch.settings.fast_computations.log_prob.off():
+            warnings.warn(
+                f"GPyTorch is about to form the whole matrix of a grid of {self.shape[-1]:,} rows, since its "
+                "fast_computations are off, as they are once BoTorch is imported. Train inside "
+                "`with gpytorch.settings.fast_computations():`, or with cgrf.fit. On a grid, both use the structure.",
+                stacklevel=2,
+            )
+        return super().to_dense()
 
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
         if not self.has_structure:
