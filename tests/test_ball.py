@@ -71,7 +71,8 @@ def test_a_line_that_misses_takes_the_nearest_point():
 
 
 def test_conditions_beside_an_integral_and_finite_everywhere():
-    model = toy_model(BALL, matern(1.0), [cgrf.Dirichlet(BALL.boundary), cgrf.Integral(BALL, 2.0)])
+    conditions = [cgrf.Dirichlet(BALL.boundary), cgrf.Integral(BALL, 2.0)]
+    model = toy_model(BALL, matern(1.0), conditions, weights=cgrf.AnchoredWeights(60))
     assert_exact(model)
     x = torch.cat([torch.zeros(1, 3), torch.randn(6, 3)]).requires_grad_()
     assert_psd(matrix := model.covar_module(x).to_dense())

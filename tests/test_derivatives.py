@@ -68,6 +68,11 @@ PAIRS = [((), ()), ((0,), ()), ((0,), (0,)), ((0,), (1,)), ((0, 1), (0,)), ((0, 
 HIGH_PAIRS = [((0, 0, 0), (0, 0, 0)), ((0, 0, 0, 0), (0, 0, 0, 0))]
 
 
+@functools.cache
+def differentiated(expression, *variables):
+    return differentiated(expression, *variables[:-1]).diff(variables[-1]) if variables else expression
+
+
 def operator(dims):
     return Partial(*dims) if dims else Identity()
 
@@ -86,7 +91,7 @@ def test_closed_forms_agree_with_sympy(name):
             derivative = lambda *p, orders=orders: mpmath.diff(function, p, orders, h=mpmath.mpf(10) ** -40)
         else:
             variables = [X[d] for d in left] + [Y[d] for d in right]
-            derivative = sympy.lambdify([*X, *Y], functools.reduce(sympy.diff, variables, expression), "mpmath")
+            derivative = sympy.lambdify([*X, *Y], differentiated(expression, *variables), "mpmath", cse=True)
         with mpmath.workdps(300):  # the limit at zero distance is taken from 1e-25 away
             points = [[*map(mpmath.mpf, (*x[0].tolist(), *y))] for y in others.tolist()]
             expected = [float(derivative(p[0] + mpmath.mpf(10) ** -25, *p[1:])) for p in points]

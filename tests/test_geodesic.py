@@ -3,7 +3,6 @@
 import copy
 import math
 import pickle
-import subprocess
 import sys
 
 import gpytorch
@@ -144,7 +143,7 @@ def test_refused(message, make):
         make()
 
 
-def test_a_missing_extra_is_named():
-    code = "import sys; sys.modules['shapely'] = None; import gpytorch, gpytorch_cgrf as c; "
-    code += "c.GeodesicKernel(gpytorch.kernels.RBFKernel(), c.Disk([0, 0], 1))"
-    assert ".[maps]" in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "shapely", None)
+    with pytest.raises(ImportError, match=r"\[maps\]"):
+        cgrf.GeodesicKernel(gpytorch.kernels.RBFKernel(), cgrf.Disk([0, 0], 1))

@@ -109,7 +109,7 @@ def test_an_unknown_spectrum_says_what_to_use():
 @pytest.mark.parametrize("name", ["product", "anchored"])
 def test_variances_at_many_points_form_no_square_matrix(name):
     domain, model = model_of(name)
-    x, found = domain.sample(100_000), []
+    x, found = domain.sample(20_000), []  # their square would take 3,200 MB
     with torch.no_grad():
         assert peak_megabytes(lambda: found.append(cgrf.posterior(model, x).variance)) < 500
         assert_close(found[0][-5:], model.eval()(x[-5:]).variance, 1e-8)

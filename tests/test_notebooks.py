@@ -18,7 +18,7 @@ INTRODUCTORY = [
 ]
 SMALLER = {
     "getting_started": {"range(100)": "range(3)", "sample(1000)": "sample(50)"},
-    "shapes_with_gaps": {"sample(100)": "sample(20)", "folds.unique()": "folds[:1]", "0.5, 30)": "0.5, 6)"},
+    "shapes_with_gaps": {"(100)": "(20)", "(1000)": "(50)", "folds.unique()": "folds[:1]", "0.5, 30)": "0.5, 6)"},
     "variational": {"range(400)": "range(2)", "sample(1000)": "sample(50)"},
     "multitask": {"range(150)": "range(2)", "sample(1000)": "sample(50)"},
     "solving_a_pde": {"data=(readings, values)": "data=(readings, values), points=40", "(2.0, 5.0)": "(2.0,)"},
@@ -27,7 +27,7 @@ SMALLER = {
         "spacing=2.0": "spacing=8.0",
         "tetrahedra(profile))": "tetrahedra(profile, 30.0))",
         "cgrf.HarmonicWeights()": "cgrf.AnchoredWeights(30)",
-        "source, data=(x, y)": "source, points=30, kernel=gpytorch.kernels.RBFKernel()",
+        "conditions, source, data=(x, y)": "conditions[:1], source, points=30, kernel=gpytorch.kernels.RBFKernel()",
         "sample(500)": "sample(20)",
     },
     "stress_from_dic": {

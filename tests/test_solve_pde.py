@@ -4,6 +4,7 @@ import math
 import pickle
 import warnings
 
+import gpytorch
 import pytest
 import torch
 from torch.nn import Parameter
@@ -188,3 +189,9 @@ def test_a_failure_gives_one_warning_that_names_the_cause(cause):
 def test_refused(message, arguments):
     with pytest.raises(ValueError, match=message):
         solve_pde(**{"equation": Laplacian(), "conditions": ENDS} | arguments)
+
+
+def test_its_model_predicts_the_same_above_gpytorchs_size_for_cholesky():
+    solution, x = solve_pde(**problems.boundary_layer().arguments), torch.linspace(0.05, 0.95, 9)[:, None]
+    with gpytorch.settings.max_cholesky_size(10):
+        assert_close(solution.model(cgrf.tag(x, 0)).mean, solution(x).mean, 1e-5)

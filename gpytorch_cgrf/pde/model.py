@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import gpytorch
 import torch
@@ -16,6 +17,9 @@ from ..kernels.operator import OperatorKernel, tag
 from ..means import OperatorMean
 from .answer import Answer
 from .priors import on_log_scale
+
+_NUGGET = 1e-10
+"""Of the largest variance. With less, the rows' weights grow until their rounding shows in the conditions."""
 
 
 class _AtPoints(nn.Module):
@@ -47,8 +51,7 @@ class SolvedModel(gpytorch.models.ExactGP):
                 for slope, term in zip(slopes, own.equation.operators)
             ]
             operators.append(total(terms))
-        # The solver's nugget may be at the very edge of what can be factorised.
-        noise = answer.variance * (given.noise.detach() + 1e-12 * given.gram.diagonal().detach().max())
+        noise = answer.variance * (given.noise.detach() + _NUGGET * given.gram.diagonal().detach().max())
         likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(torch.ones_like(noise))
         likelihood.noise = noise  # past GPyTorch's floor
         super().__init__(x, torch.cat(given.targets).detach(), likelihood)
@@ -57,6 +60,11 @@ class SolvedModel(gpytorch.models.ExactGP):
         self.covar_module = OperatorKernel(scaled, operators)
         self.mean_module = OperatorMean(prior.mean_module, operators)
         self.eval()
+
+    def __call__(self, *inputs: Tensor, **options: Any) -> Any:
+        """By a Cholesky factor, since conjugate gradients do not converge on rows with so little noise."""
+        with gpytorch.settings.fast_computations(False, False, False):
+            return super().__call__(*inputs, **options)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         return MultivariateNormal(self.mean_module(x), self.covar_module(x))

@@ -65,8 +65,9 @@ class Solution:
         residual: The equation's mean residual at fresh points, as a share of the size of its terms. It is NaN if the
             source is known only at its own points.
         points: The collocation points.
-        model: An ExactGP with the same mean, for `sample_paths`, `verify` and the plots. Its variance holds the error
-            of collocation, but not the uncertainty of the coefficients.
+        model: An ExactGP with the same mean, to about 1e-5, for `sample_paths`, `verify` and the plots. Its variance
+            holds only the error of collocation. For bands, call the solution, which adds the coefficients' uncertainty
+            and the error of the boundary layer.
     """
 
     def __init__(self, answer: Answer) -> None:
