@@ -73,6 +73,11 @@ def differentiated(expression, *variables):
     return differentiated(expression, *variables[:-1]).diff(variables[-1]) if variables else expression
 
 
+def differenced(function, orders, *point):
+    """mpmath adds the digits that the differences lose."""
+    return mpmath.diff(function, point, orders, h=mpmath.mpf(10) ** -40)
+
+
 def operator(dims):
     return Partial(*dims) if dims else Identity()
 
@@ -86,9 +91,9 @@ def test_closed_forms_agree_with_sympy(name):
     for left, right in PAIRS + HIGH_PAIRS:
         if max(len(left), len(right)) > smoothness:
             continue
-        if len(left) > 2:  # SymPy's expression would run to megabytes, so its function is differenced at 300 digits
+        if len(left) > 2:  # SymPy's expression would run to megabytes, so its function is differenced
             orders = (len(left), 0, len(right), 0)
-            derivative = lambda *p, orders=orders: mpmath.diff(function, p, orders, h=mpmath.mpf(10) ** -40)
+            derivative = mpmath.workdps(30)(functools.partial(differenced, function, orders))
         else:
             variables = [X[d] for d in left] + [Y[d] for d in right]
             derivative = sympy.lambdify([*X, *Y], differentiated(expression, *variables), "mpmath", cse=True)

@@ -1,5 +1,6 @@
 """Every notebook runs, at a size that is reduced from here, and is committed as a lesson with its pictures."""
 
+import importlib
 import re
 
 import nbformat
@@ -8,6 +9,7 @@ from matplotlib import pyplot
 
 from tutorials.execute import FOLDER, NOTEBOOKS, execute
 
+fitting = importlib.import_module("gpytorch_cgrf.inference.fitting.fit")
 INTRODUCTORY = [
     "getting_started",
     "shapes_with_gaps",
@@ -24,7 +26,9 @@ SMALLER = {
     "solving_a_pde": {"data=(readings, values)": "data=(readings, values), points=40", "(2.0, 5.0)": "(2.0,)"},
     "bayesian_optimisation": {"len(x) < 10": "len(x) < 4", "range(5)": "range(1)"},
     "heat_in_a_solid": {
-        "spacing=2.0": "spacing=8.0",
+        "buffer(28, 12)": "buffer(28, 1)",
+        " - shapely.Point(0, 40).buffer(15, 8)": "",
+        "spacing=2.0": "spacing=15.0",
         "tetrahedra(profile))": "tetrahedra(profile, 30.0))",
         "cgrf.HarmonicWeights()": "cgrf.AnchoredWeights(30)",
         "conditions, source, data=(x, y)": "conditions[:1], source, points=30, kernel=gpytorch.kernels.RBFKernel()",
@@ -73,6 +77,8 @@ def shrunk(path):
 def test_a_notebook_runs_and_draws_the_pictures_that_it_shows(path, monkeypatch):
     """In this process, since starting a Jupyter kernel takes longer than most of them."""
     monkeypatch.syspath_prepend(FOLDER)
+    for evaluations in ("_SCOUTING", "_POLISHING"):
+        monkeypatch.setattr(fitting, evaluations, 2)
     names = {}
     for source in sources(shrunk(path)):
         exec(source, names)

@@ -1,4 +1,4 @@
-import subprocess
+import importlib
 import sys
 
 import numpy as np
@@ -58,11 +58,11 @@ def test_each_condition_is_drawn_on_its_part(name):
     assert model.covar_module(first, diag=True).max() < 1e-10
 
 
-def test_a_missing_extra_names_the_install_command():
-    code = "import sys; sys.modules['matplotlib'] = None; import gpytorch_cgrf.plotting"
-    assert (
-        'pip install ".[plot]"' in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
-    )
+def test_a_missing_extra_names_the_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    monkeypatch.delitem(sys.modules, "gpytorch_cgrf.plotting")
+    with pytest.raises(ImportError, match=r'pip install "\.\[plot\]"'):
+        importlib.import_module("gpytorch_cgrf.plotting")
 
 
 def test_a_slice_leaves_a_hole_empty_and_shows_the_field_at_its_level():

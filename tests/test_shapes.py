@@ -93,12 +93,14 @@ def test_the_field_is_continuous_inside(shape, kind):
     low, high = (low - 0.03 * torch.rand(300, 1) * domain.boundary.normal(low) + s for s in (0, 0.01))
     keep = domain.contains(low) & domain.contains(high)
     low, high = low[keep], high[keep]
+    a, c = paths(torch.stack([low, high]))[0]
     for _ in range(16):  # bisection closes in on a jump, if there is one
         middle = (low + high) / 2
-        a, b, c = paths(torch.stack([low, middle, high]))[0]
-        first = ((a - b).abs() > (b - c).abs())[:, None]
-        low, high = torch.where(first, low, middle), torch.where(first, middle, high)
-    assert (a - c).abs().max() < 1e-3
+        b = paths(middle)[0]
+        first = (a - b).abs() > (b - c).abs()
+        low, high = torch.where(first[:, None], low, middle), torch.where(first[:, None], middle, high)
+        a, c = torch.where(first, a, b), torch.where(first, b, c)
+    assert (a - c).abs().max() < 5e-4
 
 
 @pytest.mark.parametrize("weights", [None, cgrf.KernelWeights()])

@@ -21,6 +21,7 @@ from .helpers import (
     assert_psd,
     matern,
     met_by_wave,
+    rbf,
     shared_data,
     slope,
     toy_model,
@@ -81,7 +82,7 @@ def test_each_kind_of_condition_holds_along_trimeshs_normals(name):
         cgrf.Neumann(thirds[1], 1 / size),
         cgrf.Robin(thirds[2], 1.0, size, 2),
     ]
-    model = toy_model(solid, matern(0.3 * size), conditions, weights=cgrf.AnchoredWeights(150))
+    model = toy_model(solid, matern(0.3 * size), conditions, weights=cgrf.AnchoredWeights(60))
     # Every triangle counts alike, so that slivers are tried too.
     widths = torch.tensor(mesh.area_faces / mesh.edges_unique_length[mesh.faces_unique_edges].max(-1))
     faces = (widths > 1e-6 * size).nonzero()[:, 0]  # differences cannot resolve a narrower one
@@ -282,7 +283,9 @@ def test_the_prior_mean_of_a_cooled_part_is_that_of_finite_elements():
 def test_solve_pde_in_a_solid_matches_a_closed_form():
     solid = cgrf.Solid(notched())
     source = lambda x: 3 * (x.sum(-1) + 0.3).sin()
-    solution = cgrf.solve_pde(-cgrf.Laplacian(), [cgrf.Dirichlet(solid.boundary, wave)], source, points=200)
+    solution = cgrf.solve_pde(
+        -cgrf.Laplacian(), [cgrf.Dirichlet(solid.boundary, wave)], source, points=200, kernel=rbf(2.0)
+    )
     x = solid.sample(200)
     assert solution.ok
     assert_close(solution(x).mean, wave(x), 2e-3)

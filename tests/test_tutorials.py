@@ -54,6 +54,7 @@ def test_the_demo(measured, tmp_path, monkeypatch, capsys):
     data = [str(shared_data("tensile", "duodic_specimen_axes.csv"))] if measured else []
     monkeypatch.setattr(sys, "argv", ["demo", *data])
     monkeypatch.setattr(demo, "SIZES", demo.SIZES[:1])
+    monkeypatch.setattr(demo, "SPLITS", 3)
     monkeypatch.chdir(tmp_path)
     demo.main()
     output = capsys.readouterr().out
