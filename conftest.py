@@ -41,6 +41,10 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+def pytest_sessionfinish():
+    gc.unfreeze()  # or libigl reports its objects as leaked
+
+
 @pytest.fixture(autouse=True)
 def _seeded(request, doctest_namespace):
     """Tests run in float64 unless marked; docstring examples run in torch's default float32."""
@@ -52,3 +56,11 @@ def _seeded(request, doctest_namespace):
     yield
     pyplot.close("all")
     torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture
+def coarse_harmonics(monkeypatch):
+    """Fewer sources round a solid, for tests that do not judge the field inside."""
+    monkeypatch.setattr("gpytorch_cgrf.constructions.harmonic.solid.extension._SOURCES", 150)
+    monkeypatch.setattr("gpytorch_cgrf.constructions.harmonic.solid.extension._CANDIDATES", 4000)
+    monkeypatch.setattr("gpytorch_cgrf.constructions.harmonic.solid.nodes._NODES", 100)

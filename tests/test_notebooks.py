@@ -74,7 +74,7 @@ def shrunk(path):
 
 @each_notebook
 @pytest.mark.filterwarnings("ignore")
-def test_a_notebook_runs_and_draws_the_pictures_that_it_shows(path, monkeypatch):
+def test_a_notebook_runs_and_draws_the_pictures_that_it_shows(path, monkeypatch, coarse_harmonics):
     """In this process, since starting a Jupyter kernel takes longer than most of them."""
     monkeypatch.syspath_prepend(FOLDER)
     for evaluations in ("_SCOUTING", "_POLISHING"):

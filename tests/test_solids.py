@@ -72,7 +72,7 @@ def read(name):
 
 
 @pytest.mark.parametrize("name", CLOSED)
-def test_each_kind_of_condition_holds_along_trimeshs_normals(name):
+def test_each_kind_of_condition_holds_along_trimeshs_normals(name, coarse_harmonics):
     solid, mesh, size = read(name)
     low, high = torch.tensor(mesh.triangles_center[:, 0]).quantile(torch.tensor([0.3, 0.7])).add(1e-9).tolist()
     thirds = [solid.boundary.where(lambda x, k=k: (x[:, 0] > low).long() + (x[:, 0] > high) == k) for k in range(3)]

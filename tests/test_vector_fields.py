@@ -247,11 +247,7 @@ def test_the_stress_at_a_hole_from_readings_farther_out():
     plate, x, rim = holes.plate(), holes.away_from_the_hole(300), holes.circle(36)
     material, readings = LinearElasticity(1.0, 0.3, "stress"), holes.kirsch(x) + 0.02 * torch.randn(300, 2)
     solution = cgrf.solve_pde(
-        material.equilibrium,
-        [Traction(plate.hole(0), material)],
-        data=(x, readings),
-        kernel=matern(1.2, nu=4.5),
-        points=700,
+        material.equilibrium, [Traction(plate.hole(0), material)], data=(x, readings), kernel=matern(1.2, nu=4.5)
     )
     hoop = solution(rim, material.stress(0, 0) + material.stress(1, 1)).mean
     assert solution.ok and (hoop - holes.kirsch_hoop_stress(rim)).square().mean().sqrt() < 0.05

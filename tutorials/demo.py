@@ -84,9 +84,9 @@ def plate_picture(plate: cgrf.Box, conditions: list[Any], models: dict[str, Regr
         def error(points: Tensor, model: Regression = model) -> Tensor:
             return cgrf.posterior(model, points).mean - temperature(points)
 
-        plot_field(error, plate, ax=panels[k], colorbar=bool(k), cmap="RdBu_r", vmin=-3, vmax=3)
+        plot_field(error, plate, ax=panels[k], colorbar=bool(k), cmap="RdBu_r", vmin=-2, vmax=2)
         plot_field(model, plate, "std", ax=panels[2 + k], colorbar=bool(k), cmap="Greys", vmin=0, vmax=2)
-        panels[k].set_title(f"{name}: error\nRMSE {scores[k]} K")
+        panels[k].set_title(f"{name}:\nerror (K), RMSE {scores[k]}")
         panels[2 + k].set_title(f"{name}:\nstandard deviation (K)")
     for ax in (first, *panels):
         ax.plot(*model.train_inputs[0].mT, "o", color="white", markeredgecolor="black", markersize=4)

@@ -9,8 +9,8 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple, cast
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -100,7 +100,7 @@ class AnchoredStep:
         self.x = x
         self.shortcut = shortcut
         self.base = base
-        self.key: Hashable = (type(base), getattr(base, "nu", None), *lengths.flatten().tolist())
+        self.key: tuple[Any, ...] = (type(base), getattr(base, "nu", None), *lengths.flatten().tolist())
         self.rates = lengths.detach().double().flatten() ** -2
         self.anchors = shortcut.points.to(lengths.device)
         self.gram, self.factor = shortcut.latest(("gram", self.key), self.anchors, self._factorised)
