@@ -36,7 +36,7 @@ extras() {
 }
 
 core "file://$(echo "$work"/dist/*.tar.gz)"
-for source in "file://$(echo "$work"/dist/*.whl)" "git+file://$root"; do
+for source in "file://$(echo "$work"/dist/*.whl)" "git+file://localhost$root"; do
     core "$source"
     extras "$source"
 done
