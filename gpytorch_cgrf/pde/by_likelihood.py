@@ -22,7 +22,7 @@ from ..constructions import recipe
 from ..constructions.recipe import NotPositiveDefinite
 from ..derivatives.covariance import rows_of
 from ..geometry.tensors import constant
-from ..inference.fitting.likelihood import log_normal
+from ..inference.fitting.densities import log_normal, log_normal_given
 from ..inference.fitting.optimiser import Loss, Optimum, minimise
 from .answer import Answer
 from .collocation import Collocation, Conditioned, Reading, Values
@@ -142,11 +142,13 @@ class LikelihoodSolver:
                     # The covariance stays as it was factorised, and the misfits are scaled instead.
                     deviation = self._scales(logs)[0].sqrt()
                     misfits = given.misfits / deviation
-                    density = log_normal(misfits, given.covariance) - len(misfits) * deviation.log()
-                    if not self.counts_source:
-                        placed = len(given.misfits) - sum(len(own.x) for own in self.problem.readings)
-                        density = density - log_normal(misfits[:placed], given.covariance[:placed, :placed])
-                        density = density + placed * deviation.log()
+                    if self.counts_source:
+                        density = log_normal(misfits, given.covariance) - len(misfits) * deviation.log()
+                    else:
+                        read = sum(len(own.x) for own in self.problem.readings)
+                        density = (
+                            log_normal_given(misfits, given.covariance, len(misfits) - read) - read * deviation.log()
+                        )
                 except (torch.linalg.LinAlgError, NotPositiveDefinite):
                     return None
                 gradients = torch.autograd.grad(-density, inputs, materialize_grads=True)

@@ -16,11 +16,11 @@ from torch import Tensor
 
 from ...calculus.indices import total
 from ...calculus.operators import Component, Identity
-from ...calculus.rows import broadcast_shapes
 from ...kernels.grid.operators import NoisyGrid
 from ...kernels.missing import missing_rows
 from ...solvers.model import ModelParts
 from .coordinates import Coordinates
+from .densities import log_normal, log_normal_given
 from .optimiser import Loss
 
 _MOST_DENSE_ROWS = 20_000
@@ -117,11 +117,10 @@ class Likelihood:
             residuals = residuals.masked_fill(missing, 0.0)
             covariance = covariance.masked_fill(missing[..., None] | missing[..., None, :], 0.0)
             covariance = covariance + torch.diag_embed(missing / covariance.new_tensor(math.tau))
-        density = log_normal(residuals, covariance)
-        if given_equations:
-            rows = (~self.is_value).nonzero()[:, 0]
-            density = density - log_normal(residuals[rows], covariance[rows][:, rows])
-        return density
+        if not given_equations:
+            return log_normal(residuals, covariance)
+        order = self.is_value.byte().argsort(stable=True)
+        return log_normal_given(residuals[order], covariance[order][:, order], int((~self.is_value).sum()))
 
     def loss(
         self, coordinates: Coordinates, objective: Callable[[], Tensor], callback: Callable[[], object] | None = None
@@ -147,27 +146,3 @@ class Likelihood:
             f"The likelihood cannot be computed at any starting point ({self.last_error or 'it is NaN'}). Allow more "
             "noise or shorter length-scales."
         )
-
-
-class _LogNormal(torch.autograd.Function):
-    """The gradient by the covariance in closed form, which takes a third of the time of Cholesky's own."""
-
-    @staticmethod
-    def forward(ctx: Any, residuals: Tensor, covariance: Tensor) -> Tensor:
-        factor = torch.linalg.cholesky(covariance)
-        amounts = torch.cholesky_solve(residuals[..., None], factor)
-        ctx.save_for_backward(factor, amounts)
-        return -(
-            residuals * amounts[..., 0] / 2 + factor.diagonal(dim1=-2, dim2=-1).log() + math.log(math.tau) / 2
-        ).sum()
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        factor, amounts = ctx.saved_tensors
-        return -gradient * amounts[..., 0], gradient / 2 * (amounts @ amounts.mT - torch.cholesky_inverse(factor))
-
-
-def log_normal(residuals: Tensor, covariance: Tensor) -> Tensor:
-    """The log density of zero-mean normal vectors, summed over any batch."""
-    batch = broadcast_shapes(residuals.shape[:-1], covariance.shape[:-2])
-    return _LogNormal.apply(residuals.expand(*batch, -1), covariance.expand(*batch, -1, -1))

@@ -1,0 +1,65 @@
+"""Log densities of normal vectors, with their gradients in closed form."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...calculus.rows import broadcast_shapes
+
+
+class _LogNormal(torch.autograd.Function):
+    """The gradient by the covariance in closed form, which takes a third of the time of Cholesky's own."""
+
+    @staticmethod
+    def forward(ctx: Any, residuals: Tensor, covariance: Tensor) -> Tensor:
+        factor = torch.linalg.cholesky(covariance)
+        amounts = torch.cholesky_solve(residuals[..., None], factor)
+        ctx.save_for_backward(factor, amounts)
+        return -(
+            residuals * amounts[..., 0] / 2 + factor.diagonal(dim1=-2, dim2=-1).log() + math.log(math.tau) / 2
+        ).sum()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        factor, amounts = ctx.saved_tensors
+        return -gradient * amounts[..., 0], gradient / 2 * (amounts @ amounts.mT - torch.cholesky_inverse(factor))
+
+
+def log_normal(residuals: Tensor, covariance: Tensor) -> Tensor:
+    """The log density of zero-mean normal vectors, summed over any batch."""
+    batch = broadcast_shapes(residuals.shape[:-1], covariance.shape[:-2])
+    return _LogNormal.apply(residuals.expand(*batch, -1), covariance.expand(*batch, -1, -1))
+
+
+class _LogNormalGiven(torch.autograd.Function):
+    """From the last rows of the Cholesky factor, which are the factor of the conditional covariance."""
+
+    @staticmethod
+    def forward(ctx: Any, residuals: Tensor, covariance: Tensor, given: int) -> Tensor:
+        factor = torch.linalg.cholesky(covariance)
+        whitened = torch.linalg.solve_triangular(factor, residuals[:, None], upper=False)[:, 0]
+        ctx.save_for_backward(factor, whitened)
+        ctx.given = given
+        return -(whitened.square() / 2 + factor.diagonal().log() + math.log(math.tau) / 2)[given:].sum()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
+        factor, whitened = ctx.saved_tensors
+        inverse = torch.linalg.solve_triangular(factor, torch.eye(len(factor)).to(factor), upper=False)
+        head, tail = inverse[: ctx.given], inverse[ctx.given :]
+        known, new = whitened[: ctx.given] @ head, whitened[ctx.given :] @ tail
+        products = new.outer(new + known) + known.outer(new)
+        return -gradient * new, gradient / 2 * (products - tail.mT @ tail), None
+
+
+def log_normal_given(residuals: Tensor, covariance: Tensor, given: int) -> Tensor:
+    """The log density of the rest of one zero-mean normal vector, given its first entries.
+
+    As the difference of two densities it would be all rounding wherever the first entries are very unlikely, and an
+    optimiser would take that for an optimum.
+    """
+    return _LogNormalGiven.apply(residuals, covariance, given)
