@@ -53,6 +53,7 @@ def stresses() -> None:
 
 
 def cylinder() -> None:
+    torch.manual_seed(0)
     domain = holes.plate()
     x, grid = domain.sample(50), domain.sample(500)
     readings, truth = holes.potential_flow(x) + 0.05 * torch.randn(50, 2), holes.potential_flow(grid)
