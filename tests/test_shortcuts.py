@@ -26,6 +26,7 @@ CASES = {
     "ring": (RING, lambda: rbf(0.07), [cgrf.Dirichlet(RING.inner, 1.0), cgrf.Dirichlet(RING.outer, -1.0)], 30),
     "anchored box": (CUBE, matern, [cgrf.Dirichlet(CUBE.face(0, "lower") | CUBE.face(1, "lower"), 1.0)], 30),
     "box": (CUBE, lambda: rbf([0.4, 0.6, 0.5], ard_num_dims=3), FACES, 30),
+    "box in tiles": (CUBE, lambda: rbf([0.4, 0.6, 0.5], ard_num_dims=3), FACES, 400),
     "box, one length-scale": (CUBE, rbf, FACES, 30),
 }
 
@@ -96,8 +97,10 @@ def test_first_derivatives_are_summed_as_they_are_one_by_one(base, diag):
     assert_close(derivatives.contracted(left, right), contract(derivatives.entry, left, right, diag))
 
 
-def test_conjugate_gradients_get_the_same_products():
+@pytest.mark.parametrize("as_rows", [False, True])
+def test_conjugate_gradients_get_the_same_products(as_rows, monkeypatch):
+    monkeypatch.setattr("gpytorch_cgrf.kernels.dense._rows_are_faster", lambda dtype: as_rows)
     model, _ = reading("star")
-    matrix, columns = model.covar_module(*model.train_inputs, STAR.sample(20)).evaluate_kernel(), torch.randn(20, 11)
+    matrix, columns = model.covar_module(*model.train_inputs, STAR.sample(600)).evaluate_kernel(), torch.randn(600, 11)
     assert isinstance(matrix, DenseCovariance) and gpytorch.settings.lazily_evaluate_kernels.on()
     assert_close(matrix @ columns, matrix.to_dense() @ columns)

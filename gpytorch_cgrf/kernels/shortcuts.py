@@ -15,7 +15,7 @@ from ..calculus.rows import per_row
 from ..calculus.stencil import Field
 from ..constructions.anchored.shortcut import AnchoredStep, anchored_step
 from ..constructions.axis.stacked import StackedAxes, StackedCovariance
-from ..constructions.axis.training import SmallBox, small_box
+from ..constructions.axis.training import BoxStep, box_step
 from ..constructions.coupled.plan import CoupledPlan
 from ..constructions.field import ConstrainedField
 from ..constructions.plan import Plan
@@ -47,11 +47,11 @@ class Shortcuts:
         with torch.no_grad():
             return forward_covariance(self.inner, Request(range(x.shape[-1])))
 
-    def _step(self, x: Tensor, lengths: Tensor) -> SmallBox | AnchoredStep | None:
+    def _step(self, x: Tensor, lengths: Tensor) -> BoxStep | AnchoredStep | None:
         if self.way is None or lengths.numel() not in (1, x.shape[-1]):
             return None
         if isinstance(self.way, StackedAxes):
-            return small_box(self.way, lengths, x) if type(self.inner) is RBFKernel else None
+            return box_step(self.way, lengths, x) if type(self.inner) is RBFKernel else None
         return anchored_step(self.way, self._base(x), lengths, x)
 
     def _field(self, x: Tensor, lengths: Tensor) -> ConstrainedField:

@@ -1,13 +1,11 @@
 """A training step in the commonest case on an outline or a solid: a stationary kernel, and only values prescribed.
 
-It computes what the anchored construction computes, with the derivatives by the length-scales in closed form. A *stack*
-is a matrix followed by its derivative by the logarithm of each length-scale.
+It computes what the anchored construction computes, with the derivatives by the length-scales in closed form.
 """
 
 from __future__ import annotations
 
 import functools
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
@@ -16,7 +14,6 @@ import torch
 from torch import Tensor
 
 from ...calculus.cache import PointCache
-from ...calculus.indices import total
 from ...calculus.linearised import linearised
 from ...calculus.rows import Function, per_row
 from ...calculus.stencil import Field, taps_of
@@ -27,11 +24,10 @@ from ...derivatives.matern import Matern
 from ...derivatives.radial import Radial, SquaredExponential
 from .. import recipe
 from ..base import Construction
+from ..training import MOST_ROWS, covariance_from_stacks, spans
 from .conditioning import JITTER, JITTER_FOR_MISFIT
 from .construction import Anchored
 
-_MOST_ROWS = 12_000
-"""Beyond this, the derivatives would take more memory than is worth the time."""
 _ROWS_AT_ONCE = 350
 _FromParameters = Callable[..., Tensor]
 
@@ -49,11 +45,6 @@ class _Stencil(NamedTuple):
         return own.index_add_(dim, self.rows, at_feet * (self.weights if dim == -1 else self.weights[:, None]))
 
 
-def _spans(count: int) -> list[slice]:
-    parts = math.ceil(count / _ROWS_AT_ONCE)
-    return [slice(k * count // parts, (k + 1) * count // parts) for k in range(parts)]
-
-
 class AnchoredShortcut:
     """All that does not depend on the hyperparameters. `prepare` turns the inputs into float64 points."""
 
@@ -65,7 +56,7 @@ class AnchoredShortcut:
         self.has_number_targets = all(group.condition.target_value.is_number for group in groups)
         if self.has_number_targets:
             self.targets = torch.cat([per_row(g.condition.target_at(g.points), g.points) for g in groups])
-        self.geometry = PointCache(2 * _MOST_ROWS // _ROWS_AT_ONCE + 2)
+        self.geometry = PointCache(2 * MOST_ROWS // _ROWS_AT_ONCE + 2)
         self.latest = PointCache(4)
         """What the mean has worked out at some length-scales, and the kernel is about to need. It holds no graph."""
 
@@ -107,32 +98,16 @@ class AnchoredStep:
 
     def covariance(self, exact: _FromParameters, lengths: Tensor, scale: Tensor) -> Tensor:
         """K(x, x), in the precision of `scale`."""
-        x = self.x
         with torch.no_grad():
-            matrix = scale.new_empty(len(x), len(x))
-            tiles = [(span, self._encode(x[span])) for span in _spans(len(x))]
-            stacks = []
-            for (rows, left), (columns, right) in itertools.combinations_with_replacement(tiles, 2):
-                stack = self._block(left, right).to(scale.dtype).contiguous()
-                torch.mul(stack[0], scale, out=matrix[rows, columns])
-                if left is not right:
-                    matrix[columns, rows] = matrix[rows, columns].mT
-                stacks.append((rows, columns, stack.flatten(1)))
-            matrix.diagonal().clamp_min_(0)
-
-        def pull(gradient: Tensor) -> list[Tensor]:
-            seeds = (gradient[r, c] + gradient[c, r].mT if r != c else gradient[r, c] for r, c, _ in stacks)
-            sums = total(stack.double() @ seed.double().flatten() for (_, _, stack), seed in zip(stacks, seeds))
-            return [sums[1:] * scale / lengths.flatten(), sums[0]]
-
-        return linearised(matrix, pull, exact, lengths, scale)
+            tiles = [(span, self._encode(self.x[span])) for span in spans(len(self.x), _ROWS_AT_ONCE)]
+        return covariance_from_stacks(tiles, self._block, exact, lengths, scale)
 
     def mean(self, exact: _FromParameters, lengths: Tensor, constant: Tensor) -> Tensor:
         """For a constant base mean, (1,)."""
         with torch.no_grad():
             amounts = self._amounts(self.shortcut.targets.to(constant) - constant)
             chunks = []
-            for rows in (self.x[span] for span in _spans(len(self.x))):
+            for rows in (self.x[span] for span in spans(len(self.x), _ROWS_AT_ONCE)):
                 reach = self._reach(rows)
                 level, added = self.shortcut.through_layers(rows)
                 chunks.append(amounts @ reach[0].mT)
@@ -224,7 +199,7 @@ def anchored_step(
 ) -> AnchoredStep | None:
     """None for very many rows, or for a kernel that has more than length-scales or no slope at zero."""
     is_known = isinstance(base, Matern | SquaredExponential) and base.has_bounded_slope
-    return AnchoredStep(shortcut, cast(Radial, base), lengths, x) if is_known and 0 < len(x) <= _MOST_ROWS else None
+    return AnchoredStep(shortcut, cast(Radial, base), lengths, x) if is_known and 0 < len(x) <= MOST_ROWS else None
 
 
 def anchored_shortcut(constructions: Sequence[Construction], prepare: Function) -> AnchoredShortcut | None:

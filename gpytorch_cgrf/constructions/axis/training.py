@@ -1,4 +1,4 @@
-"""A training step with an RBF kernel on a box and few rows, with the derivatives by the length-scales in closed form.
+"""A training step with an RBF kernel on a box, with the derivatives by the length-scales in closed form.
 
 Each axis has one length-scale, and a *slope* is the derivative of that axis's quantity by its logarithm.
 """
@@ -6,16 +6,20 @@ Each axis has one length-scale, and a *slope* is the derivative of that axis's q
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...calculus.linearised import linearised
 from .. import recipe
+from ..training import MOST_ROWS, by_lengths, covariance_from_stacks, spans
 from .stacked import StackedAxes, StackedCovariance, by_node
 
 _MOST_ENTRIES = 1 << 19
-"""Rows times axes, squared. Beyond, autograd's bookkeeping no longer matters."""
+_MOST_AXES = 3
+"""Each axis's slope is a matrix to keep. So with more axes, the limit is on rows times axes, squared."""
+_ROWS_AT_ONCE = 170
 
 
 def _with_slopes(gaps: Tensor, rates: Tensor, order: int) -> Tensor:
@@ -42,7 +46,16 @@ def _chained(start: Tensor, factors: Tensor, offsets: Tensor | None = None) -> T
     return stack
 
 
-class SmallBox:
+class _Encoding(NamedTuple):
+    """With the weights B, the slope of what conditioning removes is changes B' + B changes'."""
+
+    columns: Tensor
+    whitened: Tensor
+    changes_first: Tensor
+    weights_first: Tensor
+
+
+class BoxStep:
     """The axes at some length-scales and rows. `bound` is their covariance there. All is made without a graph."""
 
     def __init__(self, bound: StackedCovariance, x: Tensor) -> None:
@@ -60,24 +73,24 @@ class SmallBox:
     def covariance(self, exact: Callable[..., Tensor], lengths: Tensor, scale: Tensor) -> Tensor:
         """K(x, x), in the precision of `scale`."""
         with torch.no_grad():
-            factors = self.columns.new_empty(2, *self.columns.shape[:2], self.columns.shape[1])
-            values, slopes = factors
-            torch.sub(self.columns, self.columns.mT, out=slopes).square_().mul_(self.bound.rates)
-            slopes *= torch.exp(slopes, out=values)
-            values.baddbmm_(self.whitened, self.whitened.mT, alpha=-1)
             changes = torch.add(self.slopes, self.shifts, alpha=-0.5)
-            slopes.baddbmm_(
-                torch.cat([changes, self.weights], -1), torch.cat([self.weights, changes], -1).mT, beta=-2, alpha=-1
+            parts = (
+                self.columns,
+                self.whitened,
+                torch.cat([changes, self.weights], -1),
+                torch.cat([self.weights, changes], -1),
             )
-            stack = _chained(factors[:, 0], factors[:, 1:])
-            matrix = (stack[0] * scale).to(scale.dtype)
-            matrix.diagonal().clamp_min_(0)
+            tiles = [(span, _Encoding(*(t[:, span] for t in parts))) for span in spans(changes.shape[1], _ROWS_AT_ONCE)]
+        return covariance_from_stacks(tiles, self._block, exact, lengths, scale)
 
-        def pull(gradient: Tensor) -> list[Tensor]:
-            sums = stack.flatten(1) @ gradient.double().flatten()
-            return [_by_lengths(sums[1:] * scale, lengths), sums[0]]
-
-        return linearised(matrix, pull, exact, lengths, scale)
+    def _block(self, left: _Encoding, right: _Encoding) -> Tensor:
+        factors = left.columns.new_empty(2, *left.columns.shape[:2], right.columns.shape[1])
+        values, slopes = factors
+        torch.sub(left.columns, right.columns.mT, out=slopes).square_().mul_(self.bound.rates)
+        slopes *= torch.exp(slopes, out=values)
+        values.baddbmm_(left.whitened, right.whitened.mT, alpha=-1)
+        slopes.baddbmm_(left.changes_first, right.weights_first.mT, beta=-2, alpha=-1)
+        return _chained(factors[:, 0], factors[:, 1:])
 
     def mean(self, exact: Callable[..., Tensor], lengths: Tensor, constant: Tensor) -> Tensor:
         """For a constant base mean, (1,)."""
@@ -90,20 +103,17 @@ class SmallBox:
 
         def pull(gradient: Tensor) -> list[Tensor]:
             sums = stack[1:] @ gradient
-            return [_by_lengths(sums[1:], lengths), sums[0]]
+            return [by_lengths(sums[1:], lengths), sums[0]]
 
         return linearised(stack[0].clone(), pull, exact, lengths, constant)
 
 
-def _by_lengths(slopes: Tensor, lengths: Tensor) -> Tensor:
-    return (slopes if lengths.numel() > 1 else slopes.sum()) / lengths
+def box_step(axes: StackedAxes, lengths: Tensor, x: Tensor) -> BoxStep | None:
+    """None for too many rows, or if M is too close to singular."""
 
-
-def small_box(axes: StackedAxes, lengths: Tensor, x: Tensor) -> SmallBox | None:
-    """None for many rows, or if M is too close to singular."""
-
-    def compute(rows: Tensor) -> SmallBox | None:
+    def compute(rows: Tensor) -> BoxStep | None:
         bound = axes.bind(lengths)
-        return None if bound is None else SmallBox(bound, rows)
+        return None if bound is None else BoxStep(bound, rows)
 
-    return axes.latest(tuple(lengths.flatten().tolist()), x, compute) if 0 < x.numel() ** 2 <= _MOST_ENTRIES else None
+    fits = len(x) <= MOST_ROWS if x.shape[-1] <= _MOST_AXES else x.numel() ** 2 <= _MOST_ENTRIES
+    return axes.latest(tuple(lengths.flatten().tolist()), x, compute) if len(x) and fits else None
