@@ -23,6 +23,7 @@ FACES = [
 CASES = {
     "star": (STAR, lambda: matern(0.2), [cgrf.Dirichlet(STAR.boundary, 0.5)], 30),
     "star in tiles": (STAR, lambda: matern([0.1, 0.2], nu=1.5, ard_num_dims=2), [cgrf.Dirichlet(STAR.boundary)], 400),
+    "smoother": (STAR, lambda: matern(0.1, nu=3.5), [cgrf.Dirichlet(STAR.boundary)], 30),
     "ring": (RING, lambda: rbf(0.07), [cgrf.Dirichlet(RING.inner, 1.0), cgrf.Dirichlet(RING.outer, -1.0)], 30),
     "anchored box": (CUBE, matern, [cgrf.Dirichlet(CUBE.face(0, "lower") | CUBE.face(1, "lower"), 1.0)], 30),
     "box": (CUBE, lambda: rbf([0.4, 0.6, 0.5], ard_num_dims=3), FACES, 30),

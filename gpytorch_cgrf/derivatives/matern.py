@@ -37,11 +37,11 @@ def _coefficients(p: int, m: int, factor: float) -> list[float]:
     return [float(factor * terms.get(i, 0)) for i in powers]
 
 
-def _horner(coefficients: list[float], r: Tensor) -> Tensor:
+def _horner(coefficients: list[float], r: Tensor, out: Tensor | None = None) -> Tensor:
     *lower, leading = coefficients
     if not lower:
-        return torch.full_like(r, leading)
-    result = r * leading
+        return torch.full_like(r, leading) if out is None else out.fill_(leading)
+    result = torch.mul(r, leading, out=out)
     for coefficient in reversed(lower[1:]):
         result.add_(coefficient).mul_(r)
     return result.add_(lower[0])
@@ -92,6 +92,14 @@ class Matern(Radial):
         shared = (r, r.neg().exp_())
         psi = functools.cache(lambda m: _Profile.apply(argument, self.p, m, shared, (2 * self.nu) ** m))
         return lambda polynomials: total(times(p, psi(m)) for m, p in polynomials.items())
+
+    def value_and_fall(self, squared: Tensor, out: Tensor) -> Tensor:
+        """In place, since fresh memory costs more than the arithmetic. The slope must be bounded."""
+        r = (squared * (2 * self.nu)).sqrt_()
+        decay = r.neg().exp_()
+        _horner(_coefficients(self.p, 0, 1.0), r, out).mul_(decay)
+        is_linear = self.p <= 2  # then r is read only once, and may be overwritten
+        return _horner(_coefficients(self.p, 1, -2 * self.nu), r, r if is_linear else None).mul_(decay)
 
     def _antiderivative(self, offset: Tensor, count: int) -> Tensor:
         rate = math.sqrt(2 * self.nu)
