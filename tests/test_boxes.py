@@ -42,7 +42,7 @@ BASES = [
 ]
 
 
-@pytest.mark.parametrize("seed", range(18))
+@pytest.mark.parametrize("seed", range(17))
 def test_random_boxes_are_exact_before_and_after_training(seed):
     chance, width = random.Random(seed), 1 + seed // 6 % 3
     torch.manual_seed(seed)

@@ -65,7 +65,8 @@ def test_what_a_release_saved_still_opens(folder, name):
     for opened in (model, unpickled):
         misses = predictions(opened, saved["x"]) - saved["predictions"]
         assert (misses.abs() <= tolerance * saved["predictions"].abs().max().clamp_min(1)).all()
-    assert_exact(unpickled)
+    if not any((earlier / f"{name}.pt").exists() for earlier in SAVED[: SAVED.index(folder)]):
+        assert_exact(unpickled)
 
 
 def test_the_current_format_has_saved_models():

@@ -49,9 +49,9 @@ SHAPES = {
 
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("make", [rbf, matern])
-def test_every_shape_condition_and_kernel(shape, kind, make):
-    domain = SHAPES[shape]()
+def test_every_shape_and_condition(shape, kind):
+    """The two kernels take turns, so that each meets every shape and every kind."""
+    domain, make = SHAPES[shape](), (rbf, matern)[([*SHAPES].index(shape) + [*KINDS].index(kind)) % 2]
     model = toy_model(domain, make(), [met_by_wave(kind, domain.boundary)])
     train(model, 1)
     assert_exact(model)

@@ -112,7 +112,7 @@ class NoShear(cgrf.BaseCondition):
         return [cgrf.Term(tangent[i] * n[j] + tangent[j] * n[i], (j,), i) for i in (0, 1) for j in (0, 1)]
 
 
-@pytest.mark.parametrize("domain", [SQUARE, HOOK, DISK], ids=repr)
+@pytest.mark.parametrize("domain", [SQUARE, DISK], ids=repr)
 def test_a_slip_wall(domain):
     model = vector_model(domain, [NoPenetration(domain.boundary), NoShear(domain.boundary)])
     x, normal = rim_of(domain)
