@@ -94,3 +94,9 @@ def ranges(starts: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
     owners = torch.repeat_interleave(counts)
     ranks = torch.arange(len(owners), device=owners.device) - (counts.cumsum(0) - counts)[owners]
     return owners, starts[owners] + ranks
+
+
+def spans(count: int, most: int) -> list[slice]:
+    """Runs of rows of about one length. No rows make one empty run."""
+    parts = max(1, math.ceil(count / most))
+    return [slice(k * count // parts, (k + 1) * count // parts) for k in range(parts)]

@@ -6,7 +6,6 @@ A *stack* is a matrix followed by its derivative by the logarithm of each length
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -19,12 +18,6 @@ from ..calculus.linearised import linearised
 MOST_ROWS = 12_000
 """Beyond this, the derivatives would take more memory than is worth the time."""
 _Encoding = TypeVar("_Encoding")
-
-
-def spans(count: int, most: int) -> list[slice]:
-    """Runs of rows of about one length."""
-    parts = math.ceil(count / most)
-    return [slice(k * count // parts, (k + 1) * count // parts) for k in range(parts)]
 
 
 def by_lengths(slopes: Tensor, lengths: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..calculus.indices import Coefficients, Components, times, total
-from ..calculus.rows import broadcast_shapes, end_to_end
+from ..calculus.rows import broadcast_shapes, end_to_end, spans
 from ..calculus.trees import Node, map_tensors, tensors_in
 from .function import CovarianceFunction, WithContraction, filled
 
@@ -59,10 +59,8 @@ class _Tile(Node):
 
 
 def _tiles(covar: CovarianceFunction, rows: Rows, side: int, right: bool) -> Iterator[_Tile]:
-    n = rows.x.shape[-2]
-    count = max(1, math.ceil(n / side))
-    for k in range(count):
-        yield _Tile(covar, rows, slice(k * n // count, (k + 1) * n // count), right)
+    for span in spans(rows.x.shape[-2], side):
+        yield _Tile(covar, rows, span, right)
 
 
 def contract(derivatives: Any, left: Coefficients, right: Coefficients, diag: bool) -> Any:

@@ -83,6 +83,7 @@ class LikelihoodSolver:
             candidates = self.sampler.candidates(4 * count + 200)
             self.points = candidates[farthest(candidates, count, candidates[:0], problem.extents)]
         self.counts_source = any(own.values.any() for own in problem.measured)
+        self.num_readings = sum(len(own.x) for own in problem.readings)
 
         # The sizes of the field and of the source, which the coordinates are relative to.
         values = [own.values for own in problem.readings]
@@ -145,7 +146,7 @@ class LikelihoodSolver:
                     if self.counts_source:
                         density = log_normal(misfits, given.covariance) - len(misfits) * deviation.log()
                     else:
-                        read = sum(len(own.x) for own in self.problem.readings)
+                        read = self.num_readings
                         density = (
                             log_normal_given(misfits, given.covariance, len(misfits) - read) - read * deviation.log()
                         )
@@ -165,9 +166,7 @@ class LikelihoodSolver:
 
     @property
     def _rows(self) -> int:
-        return sum(len(own.x) for own in self.problem.readings) + self.counts_source * min(
-            len(self.points), _MOST_WHILE_SEARCHING
-        )
+        return self.num_readings + self.counts_source * min(len(self.points), _MOST_WHILE_SEARCHING)
 
     def _climb(self, family: Family, start: np.ndarray, evaluations: int, most: int | None) -> _Fit:
         # Below two spacings a length-scale would meet the equation at the points alone.
@@ -227,7 +226,7 @@ class LikelihoodSolver:
     def _precision(self, given: Conditioned, solve: Callable[[], Conditioned | None], variance: float) -> np.ndarray:
         """Of the unknowns: the information in how the data's mean, given the equation, moves with them."""
         z = self.unknowns.get()
-        placed = len(given.misfits) - sum(len(own.x) for own in self.problem.readings)
+        placed = len(given.misfits) - self.num_readings
 
         def surprises(other: Conditioned | None) -> Tensor:
             other = other or given
@@ -244,8 +243,7 @@ class LikelihoodSolver:
 
     def _scatter(self, given: Conditioned, variance: float) -> Tensor:
         """The readings' squared surprises, over what the variances lead one to expect."""
-        count = sum(len(own.x) for own in self.problem.readings)
-        return recipe.whiten(given.factor, given.misfits[None])[0, -count:].square().mean() / variance
+        return recipe.whiten(given.factor, given.misfits[None])[0, -self.num_readings :].square().mean() / variance
 
     def _answer(self, family: Family, point: np.ndarray) -> Answer | None:
         base = family.base(point[: family.count])

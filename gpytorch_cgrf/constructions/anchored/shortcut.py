@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ...calculus.cache import PointCache
 from ...calculus.linearised import linearised
-from ...calculus.rows import Function, per_row
+from ...calculus.rows import Function, per_row, spans
 from ...calculus.stencil import Field, taps_of
 from ...conditions.classical import Dirichlet
 from ...derivatives.distances import squared_distances
@@ -24,7 +24,7 @@ from ...derivatives.matern import Matern
 from ...derivatives.radial import Radial, SquaredExponential
 from .. import recipe
 from ..base import Construction
-from ..training import MOST_ROWS, covariance_from_stacks, spans
+from ..training import MOST_ROWS, covariance_from_stacks
 from .conditioning import JITTER, JITTER_FOR_MISFIT
 from .construction import Anchored
 

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from ...calculus.linearised import linearised
+from ...calculus.rows import spans
 from .. import recipe
-from ..training import MOST_ROWS, by_lengths, covariance_from_stacks, spans
+from ..training import MOST_ROWS, by_lengths, covariance_from_stacks
 from .stacked import StackedAxes, StackedCovariance, by_node
 
 _MOST_ENTRIES = 1 << 19
