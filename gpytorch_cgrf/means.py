@@ -16,7 +16,6 @@ from .calculus.autodiff import apply_components, outside_inference_mode, release
 from .calculus.differences import Differentiable
 from .calculus.grids import repeated_values
 from .calculus.operators import Operator
-from .calculus.rows import Function, as_points, broadcast_shapes, in_row_chunks, per_row, with_columns
 from .calculus.stencil import Field
 from .calculus.values import call_in_float64, copied
 from .derivatives.covariance import Groups, result_dtype
@@ -25,11 +24,13 @@ from .kernels.lineage import random_twin_of
 from .kernels.operator import as_operators, grouped
 from .kernels.shortcuts import Shortcuts
 from .saving import record
+from .support.chunks import in_row_chunks, rows_at_once
+from .support.rows import Function, as_points, broadcast_shapes, per_row, with_columns
 
 MAX_EVALUATIONS = 3**10
 """The most values of the base mean or of a target that one row of the mean may take."""
-_EVALUATIONS_AT_ONCE = 1 << 14
-_EVALUATIONS_IN_FRAMES = 1 << 20
+_COST_OF_AN_EVALUATION = 64
+"""The numbers that a base mean or a target, such as a small network, is taken to hold for each point."""
 
 
 class _WrapperMean(Mean):
@@ -166,10 +167,10 @@ class ConstrainedMean(_WrapperMean):
             field = constrained.mean(lambda own: self._base_field(own, lambda p: p), task)
             # What depends on the point alone is worked out once for all the frames in a chunk.
             widest = max(plan.factor_columns, key=len, default=None)
-            is_large = points.shape[-2] * field.cost > _EVALUATIONS_AT_ONCE
+            cost = field.cost * _COST_OF_AN_EVALUATION
+            is_large = points.shape[-2] > rows_at_once(cost)
             has_frames = is_large and widest is not None and repeated_values(points, widest) is not None
-            at_once = _EVALUATIONS_IN_FRAMES if has_frames else _EVALUATIONS_AT_ONCE
-            return in_row_chunks(field.function, points, max(16, int(at_once / field.cost)))
+            return in_row_chunks(field.function, points, field.cost if has_frames else cost)
 
         # The base mean also reads columns outside the domain, so each row becomes a batch that keeps its own.
         def as_batches(rows: Tensor) -> Tensor:

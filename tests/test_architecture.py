@@ -23,6 +23,7 @@ from .helpers import assert_close, assert_exact, matern, model_of, toy_model
 PACKAGE = Path(cgrf.__file__).parent
 TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")}
 LAYERS = [
+    "support",
     "calculus",
     "geometry",
     "conditions",
@@ -70,7 +71,7 @@ def test_imports_run_one_way():
         own = path.with_suffix("").parts[0]
         for node in ast.walk(tree) if own in LAYERS else ():
             leaves_its_folder = isinstance(node, ast.ImportFrom) and node.level == len(path.parts) and node.module
-            if leaves_its_folder and node.module != "saving.attributes":
+            if leaves_its_folder:
                 assert LAYERS.index(node.module.split(".")[0]) <= LAYERS.index(own), (path, node.module)
 
 
@@ -111,11 +112,10 @@ def test_a_new_construction_is_one_class(monkeypatch):
     assert_close(model.covar_module(torch.tensor([[0.9, 0.0]]), diag=True), 1.0)
 
 
-def test_a_solver_solves_whitens_and_gives_its_determinant():
+def test_a_solver_solves_and_whitens():
     domain, model = model_of("anchored")
     (x,), rows = model.train_inputs, torch.randn(3, 15)
     matrix = model.likelihood(model(x)).covariance_matrix
     solver = solver_for(PriorProcess(ModelParts(model), x))
     assert_close(solver.solve(rows), torch.linalg.solve(matrix, rows.T).T)
     assert_close(solver.whiten(rows) @ solver.whiten(rows).T, rows @ torch.linalg.solve(matrix, rows.T))
-    assert_close(solver.log_determinant(), matrix.logdet())

@@ -12,8 +12,8 @@ from gpytorch import constraints, kernels, likelihoods, priors
 
 import gpytorch_cgrf as cgrf
 from benchmarks import gaps, lake
-from gpytorch_cgrf.calculus import progress
 from gpytorch_cgrf.inference.fitting.optimiser import minimise
+from gpytorch_cgrf.support import progress
 
 from .helpers import ExactModel, PlainModel, assert_exact, matern, rbf, shared_data, toy_model, train
 

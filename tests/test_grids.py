@@ -98,7 +98,7 @@ def test_the_likelihood_and_its_gradient(name):
 @pytest.mark.parametrize("is_direct", [True, False])
 @torch.no_grad()
 def test_predictions_and_posteriors(name, is_direct, monkeypatch):
-    monkeypatch.setattr(system, "_GAPS_AT_ONCE", system._GAPS_AT_ONCE if is_direct else -1)
+    monkeypatch.setattr(system, "_MOST_GAP_ENTRIES", system._MOST_GAP_ENTRIES if is_direct else -1)
     model, x = model_of(name), torch.cat([STAR.sample(6), frames(3, 3)])
     both_ways(lambda: moments(model.train().eval()(x)))
     operator = cgrf.Partial(1) + wave * cgrf.Partial(0)
@@ -106,7 +106,7 @@ def test_predictions_and_posteriors(name, is_direct, monkeypatch):
 
 
 def test_many_missing_rows_give_a_close_estimate(monkeypatch):
-    monkeypatch.setattr(system, "_GAPS_AT_ONCE", 0)
+    monkeypatch.setattr(system, "_MOST_GAP_ENTRIES", 0)
     model = model_of("frames, a fifth lost")
     both_ways(lambda: loss_and_gradient(model), 3e-3)
     monkeypatch.setattr(system, "_PROBES", 2000)

@@ -12,8 +12,8 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
+from ..support.rows import Function
 from .indices import Coefficient, Coefficients, Components, Index, lowered, times, total
-from .rows import Function
 
 _Callable = TypeVar("_Callable", bound=Callable[..., Any])
 _differentiating = ContextVar("differentiating", default=False)
@@ -158,12 +158,3 @@ def leaves_of(results: Iterable[Any]) -> list[Tensor]:
                 if hasattr(node, "variable"):
                     found[id(node.variable)] = node.variable
     return list(found.values())
-
-
-def refuse_tracing() -> None:
-    """For steps that branch on the points' values, which a trace would freeze at those of its example."""
-    if torch.jit.is_tracing() or getattr(torch.compiler, "is_exporting", bool)():
-        raise RuntimeError(
-            "This model branches on its inputs, for example to find the nearby boundary, so torch.jit.trace and "
-            "torch.export cannot record it. Deploy it with torch.save, or with its state_dict, and run it in Python."
-        )

@@ -12,10 +12,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..support.rows import Function
 from .autodiff import is_differentiating, pushforward, tracking
 from .indices import Index, lowered, plus, total, unit
 from .polynomials import monomials
-from .rows import Function
 
 _STEP = 5e-4
 """In units of the domain's size."""

@@ -11,14 +11,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .cache import PointCache
+from ..support.cache import PointCache
+from ..support.rows import Function
 from .indices import Columns
-from .rows import Function
 
 _LEAST_FILLED = 0.75
 _FEWEST_ROWS = 256
 """Below this, looking for repeats costs more than it saves."""
-_FOUND = PointCache(8)
+_FOUND = PointCache()
 
 
 class Distinct(NamedTuple):

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
+from ..support.rows import Function, as_points, per_row
 from .autodiff import apply_components, outside_inference_mode, partials
 from .indices import Coefficient, ComponentIndex, Components, Index, accumulate, counted, leibniz, plus, times, unit
-from .rows import Function, as_points, per_row
 from .values import Value, ValueLike
 
 

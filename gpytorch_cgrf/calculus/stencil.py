@@ -14,8 +14,10 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from ..support.cache import PointCache
+from ..support.rows import Function, add_to_rows, broadcast_shapes, per_row
+from ..support.trees import Node, map_tensors
 from .autodiff import partials, pushforward, released, tracking
-from .cache import PointCache
 from .indices import (
     Coefficient,
     Coefficients,
@@ -29,8 +31,6 @@ from .indices import (
     total,
     unit,
 )
-from .rows import Function, add_to_rows, broadcast_shapes, per_row
-from .trees import Node, map_tensors
 from .values import Value
 
 

@@ -14,9 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..support.rows import per_row
 from .differences import Bounds, Differentiable
 from .indices import Coefficient
-from .rows import per_row
 
 ValueLike = float | Tensor | Callable[[Tensor], Tensor] | nn.Module
 _Module = TypeVar("_Module", bound=nn.Module)

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from ..calculus.indices import Coefficient, Coefficients, ComponentIndex, Components, accumulate, counted
-from ..calculus.rows import per_row, with_columns
 from ..calculus.values import Learnable, Value, ValueLike
 from ..geometry.domain import Part
 from ..geometry.quadrature import Rule
 from ..geometry.space import Space
-from ..geometry.tensors import seeded
-from ..saving.attributes import Migrated
+from ..support.migrated import Migrated
+from ..support.rows import per_row, with_columns
+from ..support.tensors import seeded
 from .tabulated import Tabulated
 
 Normal = Mapping[int, Coefficient]

@@ -12,7 +12,7 @@ from ..calculus.operators import Identity, coefficient
 from ..calculus.values import Value, ValueLike
 from ..geometry.domain import Part
 from ..geometry.space import Space
-from ..geometry.tensors import format_point
+from ..support.tensors import format_point
 from .base import BaseCondition, Normal, Probe, Term
 from .general import Condition
 

@@ -15,7 +15,7 @@ from ..calculus.indices import total
 from ..calculus.operators import Component, Operator, Partial
 from ..calculus.values import Learnable, Value, ValueLike
 from ..geometry.domain import Part
-from ..geometry.tensors import constant
+from ..support.tensors import constant
 from .base import BaseCondition, Normal, Term
 
 _VOIGT = {2: ((0, 0), (1, 1), (0, 1)), 3: ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))}

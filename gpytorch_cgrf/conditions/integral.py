@@ -12,7 +12,7 @@ from ..calculus.indices import Index
 from ..calculus.values import ValueLike
 from ..geometry.domain import Domain, Part
 from ..geometry.quadrature import tensor_product
-from ..geometry.tensors import constant
+from ..support.tensors import constant
 from .base import BaseCondition, Probe
 from .tabulated import Tabulated
 

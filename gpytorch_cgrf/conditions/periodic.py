@@ -10,9 +10,9 @@ from typing import Any
 from torch import Tensor
 
 from ..calculus.indices import unit
-from ..calculus.rows import with_columns
 from ..geometry.shapes.box import Box
-from ..geometry.tensors import seeded
+from ..support.rows import with_columns
+from ..support.tensors import seeded
 from .base import BaseCondition, Probe
 
 

@@ -11,13 +11,14 @@ import torch
 from scipy.spatial import cKDTree
 from torch import Tensor, nn
 
-from ..calculus.autodiff import refuse_tracing
-from ..calculus.rows import as_points
 from ..geometry.domain import Part
 from ..geometry.planar.chains import Chain, chains_of, interpolate_linearly
 from ..geometry.planar.plane import Plane, plane_of
 from ..geometry.solid.triangles import Triangles, triangles_of
-from ..geometry.tensors import chunks_against, constant, fingerprint, format_point
+from ..support.chunks import chunks
+from ..support.guards import refuse_tracing
+from ..support.rows import as_points
+from ..support.tensors import constant, fingerprint, format_point
 
 _FARTHEST = 0.02
 """How far a point may lie from the part, in units of the domain's size."""
@@ -203,7 +204,7 @@ class _Scattered:
         known = torch.nn.functional.pad(values[self.rows], (0, len(factors) - len(self.rows)))
         amounts = torch.linalg.lu_solve(factors, pivots, known[:, None])[:, 0]
         scaled = (x - self.origin.to(x)) / self.sizes.to(x)
-        return torch.cat([self._basis(chunk) @ amounts for chunk in chunks_against(scaled, len(amounts))])
+        return torch.cat([self._basis(chunk) @ amounts for chunk in chunks(scaled, len(amounts))])
 
 
 class _Interpolant(nn.Module):

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from ..calculus.indices import Coefficients, unit
-from ..calculus.rows import per_row, with_columns
 from ..calculus.values import distinct_modules, perturbed
 from ..conditions.base import BaseCondition, NeedsCoupling, Normal, normal_by_column
 from ..geometry.space import Space
-from ..geometry.tensors import format_point, seeded
+from ..support.rows import per_row, with_columns
+from ..support.tensors import format_point, seeded
 
 _PROBES = 61
 

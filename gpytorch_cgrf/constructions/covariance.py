@@ -8,8 +8,8 @@ from typing import Any
 from torch import Tensor
 
 from ..calculus.indices import Columns, Index
-from ..calculus.rows import Function
 from ..derivatives.function import CovarianceFunction, Derivatives, FeatureRequest
+from ..support.rows import Function
 
 
 class ConstrainedCovariance(CovarianceFunction):

@@ -8,11 +8,11 @@ from typing import Any
 from torch import Tensor
 
 from ..calculus.indices import Coefficient
-from ..calculus.rows import per_row
 from ..calculus.values import Value
 from ..conditions.base import BaseCondition, Normal, Term
 from ..conditions.classical import Neumann, Robin
-from ..geometry.tensors import seeded
+from ..support.rows import per_row
+from ..support.tensors import seeded
 from .boundary import across
 
 

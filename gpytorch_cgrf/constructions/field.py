@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from ..calculus.grids import once_for_each_value
 from ..calculus.indices import Columns, times
-from ..calculus.rows import Function
 from ..calculus.stencil import Field, Stage
 from ..derivatives.function import CovarianceFunction, FeatureRequest, product
 from ..derivatives.stenciled import Stenciled
+from ..support.rows import Function
 from .base import Construction
 from .integral.stage import IntegralRules, Integrals
 from .lowrank import LowRank

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from ..derivatives.function import CovarianceFunction
-from ..geometry.tensors import seeded
+from ..support.tensors import seeded
 from .boundary import Boundary
 from .weights import KernelWeights
 

@@ -13,9 +13,13 @@ from torch import Tensor
 
 from ..calculus.autodiff import partials
 from ..calculus.indices import Index
-from ..calculus.rows import broadcast_shapes, in_row_chunks
 from ..calculus.stencil import Field
 from ..derivatives.function import CovarianceFunction, Derivatives, FeatureRequest, filled
+from ..support.chunks import in_row_chunks
+from ..support.rows import broadcast_shapes
+
+_COST_OF_A_ROW = 2048
+"""About the points of a quadrature rule, each of which a row is compared with."""
 
 Factors = tuple[Tensor, Tensor]
 """A and B such that the covariance loses A(x) B(x')'."""
@@ -79,7 +83,7 @@ class Functionals:
             covariances = self.covariances(self.own, self.own.encode(x, [zero]), x.shape[-2], [zero])[zero]
             return field.function(x) + torch.einsum("...nq,...q->...n", self.weights(x, zero, covariances), missing)
 
-        return Field(lambda x: in_row_chunks(function, x, 512), frozenset(range(width)), field.cost)
+        return Field(lambda x: in_row_chunks(function, x, _COST_OF_A_ROW), frozenset(range(width)), field.cost)
 
     def covariances(
         self, covar: CovarianceFunction, encoding: Any, size: int, indices: Sequence[Index], right: bool = False

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..conditions.periodic import Periodic
-from ..geometry.tensors import leaders
+from ..support.tensors import leaders
 from .boundary import Boundary
 from .layer.neighbours import Neighbours
 

@@ -11,9 +11,9 @@ from torch import Tensor, nn
 
 from ..calculus.autodiff import is_differentiating, partials
 from ..calculus.indices import Index, lowered
-from ..calculus.rows import Function, broadcast_shapes
-from ..calculus.turns import GPYTORCH_TURN
 from ..calculus.values import call_in_float64
+from ..support.guards import GPYTORCH_TURN
+from ..support.rows import Function, broadcast_shapes
 from .function import CovarianceFunction, Derivatives, FeatureRequest, NoSpectrum, TooRough
 
 _STEPS = [10.0**power for power in range(2, -10, -1)]

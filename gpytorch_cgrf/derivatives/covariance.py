@@ -13,7 +13,7 @@ from torch import Tensor
 from ..calculus.autodiff import outside_inference_mode
 from ..calculus.indices import total
 from ..calculus.operators import Identity, Operator, as_operator
-from ..calculus.rows import as_points, broadcast_shapes
+from ..support.rows import as_points, broadcast_shapes
 from .registry import Builder, Request, covariance_of, forward_covariance
 from .tiles import Rows, diagonal, matrix
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..calculus.indices import Index, times, total
-from ..calculus.rows import Function
+from ..support.rows import Function
 from .function import CovarianceFunction, Derivatives, FeatureRequest, TooRough, facing
 from .radial import cosines
 

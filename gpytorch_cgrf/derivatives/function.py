@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from ..calculus.indices import Coefficients, Columns, Index, minus, times, total
-from ..calculus.rows import Function
-from ..calculus.trees import Node, tensors_in
+from ..support.rows import Function
+from ..support.trees import Node, tensors_in
 
 Derivatives = Callable[[Index, Index], Tensor]
 """(a, b) to D^a D'^b k, which broadcasts to (..., n, m), or to (..., n, 1) for a diagonal."""

@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..calculus.autodiff import refuse_tracing
 from ..calculus.indices import Index, times, total
+from ..support.guards import refuse_tracing
 from .function import FeatureRequest, TooRough
 from .radial import Radial
 

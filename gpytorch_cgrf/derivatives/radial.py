@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from ..calculus.indices import Coefficients, Columns, Index, times, total
-from ..calculus.rows import Function
+from ..support.rows import Function
 from .distances import WORTHWHILE_FROM, SquaredDistances
 from .function import CovarianceFunction, Derivatives, FeatureRequest, WithContraction, facing
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..calculus.indices import Coefficients, Columns, ComponentIndex, Index, times
-from ..calculus.rows import add_to_rows, ranges
 from ..calculus.stencil import Stage, Stencil, Tap, taps_of
+from ..support.rows import add_to_rows, ranges
 from .function import CovarianceFunction, Derivatives, filled
 from .tiles import contract
 

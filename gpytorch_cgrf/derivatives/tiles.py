@@ -14,8 +14,9 @@ import torch
 from torch import Tensor
 
 from ..calculus.indices import Coefficients, Components, times, total
-from ..calculus.rows import broadcast_shapes, end_to_end, spans
-from ..calculus.trees import Node, map_tensors, tensors_in
+from ..support.chunks import end_to_end, spans
+from ..support.rows import broadcast_shapes
+from ..support.trees import Node, map_tensors, tensors_in
 from .function import CovarianceFunction, WithContraction, filled
 
 _TILE_SIDE = 900

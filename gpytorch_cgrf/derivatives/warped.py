@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from torch import Tensor
 
 from ..calculus.indices import Coefficients, Index, accumulate, counted, leibniz, lowered, plus, times, unit
-from ..calculus.rows import Function
+from ..support.rows import Function
 from .function import CovarianceFunction, Derivatives, FeatureRequest, TooRough
 from .tiles import contract
 

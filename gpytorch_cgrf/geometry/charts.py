@@ -10,8 +10,8 @@ from scipy.spatial import cKDTree
 from torch import Tensor
 
 from ..calculus.autodiff import outside_inference_mode, tracking
+from ..support.tensors import format_point, midpoints, uniform
 from .quadrature import Rule, gauss, tensor_product
-from .tensors import format_point, midpoints, uniform
 
 _LLOYD_STEPS = 12
 

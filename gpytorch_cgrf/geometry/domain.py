@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..calculus.rows import as_points, with_columns
-from ..saving.attributes import Migrated
+from ..support.migrated import Migrated
+from ..support.rows import as_points, with_columns
+from ..support.tensors import constant, uniform
 from .shape import Shape, whole_elements
 from .space import Space
-from .tensors import constant, uniform
 
 
 class Domain(Migrated):

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ..calculus.autodiff import refuse_tracing
+from ..support.guards import refuse_tracing
+from ..support.tensors import constant
 from .domain import Part
 from .rays import hit_faces
-from .tensors import constant
 
 
 class Projection(nn.Module):

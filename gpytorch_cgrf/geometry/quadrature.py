@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .tensors import constant
+from ..support.tensors import constant
 
 Rule = tuple[Tensor, Tensor]
 """Nodes (k, dim) and weights (k,)."""

@@ -9,7 +9,8 @@ import torch
 from scipy.spatial import cKDTree
 from torch import Tensor
 
-from .tensors import chunks_against, constant
+from ..support.chunks import chunks
+from ..support.tensors import constant
 
 
 class BallSearch:
@@ -42,7 +43,7 @@ def nearest_candidates(x: Tensor, centres: Tensor, radius: float) -> Iterator[tu
     while len(waiting):
         count = min(count, len(centres))
         unsure = []
-        for rows in chunks_against(waiting, count):
+        for rows in chunks(waiting, count):
             distances, found = map(torch.from_numpy, tree.query(x[rows].numpy(), range(1, count + 1)))
             sure = (distances[:, -1] > distances[:, 0] + radius) | (count == len(centres))
             yield rows[sure], found[sure]

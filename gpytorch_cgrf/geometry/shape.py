@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..calculus.autodiff import refuse_tracing
+from ..support.chunks import chunks
+from ..support.guards import refuse_tracing
+from ..support.tensors import EPSILON, constant, fingerprint, midpoints, seeded, triangles_of_grid, uniform
 from . import charts
 from .quadrature import Rule
-from .tensors import EPSILON, chunks_against, constant, fingerprint, midpoints, seeded, triangles_of_grid, uniform
 
 Finder = Callable[[Tensor], tuple[Tensor, Tensor]]
 """From points (n, dim) to pairs (row, piece), sorted by row, that include all which are close."""
@@ -260,7 +261,7 @@ class Shape:
     def nearest_piece(self, pieces: Tensor, x: Tensor) -> Tensor:
         """The number of the piece that is nearest to each point. Of equally near ones, the first."""
         best = []
-        for chunk in chunks_against(x, len(pieces)):
+        for chunk in chunks(x, len(pieces)):
             points = chunk.repeat_interleave(len(pieces), 0)
             feet, _ = self.project(pieces.repeat(len(chunk), 1), points)
             best.append((feet - points).square().sum(-1).reshape(len(chunk), len(pieces)).argmin(-1))

@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from ..calculus.indices import Components, total
-from ..calculus.rows import per_row
 from ..conditions.base import BaseCondition, Probe
 from ..derivatives.tiles import Rows
 from ..geometry.quadrature import Rule
+from ..solvers.base import COST_OF_THE_PRIOR
+from ..support.chunks import chunks, rows_at_once, spans
+from ..support.rows import per_row
 from .readers import Reader
 
-_ROWS_AT_ONCE = 2048
 _MOST_ROWS = 4096
 _LEAST_A_PROBE = 16
 
@@ -60,9 +61,9 @@ def measure_all(probes: Sequence[Probe], reader: Reader) -> dict[int, Measuremen
             alike.setdefault(form, []).append((probe, readings[0]))
     for group in alike.values():
         whole = _joined([rows for _, rows in group])
-        spans = (slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(whole.x), _ROWS_AT_ONCE))
-        chunks = [_of_sum([whole.sliced(span)], reader)[:3] for span in spans]
-        parts = (torch.cat(own, -2).split([len(rows.x) for _, rows in group], -2) for own in zip(*chunks))
+        runs = spans(len(whole.x), rows_at_once(COST_OF_THE_PRIOR))
+        moments = [_of_sum([whole.sliced(span)], reader)[:3] for span in runs]
+        parts = (torch.cat(own, -2).split([len(rows.x) for _, rows in group], -2) for own in zip(*moments))
         for (probe, rows), mean, variance, base in zip(group, *parts):
             found[id(probe)] = Measurement(mean, variance, base, rows)
     return found
@@ -85,8 +86,8 @@ def _of_sum(readings: Sequence[Rows], reader: Reader) -> Measurement:
 def _of_integral(probe: Probe, rules: tuple[Rule, Rule], reader: Reader) -> Measurement:
     ((points, components),) = probe.readings
     (weights,) = components[None].values()
-    chunks = zip(points.split(4096), per_row(weights, points).split(4096))
-    mean = total(reader.mean(reader.values(*chunk)).sum(-2, keepdim=True) for chunk in chunks)
+    pieces = zip(chunks(points, COST_OF_THE_PRIOR), chunks(per_row(weights, points), COST_OF_THE_PRIOR))
+    mean = total(reader.mean(reader.values(*chunk)).sum(-2, keepdim=True) for chunk in pieces)
     # One rule's variance would include its own error.
     variance = reader.covariance_of_sums(*(reader.values(*rule) for rule in rules)).abs()
     rows = reader.values(rules[0][0][:16], float(rules[0][1].sum()))

@@ -15,17 +15,19 @@ from torch import Tensor
 
 from ..calculus.indices import unit
 from ..calculus.operators import Identity
-from ..calculus.rows import per_row
 from ..conditions.base import BaseCondition, Probe
-from ..geometry.tensors import constant
 from ..kernels.operator import tag
 from ..solvers.model import ModelParts
+from ..support.chunks import chunks
+from ..support.rows import per_row
+from ..support.tensors import constant
 from .readers import Reader
 
 _STEPS = (1e-4, 1e-6, 1e-8)
 """In units of the domain's size. Truncation spoils the long ones and rounding the short, so the best counts."""
 _POINTS = 5
-_ROWS_AT_ONCE = 1500
+_COST_OF_A_ROW = 700
+"""A model forms the covariance of all the rows that it is asked about, so a chunk is kept near 1,500 rows."""
 TOLERANCE = 2e-3
 
 
@@ -47,7 +49,7 @@ def output_residuals(
     x = reader.values(torch.cat([s.points.flatten(0, -2) for _, s in stencils])).x.to(parts.inputs.dtype)
     if parts.operator_kernel is not None:
         x = tag(x, list(map(type, parts.operator_kernel.operators)).index(Identity))
-    means = torch.cat([_means_of(parts.model(chunk)) for chunk in x.split(_ROWS_AT_ONCE)], -2)
+    means = torch.cat([_means_of(parts.model(chunk)) for chunk in chunks(x, _COST_OF_A_ROW)], -2)
     found: dict[int, list[tuple[Tensor, Tensor]]] = {}
     for (condition, s), own in zip(stencils, means.split([s.weights.numel() for _, s in stencils], -2)):
         applied = (own.unflatten(-2, s.weights.shape) * s.weights.to(own)[..., None]).sum(-2)

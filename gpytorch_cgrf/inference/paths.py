@@ -12,21 +12,20 @@ from torch import Tensor
 
 from ..calculus.autodiff import outside_inference_mode
 from ..calculus.indices import Index
-from ..calculus.rows import as_points, in_row_chunks
-from ..calculus.trees import map_tensors
 from ..derivatives.covariance import Groups, OutputCovariance
 from ..derivatives.function import FeatureRequest
 from ..derivatives.tiles import Rows
-from ..geometry.tensors import seeded
 from ..kernels.constrained import ConstrainedKernel, constrained_kernels
 from ..kernels.grid.draws import sums_on_grid
 from ..means import mean_of_groups
-from ..solvers.base import Solver
+from ..solvers.base import COST_OF_THE_PRIOR, Solver
 from ..solvers.model import ModelParts
 from ..solvers.prior import interleaved_mean
 from ..solvers.process import PosteriorProcess
-
-_FEATURE_VALUES_AT_ONCE = 1 << 19
+from ..support.chunks import in_row_chunks
+from ..support.rows import as_points
+from ..support.tensors import seeded
+from ..support.trees import map_tensors
 
 
 class _Paths:
@@ -44,7 +43,6 @@ class _Paths:
         self.seed = seed
         self.num_tasks = process.num_tasks
         self.dtype = process.dtype
-        self.rows_at_once = process.chunk_size()
         mixing = process.prior.mixing
         self.layout = process.layout._replace(mixing=None if mixing is None else mixing.detach().clone())
         self._make_features()
@@ -95,13 +93,20 @@ class _Paths:
         def drawn(rows: Tensor) -> Tensor:
             return torch.stack([(self.heights @ f(rows).movedim(0, -2)).movedim(-2, 0) for f in self.features])
 
-        chunk = max(16, _FEATURE_VALUES_AT_ONCE // (self.num_features * self.layout.batch_shape.numel()))
-        return in_row_chunks(drawn, x, chunk).movedim(0, -1)
+        cost = 2 * self.num_features * self.layout.batch_shape.numel()  # their phases and their values
+        return in_row_chunks(drawn, x, cost).movedim(0, -1)
 
     def require_derivatives(self, x: Tensor, indices: Sequence[Index]) -> None:
         with torch.no_grad():
             for task in range(self.layout.outputs):
                 self.covariance.covars[task, task].encode(x, indices)
+
+    @property
+    def _cost_of_a_row(self) -> int:
+        if self.observed is None:
+            return COST_OF_THE_PRIOR
+        outputs = self.layout.outputs * self.layout.batch_shape.numel()
+        return 1 if self.has_grid else max(COST_OF_THE_PRIOR, self.amounts.shape[-1] * outputs)
 
     def _latent(self, x: Tensor) -> Tensor:
         rows = Groups([Rows.values(x)])
@@ -123,7 +128,7 @@ class _Paths:
         extra = x.shape[: max(0, x.dim() - 2 - len(self.layout.batch_shape))]
         # Batch dimensions that the model lacks are just more rows.
         rows = x.flatten(0, len(extra) - 1).movedim(0, -3).flatten(-3, -2) if extra else x
-        values = self.layout.as_tasks(in_row_chunks(self._latent, rows, self.rows_at_once))
+        values = self.layout.as_tasks(in_row_chunks(self._latent, rows, self._cost_of_a_row))
         if extra:
             row_dim = -2 if self.num_tasks else -1
             values = values.unflatten(row_dim, (-1, x.shape[-2])).movedim(row_dim - 1, 1).unflatten(1, extra)

@@ -13,11 +13,12 @@ from torch import Tensor
 
 from ..calculus.autodiff import outside_inference_mode
 from ..calculus.operators import Identity, Operator, as_operator
-from ..calculus.rows import as_points, end_to_end
 from ..derivatives.covariance import rows_of, same_rows
 from ..derivatives.tiles import Rows
 from ..solvers.model import ModelParts
 from ..solvers.process import PosteriorProcess
+from ..support.chunks import chunks, end_to_end
+from ..support.rows import as_points
 
 _DENSE_BATCHES_UP_TO = 512
 
@@ -28,7 +29,7 @@ class Process(Protocol):
     dtype: torch.dtype
     num_tasks: int | None
 
-    def chunk_size(self) -> int: ...
+    def cost_of_a_row(self) -> int: ...
 
     def mean(self, rows: Rows) -> Tensor: ...
 
@@ -65,9 +66,9 @@ class _PosteriorKernel(Kernel):
 
         if not diag:
             return block(x1, x2)
-        size = self.process.chunk_size()
+        cost = self.process.cost_of_a_row()
         return end_to_end(
-            map(block, x1.split(size, -2), x2.split(size, -2)), x1.shape[-2] * self.num_outputs_per_input(x1, x2)
+            map(block, chunks(x1, cost, -2), chunks(x2, cost, -2)), x1.shape[-2] * self.num_outputs_per_input(x1, x2)
         )
 
 
@@ -98,7 +99,7 @@ def posterior(model: Any, x: Tensor, operator: Operator = Identity()) -> Multiva
 
 def distribution_of(process: Process, x: Tensor, operator: Operator) -> MultivariateNormal:
     """The mean at once, and the covariance when it is asked for."""
-    means = (process.mean(rows_of(operator, chunk)) for chunk in x.split(process.chunk_size(), -2))
+    means = (process.mean(rows_of(operator, chunk)) for chunk in chunks(x, process.cost_of_a_row(), -2))
     has_tasks = process.num_tasks and not operator.named_components()
     row_dim = -2 if has_tasks else -1
     mean = end_to_end(means, x.shape[-2], row_dim).to(process.dtype)

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from ..calculus.autodiff import apply_coefficients
 from ..calculus.indices import Coefficient, Coefficients, Components
-from ..calculus.rows import per_row
 from ..derivatives.tiles import Rows
-from ..geometry.tensors import seeded
 from ..kernels.constrained import ConstrainedKernel
 from ..kernels.operator import tag
 from ..solvers.model import ModelParts
 from ..solvers.process import PosteriorProcess
+from ..support.rows import per_row
+from ..support.tensors import seeded
 
 
 class Reader:

@@ -13,12 +13,12 @@ from gpytorch.means import MultitaskMean
 from torch import Tensor, nn
 
 from ..calculus.autodiff import outside_inference_mode
-from ..calculus.rows import per_row
 from ..conditions.base import BaseCondition, Probe
 from ..constructions.integral.stage import QUADRATURE_VARIANCE
 from ..kernels.constrained import ConstrainedKernel, constrained_kernels
 from ..means import ConstrainedMean
 from ..solvers.model import ModelParts
+from ..support.rows import per_row
 from .advice import advice_for
 from .measurements import Measurement, measure_all, probes_of
 from .outputs import TOLERANCE, can_predict, output_residuals

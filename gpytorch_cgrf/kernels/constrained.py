@@ -19,7 +19,6 @@ from torch import Tensor, nn
 
 from ..calculus.autodiff import outside_inference_mode
 from ..calculus.grids import Grid, grid_of
-from ..calculus.rows import as_points, per_row
 from ..calculus.values import copied, distinct_modules
 from ..conditions.base import BaseCondition, NeedsCoupling
 from ..constructions.anchored.weights import AnchoredWeights
@@ -33,9 +32,10 @@ from ..derivatives.covariance import evaluate_forward, refuse_last_dim_is_batch,
 from ..derivatives.function import CovarianceFunction
 from ..derivatives.registry import Request, builds, covariance_of, forward_covariance
 from ..geometry.projections import Projection
-from ..geometry.tensors import seeded
 from ..saving import record
-from ..saving.attributes import renamed
+from ..support.migrated import renamed
+from ..support.rows import as_points, per_row
+from ..support.tensors import seeded
 from .dense import DenseCovariance
 from .faithful import require_faithful
 from .grid.operators import MaskedGrid, NoisyGrid, WholeGrid
@@ -232,9 +232,13 @@ class ConstrainedKernel(WrapperKernel):
             return list(range(width))
         if self.input_dims is not None and width > max(self.input_dims):
             return self.input_dims
-        expected = self.space.width if self.input_dims is None else f"at least {max(self._input_dims) + 1}"
+        if self.input_dims is not None:
+            raise ValueError(
+                f"The inputs have {width} column(s), but the base kernel's active_dims put the domain in columns "
+                f"{self.input_dims}, so column {max(self.input_dims)} is missing. Pass it, or change active_dims."
+            )
         raise ValueError(
-            f"The inputs have {width} column(s), but the conditions need {expected}: the domain has "
+            f"The inputs have {width} column(s), but the conditions need {self.space.width}: the domain has "
             f"{self.space.width} dimension(s). Pass shape (..., n, d), or pick the domain's columns with the base "
             "kernel's active_dims. Tagged rows need OperatorKernel and OperatorMean."
         )

@@ -15,7 +15,7 @@ from ..derivatives.autograd import Autograd
 from ..derivatives.function import CovarianceFunction, filled
 from ..derivatives.registry import Request, covariance_of, forward_covariance, has_registered_form
 from ..geometry.space import Space
-from ..geometry.tensors import seeded
+from ..support.tensors import seeded
 
 _WITH_GRADIENTS = (
     kernels.RBFKernelGrad,

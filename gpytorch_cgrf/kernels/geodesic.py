@@ -11,7 +11,6 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..calculus.rows import as_points
 from ..calculus.values import copied
 from ..derivatives.covariance import evaluate_forward
 from ..derivatives.function import CovarianceFunction
@@ -23,6 +22,7 @@ from ..geometry.geodesic.map import GeodesicMap
 from ..geometry.planar.plane import plane_of
 from ..saving import record
 from ..saving.compare import alike
+from ..support.rows import as_points
 from .wrapper import WrapperKernel
 
 _SMOOTHNESS = 3

@@ -9,16 +9,17 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..calculus.autodiff import outside_inference_mode, refuse_tracing
+from ..calculus.autodiff import outside_inference_mode
 from ..calculus.indices import Components, accumulate
 from ..calculus.operators import Operator, as_operator
-from ..calculus.rows import as_points
 from ..calculus.values import distinct_modules
 from ..derivatives.autograd import Autograd
 from ..derivatives.covariance import Groups, OutputCovariance, refuse_last_dim_is_batch, rows_of, same_rows
 from ..derivatives.function import CovarianceFunction
 from ..derivatives.registry import Request, builds, covariance_of
 from ..derivatives.tiles import Rows
+from ..support.guards import refuse_tracing
+from ..support.rows import as_points
 from .wrapper import WrapperKernel
 
 

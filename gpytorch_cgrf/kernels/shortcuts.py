@@ -11,7 +11,6 @@ from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from torch import Tensor
 
 from ..calculus.linearised import is_training
-from ..calculus.rows import per_row
 from ..calculus.stencil import Field
 from ..constructions.anchored.shortcut import AnchoredStep, anchored_step
 from ..constructions.axis.stacked import StackedAxes, StackedCovariance
@@ -21,6 +20,7 @@ from ..constructions.field import ConstrainedField
 from ..constructions.plan import Plan
 from ..derivatives.registry import Request, forward_covariance
 from ..derivatives.tiles import Rows, matrix
+from ..support.rows import per_row
 
 
 class Shortcuts:

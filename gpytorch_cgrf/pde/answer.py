@@ -14,8 +14,6 @@ from .collocation import Conditioned, Reading
 from .priors import Prior
 from .unknowns import Unknowns
 
-_ENTRIES_AT_ONCE = 1 << 21
-
 
 class Expansion:
     """One conditioned field, exact on the boundary, with the unknowns at the coordinates `z`."""
@@ -70,9 +68,9 @@ class Answer:
                 self.moved.append(Expansion(given, z + step))
         self.unknowns.set(z)
 
-    def chunk_size(self) -> int:
+    def cost_of_a_row(self) -> int:
         columns = sum(len(rows.x) for rows in self.best.given.collocation.rows)
-        return max(16, _ENTRIES_AT_ONCE // (columns * (self.num_tasks or 1)))
+        return columns * (self.num_tasks or 1)
 
     def mean(self, rows: Rows) -> Tensor:
         with self.unknowns.held(self.best.z):

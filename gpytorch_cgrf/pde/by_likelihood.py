@@ -17,17 +17,17 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..calculus.progress import Progress
 from ..constructions import recipe
 from ..constructions.recipe import NotPositiveDefinite
 from ..derivatives.covariance import rows_of
-from ..geometry.tensors import constant
 from ..inference.fitting.densities import log_normal, log_normal_given
 from ..inference.fitting.optimiser import Loss, Optimum, minimise
+from ..support.progress import Progress
+from ..support.tensors import constant
 from .answer import Answer
 from .collocation import Collocation, Conditioned, Reading, Values
 from .diagnosis import ALL_NOISE, LARGEST_RESIDUAL, NOT_CONVERGED, unresolved
-from .points import Sampler, farthest
+from .points import Sampler, spread_out
 from .priors import Family, Prior
 from .problem import Observed, PdeProblem
 from .residuals import Judge, spread_of, strength
@@ -81,7 +81,7 @@ class LikelihoodSolver:
         else:
             count = points or _POINTS.get(problem.space.width, _POINTS_BEYOND)
             candidates = self.sampler.candidates(4 * count + 200)
-            self.points = candidates[farthest(candidates, count, candidates[:0], problem.extents)]
+            self.points = candidates[spread_out(candidates, count, problem.extents)]
         self.counts_source = any(own.values.any() for own in problem.measured)
         self.num_readings = sum(len(own.x) for own in problem.readings)
 
@@ -99,7 +99,7 @@ class LikelihoodSolver:
     def _equation_rows(self, most: int | None) -> list[Observed]:
         rows: slice | Tensor = slice(None)
         if most is not None and len(self.points) > most:
-            rows = farthest(self.points, most, self.points[:0], self.problem.extents)
+            rows = spread_out(self.points, most, self.problem.extents)
         if not self.problem.measured:
             return self.problem.collocated(self.points[rows])
         noise = 1 if self.counts_source else None
@@ -270,7 +270,7 @@ class LikelihoodSolver:
                 has_room = 1.5 * len(self.points) * len(self.problem.collocated(self.points)) <= _MOST_ROWS
                 if self.is_sized or not has_room or residual < (1e-3 if refinements < 2 else LARGEST_RESIDUAL):
                     break
-                added = farthest(candidates, len(self.points) // 2, self.points, self.problem.extents, inside)
+                added = spread_out(candidates, len(self.points) // 2, self.problem.extents, self.points, inside)
                 self.points = torch.cat([self.points, candidates[added]])
                 given = solve() or given
             if refinements > 2:  # the variances were chosen with far fewer points

@@ -17,13 +17,14 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-from ..calculus.progress import Progress
 from ..derivatives.covariance import rows_of
-from ..geometry.tensors import constant
+from ..support.chunks import chunks
+from ..support.progress import Progress
+from ..support.tensors import constant
 from .answer import Answer
 from .collocation import Collocation, Conditioned, Reading
 from .diagnosis import LARGEST_RESIDUAL, NOT_CONVERGED, WIDEST, unresolved, unresolved_walls
-from .points import Sampler, farthest
+from .points import Sampler, spread_out
 from .priors import Family, Prior
 from .problem import Observed, PdeProblem
 from .residuals import Judge, spread_of
@@ -122,10 +123,12 @@ class ResidualSolver:
                 lengths = lengths * constant(best.log_lengths).exp().repeat_interleave(widths)
             judges = (
                 Judge(self.problem, best.given.collocation, self.problem.collocated(x), False)
-                for x in candidates.split(1000)
+                for x in chunks(candidates, len(self.points))
             )
             residuals = torch.cat([judge.inside(best.given) for judge in judges]).nan_to_num(0.0)
-        self.points = torch.cat([self.points, candidates[farthest(candidates, more, self.points, lengths, residuals)]])
+        self.points = torch.cat(
+            [self.points, candidates[spread_out(candidates, more, lengths, self.points, residuals)]]
+        )
 
     def _search(self, trials: list[Trial]) -> list[Trial]:
         """The best two, or the best alone where the other is far behind."""

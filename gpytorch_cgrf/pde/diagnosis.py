@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from ..derivatives.covariance import rows_of
-from ..geometry.tensors import format_point
+from ..support.tensors import format_point
 from .collocation import Collocation, Conditioned, Reading
 from .equations import combined_rows
-from .points import Sampler, farthest
+from .points import Sampler, spread_out
 from .priors import Family, Prior
 from .problem import Observed, PdeProblem
 from .unknowns import Unknowns
@@ -73,7 +73,7 @@ def is_determined(problem: PdeProblem, family: Family) -> bool:
     sampler = Sampler(problem, family.thickness)
     count = _PROBE_POINTS.get(problem.space.width, 500)
     candidates = sampler.candidates(4 * count + 200)
-    points = candidates[farthest(candidates, count, candidates[:0], problem.extents)]
+    points = candidates[spread_out(candidates, count, problem.extents)]
     fresh = sampler.uniform(200)
 
     def at(x: Tensor) -> list[Observed]:

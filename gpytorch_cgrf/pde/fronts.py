@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from ..calculus.indices import unit
-from ..calculus.rows import per_row, with_columns
 from ..calculus.stencil import Correction, Field, Stage
 from ..conditions.base import BaseCondition
 from ..constructions.base import Background
 from ..constructions.boundary import Boundary, across
 from ..derivatives.covariance import rows_of
-from ..geometry.tensors import seeded
+from ..support.rows import per_row, with_columns
+from ..support.tensors import seeded
 from .equations import combined_rows
 from .problem import PdeProblem
 

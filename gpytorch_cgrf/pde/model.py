@@ -12,9 +12,9 @@ from scipy.spatial import cKDTree
 from torch import Tensor, nn
 
 from ..calculus.indices import total
-from ..geometry.tensors import constant
 from ..kernels.operator import OperatorKernel, tag
 from ..means import OperatorMean
+from ..support.tensors import constant
 from .answer import Answer
 from .priors import on_log_scale
 

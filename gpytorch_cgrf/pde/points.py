@@ -10,7 +10,7 @@ import torch
 from scipy.spatial import cKDTree
 from torch import Tensor
 
-from ..geometry.tensors import constant, seeded, uniform
+from ..support.tensors import constant, farthest_first, seeded, uniform
 from .problem import PdeProblem
 
 _TOWARDS_RESIDUAL = 0.35
@@ -56,22 +56,15 @@ class Sampler:
         return x
 
 
-def farthest(candidates: Tensor, count: int, taken: Tensor, lengths: Tensor, residuals: Tensor | None = None) -> Tensor:
-    """The rows of `count` candidates, each the farthest in length-scales from all before it, or with most residual."""
-    points = ((candidates - candidates[0]) / lengths).numpy()
-    gaps = (
-        cKDTree(((taken - candidates[0]) / lengths).numpy()).query(points)[0]
-        if len(taken)
-        else np.full(len(points), 1e9)
-    )
-    weights = np.ones(len(points))
+def spread_out(
+    candidates: Tensor, count: int, lengths: Tensor, taken: Tensor | None = None, residuals: Tensor | None = None
+) -> Tensor:
+    """The rows of `count` candidates, evenly spread in length-scales, and closer where the residuals are large."""
+    points = candidates / lengths
+    spacings = None
     if residuals is not None:
         # A residual passes through zero between points, so each candidate takes the largest of its neighbours'.
-        near = cKDTree(points).query(points, range(1, min(6, len(points)) + 1))[1]
+        near = cKDTree(points.numpy()).query(points.numpy(), range(1, min(6, len(points)) + 1))[1]
         local = residuals.numpy()[near].max(-1)
-        weights = (local + np.median(local) + 1e-300) ** _TOWARDS_RESIDUAL
-    chosen = []
-    for _ in range(min(count, len(points))):
-        chosen.append(int((gaps * weights).argmax()))
-        gaps = np.minimum(gaps, np.sqrt(np.square(points - points[chosen[-1]]).sum(-1)))
-    return constant(chosen).long()
+        spacings = constant((local + np.median(local) + 1e-300) ** -_TOWARDS_RESIDUAL)
+    return farthest_first(points, count, spacings, None if taken is None else taken / lengths)

@@ -14,9 +14,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..calculus.autodiff import apply_components, partials
-from ..calculus.cache import PointCache
 from ..calculus.indices import times, total
-from ..calculus.rows import per_row
 from ..constructions.boundary import Boundary
 from ..constructions.corners.blends import is_cooling
 from ..constructions.corners.corners import without_corner_warnings
@@ -26,10 +24,12 @@ from ..derivatives.covariance import OutputCovariance
 from ..derivatives.tiles import Rows
 from ..geometry.planar.plane import plane_of
 from ..geometry.solid.triangles import triangles_of
-from ..geometry.tensors import seeded
 from ..kernels.constrained import ConstrainedKernel
 from ..kernels.matern import HalfIntegerMaternKernel
 from ..means import ConstrainedMean
+from ..support.cache import PointCache
+from ..support.rows import per_row
+from ..support.tensors import seeded
 from .fronts import diffusion_of
 from .problem import PdeProblem
 from .weights import PdeAnchors, PdeDefault
@@ -107,7 +107,8 @@ class Family:
             kernel = kernels.ProductKernel(*factors)
         if self.problem.outputs == 1 or kernel.num_outputs_per_input(*[self.problem.lower[None]] * 2) > 1:
             return kernel
-        tasks = kernels.MultitaskKernel(kernel, self.problem.outputs).double()
+        with torch.random.fork_rng([]):  # it draws its first values from the global generator
+            tasks = kernels.MultitaskKernel(kernel, self.problem.outputs).double()
         tasks.task_covar_module.covar_factor.data.zero_()
         tasks.task_covar_module.var = torch.ones(self.problem.outputs, dtype=torch.float64)
         tasks.task_covar_module.requires_grad_(False)

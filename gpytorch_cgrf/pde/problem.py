@@ -12,11 +12,11 @@ from torch import Tensor, nn
 
 from ..calculus.indices import Components
 from ..calculus.operators import Component, Identity, Operator
-from ..calculus.rows import as_points, per_row
 from ..calculus.values import Value
 from ..derivatives.tiles import Rows
-from ..geometry.tensors import constant, format_point, seeded
 from ..kernels.constrained import checked_conditions
+from ..support.rows import as_points, per_row
+from ..support.tensors import constant, format_point, seeded
 from .equations import Equation, as_equations
 
 _CHORDS = 2000

@@ -9,10 +9,10 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..calculus.indices import total
-from ..calculus.rows import per_row
 from ..derivatives.covariance import rows_of
 from ..derivatives.tiles import Rows
 from ..geometry.solid.triangles import triangles_of
+from ..support.rows import per_row
 from .collocation import Collocation, Conditioned, Reading, Values
 from .equations import combined_rows
 from .problem import Observed, PdeProblem

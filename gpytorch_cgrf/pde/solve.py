@@ -15,11 +15,11 @@ from torch import Tensor
 
 from ..calculus.autodiff import outside_inference_mode
 from ..calculus.operators import Identity, Operator, as_operator
-from ..calculus.progress import Progress
-from ..calculus.rows import as_points
 from ..conditions.base import BaseCondition
-from ..geometry.tensors import constant
 from ..inference.posterior import distribution_of
+from ..support.progress import Progress
+from ..support.rows import as_points
+from ..support.tensors import constant
 from .answer import Answer
 from .by_likelihood import LikelihoodSolver
 from .by_residual import ResidualSolver

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..calculus.autodiff import leaves_of
-from ..geometry.tensors import constant, seeded
+from ..support.tensors import constant, seeded
 from .problem import PdeProblem
 
 MOST_UNKNOWNS = 24

@@ -15,10 +15,10 @@ from torch import Tensor
 
 from ..calculus.operators import Identity, Operator
 from ..geometry.domain import Domain
-from ..geometry.tensors import distinct_rows
 from ..inference.paths import sample_paths
 from ..inference.posterior import posterior
 from ..pde.solve import Solution
+from ..support.tensors import distinct_rows
 from .surface import draw_surface, facets_of, halved
 from .view import View
 

@@ -13,7 +13,7 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from torch import Tensor
 
 from ..geometry.domain import Part
-from ..geometry.tensors import constant, triangles_of_grid
+from ..support.tensors import constant, triangles_of_grid
 from .view import View
 
 _LIGHT = np.array([0.3, -0.5, 0.81])

@@ -19,7 +19,8 @@ from ..derivatives.covariance import Groups
 from ..derivatives.tiles import Rows
 from .prior import PriorProcess
 
-_ENTRIES_AT_ONCE = 1 << 20
+COST_OF_THE_PRIOR = 256
+"""About the numbers that a row of the prior holds: its covariances with the anchors."""
 
 
 class Solver:
@@ -54,9 +55,9 @@ class Solver:
             wanted = wanted + draw_normal(self.spread, drawn, generator)
         return self.unwhiten(wanted - self.whiten(drawn))
 
-    def rows_at_once(self, outputs: int) -> int:
-        """How many rows to ask about at a time, if each has so many outputs."""
-        return max(16, min(4096, _ENTRIES_AT_ONCE // (self.amounts.shape[-1] * outputs)))
+    def cost_of_a_row(self, outputs: int) -> int:
+        """How many numbers it holds for each row that it is asked about."""
+        return max(COST_OF_THE_PRIOR, self.amounts.shape[-1] * outputs)
 
     def _cross(self, rows: Rows) -> Tensor:
         return self.prior.covariance.between(Groups([rows]), self.observed, dtype=torch.float64)
@@ -85,10 +86,6 @@ class Solver:
     def solve(self, rows: Tensor) -> Tensor:
         """rows (C C')^-1."""
         return self.unwhiten(self.whiten(rows))
-
-    def log_determinant(self) -> Tensor:
-        """Of C C'."""
-        raise NotImplementedError
 
     def draw_noise(self, like: Tensor, generator: torch.Generator) -> Tensor:
         """Rows whose covariance is what C C' holds beyond the prior covariance of Z."""
@@ -121,9 +118,6 @@ class CholeskySolver(Solver):
 
     def unwhiten(self, rows: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.factor, rows, upper=False, left=False)
-
-    def log_determinant(self) -> Tensor:
-        return 2 * self.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
     def draw_noise(self, like: Tensor, generator: torch.Generator) -> Tensor:
         return draw_normal(self.noise, like, generator)

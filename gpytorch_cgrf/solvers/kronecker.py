@@ -11,17 +11,15 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from ..calculus.indices import Coefficients
-from ..calculus.rows import broadcast_shapes, per_row
 from ..derivatives.tiles import Rows
 from ..kernels.constrained import ConstrainedKernel
 from ..kernels.grid.conditioned import GridPosterior
 from ..kernels.grid.operators import variances_of
 from ..kernels.grid.system import System
 from ..kernels.missing import missing_rows
+from ..support.rows import broadcast_shapes, per_row
 from .base import Solver
 from .prior import PriorProcess
-
-_ROWS_AT_ONCE = 1 << 20
 
 
 class KroneckerSolver(Solver):
@@ -60,8 +58,8 @@ class KroneckerSolver(Solver):
         amounts = self.solve(self.residuals - own - self.draw_noise(own, generator))
         return torch.zeros_like(drawn).index_copy(1, self.rows, amounts)
 
-    def rows_at_once(self, outputs: int) -> int:
-        return _ROWS_AT_ONCE
+    def cost_of_a_row(self, outputs: int) -> int:
+        return 1  # it cuts the rows itself, along the grid
 
     def effect(self, rows: Rows) -> Tensor:
         return _one_by_one(lambda own: self.given.effect(own, self.amounts)[0], rows)
@@ -73,9 +71,6 @@ class KroneckerSolver(Solver):
 
     def solve(self, rows: Tensor) -> Tensor:
         return self.system.solve(rows)
-
-    def log_determinant(self) -> Tensor:
-        return self.system.log_determinant()
 
     def draw_noise(self, like: Tensor, generator: torch.Generator) -> Tensor:
         return torch.empty_like(like).normal_(generator=generator) * self.system.noise.sqrt()

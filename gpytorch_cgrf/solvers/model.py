@@ -12,11 +12,11 @@ from gpytorch.variational import IndependentMultitaskVariationalStrategy, LMCVar
 from linear_operator import to_dense
 from torch import Tensor
 
-from ..calculus.turns import GPYTORCH_TURN
 from ..derivatives.covariance import Groups, OutputCovariance
 from ..derivatives.tiles import Rows
 from ..kernels.operator import OperatorKernel, grouped
 from ..means import OperatorMean
+from ..support.guards import GPYTORCH_TURN
 
 
 class ModelParts:

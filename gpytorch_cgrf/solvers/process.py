@@ -10,15 +10,13 @@ import torch
 from torch import Tensor
 
 from ..calculus.indices import total
-from ..calculus.rows import broadcast_shapes
 from ..derivatives.covariance import Groups
 from ..derivatives.tiles import Rows
-from .base import Solver
+from ..support.rows import broadcast_shapes
+from .base import COST_OF_THE_PRIOR, Solver
 from .choose import solver_for
 from .model import ModelParts
 from .prior import PriorProcess
-
-_PRIOR_ROWS_AT_ONCE = 4096
 
 
 class TaskLayout(NamedTuple):
@@ -55,9 +53,9 @@ class PosteriorProcess:
     def layout(self) -> TaskLayout:
         return TaskLayout(self.batch_shape, self.prior.outputs, self.prior.mixing, self.prior.latent_dim)
 
-    def chunk_size(self) -> int:
+    def cost_of_a_row(self) -> int:
         outputs = self.prior.outputs * self.batch_shape.numel()
-        return _PRIOR_ROWS_AT_ONCE if self.solver is None else self.solver.rows_at_once(outputs)
+        return COST_OF_THE_PRIOR if self.solver is None else self.solver.cost_of_a_row(outputs)
 
     def mean(self, rows: Rows) -> Tensor:
         """(..., n), or (..., n, tasks) if there are several and the rows pick none."""

@@ -8,11 +8,11 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ...calculus.indices import Coefficients
-from ...calculus.rows import with_columns
 from ...conditions.base import BaseCondition, normal_by_column
 from ...geometry.shape import Shape
 from ...geometry.solid.triangles import triangles_of
-from ...geometry.tensors import seeded
+from ...support.rows import with_columns
+from ...support.tensors import seeded
 from ..base import Problem
 
 _DEFAULT_COUNTS = {1: 2, 2: 150, 3: 600}

@@ -15,10 +15,11 @@ from torch import Tensor
 from ...calculus.autodiff import apply_coefficients
 from ...calculus.grids import repeated_values
 from ...calculus.indices import Coefficients, Columns, Index, total
-from ...calculus.rows import Function, in_row_chunks, per_row, with_columns
 from ...calculus.stencil import Field, Tap
 from ...derivatives.function import CovarianceFunction, FeatureRequest
 from ...derivatives.stenciled import Stenciled
+from ...support.chunks import in_row_chunks
+from ...support.rows import Function, per_row, with_columns
 from .. import recipe
 from ..lowrank import Factors, Functionals, side_by_side
 from .anchors import AnchorGroup, Anchors
@@ -29,7 +30,6 @@ JITTER_FOR_DERIVATIVES = 1e-8
 """Rounding in a sample path grows as 1 / sqrt(jitter), and more so in its derivatives."""
 
 JITTER_FOR_MISFIT = 3e-4
-_ENTRIES_AT_ONCE = 1 << 18
 
 
 class Conditioning(Functionals):
@@ -114,7 +114,7 @@ class Conditioning(Functionals):
         if draw is None:
             solve = solver_for_misfit(self.raw_gram, self.jitter, self.scales, self.factor, residuals)
         amounts = solve(residuals)[..., 0, :]
-        rows_at_once = max(16, int(_ENTRIES_AT_ONCE / (self.anchors.count * (field.cost if by_row else 1))))
+        cost = 4 * self.anchors.count * (field.cost if by_row else 1)  # a kernel holds about four such matrices
 
         def reach(x: Tensor) -> Tensor:
             return self.unmixed(self.bare, self.bare.encode(x, [self.zero]), x.shape[-2], [self.zero])[self.zero]
@@ -130,10 +130,10 @@ class Conditioning(Functionals):
         def function(x: Tensor) -> Tensor:
             points, frames = (repeated_values(x, block) if by_row else None for block in (own, columns - own))
             if not (points and frames) or len(points.examples) * len(frames.examples) > 4 * len(x):
-                return field.function(x) + in_row_chunks(change, x, rows_at_once)
+                return field.function(x) + in_row_chunks(change, x, cost)
             # The reach depends on the point alone, and the amounts on the frame alone.
-            by_frame = in_row_chunks(lambda rows: amounts_at(rows).mT, x[frames.examples], rows_at_once)
-            table = in_row_chunks(lambda rows: (reach(rows) @ by_frame).mT, x[points.examples], rows_at_once)
+            by_frame = in_row_chunks(lambda rows: amounts_at(rows).mT, x[frames.examples], cost)
+            table = in_row_chunks(lambda rows: (reach(rows) @ by_frame).mT, x[points.examples], cost)
             return field.function(x) + table[..., frames.codes, points.codes]
 
         return Field(function, columns, field.cost)

@@ -13,22 +13,24 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from ...calculus.cache import PointCache
 from ...calculus.linearised import linearised
-from ...calculus.rows import Function, per_row, spans
 from ...calculus.stencil import Field, taps_of
 from ...conditions.classical import Dirichlet
 from ...derivatives.distances import squared_distances
 from ...derivatives.function import CovarianceFunction
 from ...derivatives.matern import Matern
 from ...derivatives.radial import Radial, SquaredExponential
+from ...support.cache import PointCache
+from ...support.chunks import spans
+from ...support.rows import Function, per_row
 from .. import recipe
 from ..base import Construction
 from ..training import MOST_ROWS, covariance_from_stacks
 from .conditioning import JITTER, JITTER_FOR_MISFIT
 from .construction import Anchored
 
-_ROWS_AT_ONCE = 350
+_TILE_SIDE = 350
+"""A tile and its slopes then stay in the processor's cache."""
 _FromParameters = Callable[..., Tensor]
 
 
@@ -56,8 +58,8 @@ class AnchoredShortcut:
         self.has_number_targets = all(group.condition.target_value.is_number for group in groups)
         if self.has_number_targets:
             self.targets = torch.cat([per_row(g.condition.target_at(g.points), g.points) for g in groups])
-        self.geometry = PointCache(2 * MOST_ROWS // _ROWS_AT_ONCE + 2)
-        self.latest = PointCache(4)
+        self.geometry = PointCache()
+        self.latest = PointCache()
         """What the mean has worked out at some length-scales, and the kernel is about to need. It holds no graph."""
 
     def stencil(self, x: Tensor) -> _Stencil:
@@ -94,12 +96,13 @@ class AnchoredStep:
         self.key: tuple[Any, ...] = (type(base), getattr(base, "nu", None), *lengths.flatten().tolist())
         self.rates = lengths.detach().double().flatten() ** -2
         self.anchors = shortcut.points.to(lengths.device)
+        shortcut.latest.renew(self.key)
         self.gram, self.factor = shortcut.latest(("gram", self.key), self.anchors, self._factorised)
 
     def covariance(self, exact: _FromParameters, lengths: Tensor, scale: Tensor) -> Tensor:
         """K(x, x), in the precision of `scale`."""
         with torch.no_grad():
-            tiles = [(span, self._encode(self.x[span])) for span in spans(len(self.x), _ROWS_AT_ONCE)]
+            tiles = [(span, self._encode(self.x[span])) for span in spans(len(self.x), _TILE_SIDE)]
         return covariance_from_stacks(tiles, self._block, exact, lengths, scale)
 
     def mean(self, exact: _FromParameters, lengths: Tensor, constant: Tensor) -> Tensor:
@@ -107,7 +110,7 @@ class AnchoredStep:
         with torch.no_grad():
             amounts = self._amounts(self.shortcut.targets.to(constant) - constant)
             chunks = []
-            for rows in (self.x[span] for span in spans(len(self.x), _ROWS_AT_ONCE)):
+            for rows in (self.x[span] for span in spans(len(self.x), _TILE_SIDE)):
                 reach = self._reach(rows)
                 level, added = self.shortcut.through_layers(rows)
                 chunks.append(amounts @ reach[0].mT)

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from ...calculus import polynomials
 from ...calculus.indices import Coefficients, total, unit
-from ...calculus.rows import per_row, with_columns
 from ...calculus.stencil import Correction
 from ...conditions.base import BaseCondition
-from ...geometry.tensors import constant
+from ...support.rows import per_row, with_columns
+from ...support.tensors import constant
 from ..base import Problem
 
 

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...calculus.cache import PointCache
 from ...calculus.indices import Index, times
-from ...calculus.rows import Function
 from ...derivatives.distances import WORTHWHILE_FROM, SquaredDistances
 from ...derivatives.function import CovarianceFunction, Derivatives
+from ...support.cache import PointCache
+from ...support.rows import Function
 from .. import recipe
 from ..base import Construction, Unconstrained
 from ..lowrank import minus_product
@@ -85,7 +85,7 @@ class StackedAxes:
             floors[faces.column, :count] = faces.domain_units(own)
             values = [entry.condition.target_value for entry in faces.entries]
             targets[faces.column, :count] = matrix.new_tensor([v.source if v.is_number else 0.0 for v in values])
-        self.latest = PointCache(1)
+        self.latest = PointCache()
         """What the mean has worked out at some length-scales, and the kernel is about to need. It holds no graph."""
         self.has_number_targets = all(e.condition.target_value.is_number for faces in axes for e in faces.entries)
 

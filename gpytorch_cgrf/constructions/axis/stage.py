@@ -10,10 +10,10 @@ from torch import Tensor
 
 from ...calculus import polynomials
 from ...calculus.indices import Index, unit
-from ...calculus.rows import with_columns
 from ...calculus.stencil import Correction, Field, Stage, Tap, columns_after
 from ...derivatives.function import CovarianceFunction, FeatureRequest
 from ...derivatives.stenciled import Stenciled
+from ...support.rows import with_columns
 from .. import recipe
 from ..lowrank import Factors, Functionals
 from .faces import Faces

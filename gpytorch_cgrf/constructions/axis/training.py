@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ...calculus.linearised import linearised
-from ...calculus.rows import spans
+from ...support.chunks import spans
 from .. import recipe
 from ..training import MOST_ROWS, by_lengths, covariance_from_stacks
 from .stacked import StackedAxes, StackedCovariance, by_node
@@ -20,7 +20,8 @@ from .stacked import StackedAxes, StackedCovariance, by_node
 _MOST_ENTRIES = 1 << 19
 _MOST_AXES = 3
 """Each axis's slope is a matrix to keep. So with more axes, the limit is on rows times axes, squared."""
-_ROWS_AT_ONCE = 170
+_TILE_SIDE = 170
+"""A tile and its slopes then stay in the processor's cache."""
 
 
 def _with_slopes(gaps: Tensor, rates: Tensor, order: int) -> Tensor:
@@ -81,7 +82,7 @@ class BoxStep:
                 torch.cat([changes, self.weights], -1),
                 torch.cat([self.weights, changes], -1),
             )
-            tiles = [(span, _Encoding(*(t[:, span] for t in parts))) for span in spans(changes.shape[1], _ROWS_AT_ONCE)]
+            tiles = [(span, _Encoding(*(t[:, span] for t in parts))) for span in spans(changes.shape[1], _TILE_SIDE)]
         return covariance_from_stacks(tiles, self._block, exact, lengths, scale)
 
     def _block(self, left: _Encoding, right: _Encoding) -> Tensor:
@@ -117,4 +118,6 @@ def box_step(axes: StackedAxes, lengths: Tensor, x: Tensor) -> BoxStep | None:
         return None if bound is None else BoxStep(bound, rows)
 
     fits = len(x) <= MOST_ROWS if x.shape[-1] <= _MOST_AXES else x.numel() ** 2 <= _MOST_ENTRIES
-    return axes.latest(tuple(lengths.flatten().tolist()), x, compute) if len(x) and fits else None
+    version = tuple(lengths.flatten().tolist())
+    axes.latest.renew(version)
+    return axes.latest(version, x, compute) if len(x) and fits else None

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from ...calculus.indices import total
-from ...calculus.rows import per_row, with_columns
 from ...calculus.stencil import Field
 from ...conditions.base import normal_by_column
 from ...geometry.shape import Shape
+from ...support.rows import per_row, with_columns
 from ..base import Background
 from ..boundary import Boundary, across
 

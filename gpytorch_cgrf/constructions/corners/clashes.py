@@ -11,10 +11,10 @@ from torch import Tensor
 
 from ...calculus.autodiff import apply_coefficients, partials
 from ...calculus.indices import Coefficients, unit
-from ...calculus.rows import Function, per_row, with_columns
 from ...conditions.base import BaseCondition, Normal, normal_by_column
 from ...conditions.periodic import Periodic
-from ...geometry.tensors import format_point, ranks_in_rows, seeded, uniform
+from ...support.rows import Function, per_row, with_columns
+from ...support.tensors import format_point, ranks_in_rows, seeded, uniform
 from ..boundary import Boundary
 
 _AGREE_WITHIN = 1e-10

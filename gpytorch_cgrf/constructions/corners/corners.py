@@ -10,9 +10,9 @@ from contextvars import ContextVar
 import torch
 from torch import Tensor
 
-from ...calculus.rows import per_row
 from ...calculus.values import distinct_modules, perturbed
 from ...conditions.periodic import Periodic
+from ...support.rows import per_row
 from ..base import Background
 from ..boundary import Boundary
 from .clashes import Meetings

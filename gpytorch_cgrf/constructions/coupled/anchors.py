@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import functools
 import math
-from collections import deque
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...calculus.autodiff import apply_coefficients
 from ...calculus.indices import Index, total
-from ...calculus.rows import per_row
 from ...calculus.stencil import Field, Tap
 from ...conditions.base import normal_by_column
 from ...derivatives.function import filled
 from ...derivatives.stenciled import Stenciled
+from ...support.cache import PointCache
+from ...support.rows import per_row
 from .. import recipe
 from ..anchored.anchors import Anchors
 from ..anchored.conditioning import JITTER_FOR_DERIVATIVES, solver_for_misfit
@@ -32,8 +31,8 @@ class AnchorValues:
     def __init__(self, anchors: Anchors, bare: Stenciled, like: Tensor) -> None:
         self.bare = bare
         self.zero = (0,) * like.shape[-1]
-        self.encoded: deque[tuple[Any, Tensor, Any]] = deque(maxlen=12)
-        """The last few sets of rows, which each pair of components asks for again."""
+        self.encoded = PointCache(keeps_graph=True)
+        """Sets of rows, which each pair of components asks for again."""
         self.groups = []
         for group in anchors.groups:
             x = group.points.to(like.device)

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ...calculus.indices import Coefficients, Components
-from ...calculus.rows import per_row
 from ...conditions.base import BaseCondition, Normal, Term, normal_by_column
 from ...geometry.space import Space
-from ...geometry.tensors import seeded
+from ...support.rows import per_row
+from ...support.tensors import seeded
 from ..boundary import Boundary, across, combinations_held, tangential
 
 _LEAST_SHARE = 0.05

@@ -14,11 +14,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...calculus.cache import PointCache
 from ...calculus.indices import Coefficients, Index, accumulate, times
-from ...calculus.rows import per_row
 from ...calculus.stencil import Correction, Stage, Tap, taps_of
 from ...conditions.base import BaseCondition, normal_by_column
+from ...support.cache import PointCache
+from ...support.rows import per_row
 from ..boundary import combinations_held
 from ..layer.blended import Layer
 from ..layer.neighbours import Contacts

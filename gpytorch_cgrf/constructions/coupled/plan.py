@@ -12,12 +12,12 @@ import torch
 from torch import Tensor, nn
 
 from ...calculus.indices import Columns, Index, unit
-from ...calculus.rows import Function
 from ...calculus.stencil import Field, Tap, cache_if_fixed
 from ...conditions.base import BaseCondition
 from ...derivatives.function import ConstantCovariance, CovarianceFunction, FeatureRequest, TooRough
 from ...derivatives.stenciled import Stenciled
 from ...geometry.space import Space
+from ...support.rows import Function
 from .. import recipe
 from ..anchored.anchors import Anchors, has_room_for_anchors
 from ..anchored.weights import AnchoredWeights
@@ -107,15 +107,8 @@ class _CoupledCovariance(LowRank):
         self.expansion = 1.5
 
     def encode(self, x: Tensor, indices: Sequence[Index], right: bool = False) -> tuple[Any, dict[Index, Factors]]:
-        key = self.tasks[right], tuple(indices), x.shape, torch.is_grad_enabled()
-        if x.requires_grad:
-            return self._encoded(self.tasks[right], x, indices)
-        for known, points, encoding in self.values.encoded:
-            if known == key and torch.equal(points, x):
-                return encoding
-        encoding = self._encoded(self.tasks[right], x, indices)
-        self.values.encoded.append((key, x.clone(), encoding))
-        return encoding
+        task = self.tasks[right]
+        return self.values.encoded((task, *indices), x, lambda rows: self._encoded(task, rows, indices))
 
     def _encoded(self, task: int, x: Tensor, indices: Sequence[Index]) -> tuple[Any, dict[Index, Factors]]:
         taps = self.plan.taps(task, indices, x)

@@ -14,13 +14,13 @@ import torch
 from torch import Tensor
 
 from ...calculus.autodiff import partials
-from ...calculus.cache import PointCache
 from ...calculus.indices import Columns, Index
-from ...calculus.rows import add_to_rows, per_row
 from ...calculus.stencil import Field, Tap
 from ...derivatives.function import CovarianceFunction, FeatureRequest
 from ...derivatives.stenciled import Stenciled
 from ...geometry.space import Space
+from ...support.cache import PointCache
+from ...support.rows import add_to_rows, per_row
 from ..base import Background, Binding, Construction, Problem
 from ..layer.layout import blended_layer
 from ..lowrank import Functionals, side_by_side

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...calculus.cache import PointCache
 from ...calculus.indices import Coefficients, Index, total, unit
-from ...calculus.rows import per_row
 from ...calculus.stencil import Field
 from ...conditions.base import BaseCondition, normal_by_column
+from ...support.cache import PointCache
+from ...support.rows import per_row
 from ..base import Background
 from ..boundary import Boundary
 from ..lowrank import side_by_side

@@ -7,11 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...calculus.cache import PointCache
 from ...calculus.indices import Index, plus, unit
-
-_ENTRIES_AT_ONCE = 1 << 18
-_ENTRIES_COMBINED = 1 << 21
+from ...support.cache import PointCache
+from ...support.chunks import chunks
 
 
 class Potentials:
@@ -33,15 +31,14 @@ class Potentials:
 
     def combine(self, x: Tensor, index: Index, amounts: Tensor) -> Tensor:
         """D^index of sum_j amounts[..., j, :] basis_j(x), (..., n, k). Differentiable to any order."""
-        chunks = x.split(max(1, _ENTRIES_COMBINED // self.count), -2)
-        return torch.cat([_Basis.apply(chunk, self, index) @ amounts for chunk in chunks], -2)
+        return torch.cat([_Basis.apply(chunk, self, index) @ amounts for chunk in chunks(x, self.count, -2)], -2)
 
     def basis(self, x: Tensor, index: Index) -> Tensor:
         """Without a graph."""
         flat = ((x.detach() - self.centre.to(x)) / self.size).reshape(-1, x.shape[-1])
         result = flat.new_empty(len(flat), self.count)
-        rows = max(1, _ENTRIES_AT_ONCE // self.count)
-        for chunk, out in zip(flat.split(rows), result.split(rows)):
+        cost = 4 * self.count  # offsets and distances beside the result
+        for chunk, out in zip(chunks(flat, cost), chunks(result, cost)):
             bowl = [_bowl(chunk, index)] if self.with_bowl else []
             level = chunk.new_full((len(chunk), 1), float(not any(index)))
             out.copy_(torch.cat([*self.of_sources(chunk, index), *bowl, level], -1))

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from ...calculus.indices import Index
-from ...calculus.rows import in_row_chunks, per_row
 from ...calculus.stencil import Field
 from ...conditions.integral import Integral, joined
 from ...derivatives.function import CovarianceFunction, FeatureRequest
+from ...support.chunks import in_row_chunks
+from ...support.rows import per_row
 from .. import recipe
 from ..lowrank import Functionals, cardinal, side_by_side
 
@@ -40,9 +41,9 @@ class IntegralRules:
 
     def integrate(self, field: Field, like: Tensor) -> Tensor:
         """Each integral of a field, (..., integrals)."""
-        chunk = max(1, int(4096 / field.cost))
+        cost = 256 * field.cost
         parts = [
-            in_row_chunks(field.function, p.to(like.device), chunk) @ w.to(like.device) for p, w in self.for_functions
+            in_row_chunks(field.function, p.to(like.device), cost) @ w.to(like.device) for p, w in self.for_functions
         ]
         return torch.stack(torch.broadcast_tensors(*parts), -1)
 

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...calculus.autodiff import refuse_tracing
 from ...calculus.indices import Coefficients
 from ...calculus.stencil import Correction, Stage, cache_if_fixed
 from ...conditions.base import BaseCondition, Normal, normal_by_column
+from ...support.guards import refuse_tracing
 from ..boundary import Boundary, across
 from .neighbours import Contacts, Neighbours, blend
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from ...calculus import polynomials
-from ...calculus.autodiff import refuse_tracing
 from ...calculus.stencil import Correction, Stage, cache_if_fixed
+from ...support.guards import refuse_tracing
 from ..axis.faces import Faces
 
 

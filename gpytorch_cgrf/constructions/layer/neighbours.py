@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...calculus.rows import with_columns
 from ...calculus.stencil import Correction
 from ...geometry.shape import Shape
-from ...geometry.tensors import leaders, ranks_in_rows, snapped
+from ...support.rows import with_columns
+from ...support.tensors import leaders, ranks_in_rows, snapped
 from .pooling import pooled
 
 _TOUCHING = 1e-28

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from ...calculus.indices import Coefficients
-from ...calculus.rows import per_row, with_columns
 from ...calculus.stencil import Correction
+from ...support.rows import per_row, with_columns
 
 
 def pooled(correction: Correction, weights: Tensor, columns: Sequence[int]) -> list[Correction]:

@@ -7,10 +7,10 @@ import warnings
 import torch
 
 from ...calculus.autodiff import apply_coefficients
-from ...calculus.rows import per_row
 from ...calculus.stencil import Field
 from ...derivatives.function import CovarianceFunction, TooRough
-from ...geometry.tensors import format_point, seeded
+from ...support.rows import per_row
+from ...support.tensors import format_point, seeded
 from ..boundary import Boundary
 from ..weights import PolynomialWeights, RecipeWeights
 from .stage import OneStage, Slot

@@ -11,7 +11,6 @@ from torch import Tensor
 from ...calculus import polynomials
 from ...calculus.differences import Differentiable
 from ...calculus.indices import Coefficients, Index, total
-from ...calculus.rows import per_row
 from ...calculus.stencil import Correction, Stage
 from ...calculus.values import call_in_float64
 from ...conditions.base import BaseCondition
@@ -19,7 +18,8 @@ from ...derivatives.function import CovarianceFunction, filled
 from ...derivatives.tiles import contract
 from ...geometry.domain import Part
 from ...geometry.projections import DirectionalProjection, NearestProjection, Projection
-from ...geometry.tensors import snapped
+from ...support.rows import per_row
+from ...support.tensors import snapped
 from .. import recipe
 from ..boundary import Boundary
 from ..layer.neighbours import blend

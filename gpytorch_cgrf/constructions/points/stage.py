@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from ...calculus.indices import Index
-from ...calculus.rows import per_row
 from ...calculus.stencil import Field
 from ...conditions.base import BaseCondition
 from ...derivatives.function import CovarianceFunction, FeatureRequest
+from ...support.rows import per_row
 from .. import recipe
 from ..lowrank import Functionals, cardinal, side_by_side
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...calculus.extras import from_extra
+from ...support.guards import from_extra
 from ..planar.chains import chains_of
 from ..planar.outline import Outline
 

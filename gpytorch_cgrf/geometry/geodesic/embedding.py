@@ -12,7 +12,7 @@ import torch
 from scipy.sparse import csgraph
 from scipy.spatial import cKDTree
 
-from ..tensors import constant
+from ...support.tensors import constant
 from .cells import Fragments, shapely
 
 DIMENSIONS = 6

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...calculus.cache import PointCache
 from ...calculus.indices import Index
 from ...calculus.polynomials import monomials
+from ...support.cache import PointCache
+from ...support.tensors import constant
 from ..planar.outline import Outline
-from ..tensors import constant
 from .cells import doors_of, fragments_of, region_of, shapely
 from .embedding import embed, path_lengths
 from .splines import fit_splines

@@ -14,8 +14,8 @@ from scipy.sparse import csgraph
 
 from ...calculus.indices import Index
 from ...calculus.polynomials import monomials
+from ...support.tensors import constant
 from ..quadrature import gauss
-from ..tensors import constant
 from .cells import Fragments
 
 _CUBICS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..tensors import constant, cross
+from ...support.tensors import constant, cross
 from .outline import Outline
 
 

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...support.tensors import constant
 from ..quadrature import Rule
 from ..shape import whole_elements
-from ..tensors import constant
 from .loops import Loops
 
 

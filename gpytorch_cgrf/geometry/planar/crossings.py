@@ -8,10 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...calculus.rows import ranges
-from ..tensors import cross
-
-_PAIRS_AT_ONCE = 1 << 18
+from ...support.chunks import rows_at_once
+from ...support.rows import ranges
+from ...support.tensors import cross
 
 
 class Meeting(NamedTuple):
@@ -87,7 +86,7 @@ def distance_to_segments(x: Tensor, first: Tensor, last: Tensor) -> Tensor:
 
 def _in_batches(starts: Tensor, counts: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     """`ranges`, with bounded memory."""
-    batch_of = counts.cumsum(0) // _PAIRS_AT_ONCE
+    batch_of = counts.cumsum(0) // rows_at_once(4)  # a pair holds four ends
     for batch in batch_of.unique():
         chosen = (batch_of == batch).nonzero()[:, 0]
         owners, entries = ranges(starts[chosen], counts[chosen])

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...support.tensors import constant
 from ..search import nearest_candidates
 from ..shape import whole_elements
-from ..tensors import constant
 from .outline import Outline
 
 _SEARCHED_ONE_BY_ONE = 32

@@ -8,8 +8,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from ...support.tensors import constant, midpoints
 from ..charts import reach_of
-from ..tensors import constant, midpoints
 from .outline import Outline
 
 SAME_PARAMETER = 1e-12

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ...calculus.extras import from_extra
+from ...support.guards import from_extra
 
 _MEMBERS = {"FeatureCollection": "features", "GeometryCollection": "geometries"}
 _WKT = re.compile(r"(?:SRID=\d+;)?\s*([A-Z]+(?:\s+[ZM]+)?\s*(?:\(.*\)|EMPTY))", re.IGNORECASE | re.DOTALL)

@@ -8,11 +8,11 @@ import torch
 from scipy.spatial import cKDTree
 from torch import Tensor
 
-from ...calculus.rows import ranges
+from ...support.rows import ranges
+from ...support.tensors import constant, cross, midpoints, uniform
 from ..quadrature import Rule, gauss
 from ..search import BallSearch
 from ..shape import Finder, Junctions, Shape
-from ..tensors import constant, cross, midpoints, uniform
 from .crossings import distance_to_segments, level_with, winding
 from .polyline import Polyline
 from .rays import hit_outline

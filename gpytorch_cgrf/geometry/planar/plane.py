@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from ...support.tensors import constant
 from ..domain import Part
 from ..shape import whole_elements
 from ..space import Space
-from ..tensors import constant
 from .edges import Edges
 from .outline import Outline
 

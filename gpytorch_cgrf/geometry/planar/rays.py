@@ -9,8 +9,9 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ...support.chunks import chunks
+from ...support.tensors import cross
 from ..rays import first_hit
-from ..tensors import chunks_against, cross
 from .polyline import Polyline
 
 
@@ -91,7 +92,7 @@ def _chord_hit(
     orientation = outline.orientation.to(origins)[pieces[chords.piece, 0].long()]
     chosen = []
     missed = []
-    for chunk in chunks_against(torch.cat([origins, lines], -1), len(orientation)):
+    for chunk in chunks(torch.cat([origins, lines], -1), len(orientation)):
         origin, line = chunk[:, None].split(2, -1)
         # A ray crosses a chord whose ends lie on opposite sides of it.
         first_side = cross(line, chords.first - origin)

@@ -8,8 +8,8 @@ from typing import Any
 
 import torch
 
-from ...calculus.rows import ranges
-from ..tensors import EPSILON, constant, cross, format_point
+from ...support.rows import ranges
+from ...support.tensors import EPSILON, constant, cross, format_point
 from .crossings import level_with, meetings, winding
 
 

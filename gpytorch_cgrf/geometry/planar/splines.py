@@ -13,8 +13,9 @@ import torch
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
+from ...support.chunks import chunks
+from ...support.tensors import EPSILON, constant, cross, fingerprint, format_point, midpoints
 from ..shape import whole_elements
-from ..tensors import EPSILON, chunks_against, constant, cross, fingerprint, format_point, midpoints
 from .crossings import meetings
 from .loops import Loops, is_closed
 
@@ -98,7 +99,7 @@ class Spline(Loops):
             steps = int(self.chord_counts(piece[None]))
             knots = piece[1] + (piece[2] - piece[1]) * midpoints(steps).to(x)
             points = self._jet(knots)[0]
-            best = [(c[:, None] - points).square().sum(-1).argmin(-1) for c in chunks_against(x[rows].detach(), steps)]
+            best = [(c[:, None] - points).square().sum(-1).argmin(-1) for c in chunks(x[rows].detach(), steps)]
             t[rows] = knots[torch.cat(best)]
         for _ in range(6):
             t = newton(t, x.detach())

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from ...support.tensors import finite_point, format_point
 from ..domain import Domain, Part
 from ..planar.circles import Circles
 from ..shape import whole_elements
-from ..tensors import finite_point, format_point
 
 
 class Annulus(Domain):

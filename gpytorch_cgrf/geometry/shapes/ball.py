@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...support.tensors import EPSILON, constant, format_point, midpoints, uniform
 from ..charts import sobol
 from ..domain import Domain
 from ..planar.circles import Circles
 from ..quadrature import Rule
 from ..shape import Shape
-from ..tensors import EPSILON, constant, format_point, midpoints, uniform
 
 
 class Sphere(Shape):

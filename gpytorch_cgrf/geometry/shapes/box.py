@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...support.tensors import EPSILON, constant, midpoints, uniform
 from ..domain import Domain, Part
 from ..quadrature import Rule, gauss
 from ..shape import Shape, whole_elements
-from ..tensors import EPSILON, constant, midpoints, uniform
 
 _SIDES = ("lower", "upper")
 

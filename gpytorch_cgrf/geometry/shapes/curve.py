@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...support.tensors import constant
 from ..domain import Domain, Part
 from ..planar import splines
 from ..planar.loops import stretch
-from ..tensors import constant
 from .polygon import Polygon
 
 

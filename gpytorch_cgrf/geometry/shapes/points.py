@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...calculus.rows import as_points
+from ...support.rows import as_points
+from ...support.tensors import constant, format_point, uniform
 from ..domain import Part
 from ..space import Space
-from ..tensors import constant, format_point, uniform
 from .box import Axis
 
 _MOST_POINTS = 2000

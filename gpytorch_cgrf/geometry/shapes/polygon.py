@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from ...support.tensors import constant
 from ..domain import Domain, Part
 from ..planar.edges import Edges
 from ..planar.loops import Loops
@@ -17,7 +18,6 @@ from ..planar.outline import Outline
 from ..planar.perforated import Perforated
 from ..planar.rings import Ring, require_simple
 from ..shape import whole_elements
-from ..tensors import constant
 
 MAX_VERTICES = 100_000
 

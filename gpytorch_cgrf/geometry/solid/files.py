@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ...calculus.extras import from_extra
+from ...support.guards import from_extra
 
 MAX_TRIANGLES = 2_000_000
 _SUFFIXES = (".stl", ".obj", ".ply")

@@ -9,11 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tensors import constant, midpoints, ranks_in_rows
+from ...support.chunks import chunks
+from ...support.tensors import constant, midpoints, ranks_in_rows
 from .boxes import BoxTree
 from .queries import NearestTriangle
 
-_ROWS_AT_ONCE = 1024
+_TRIANGLES_NEAR_A_ROW = 1024
+"""About the most, which sets how many rows are searched at a time."""
 _PLASTIC = 1.324717957244746
 """Its reciprocal and the square of that spread points evenly over a square, as the golden ratio does on a line."""
 
@@ -72,7 +74,7 @@ class FewNearest:
         points = constant(x)
         gaps, nearest = map(torch.from_numpy, self.patch.nearest(points.numpy()))
         found = []
-        for waiting in (gaps < self.longest).nonzero()[:, 0].split(_ROWS_AT_ONCE):
+        for waiting in chunks((gaps < self.longest).nonzero()[:, 0], _TRIANGLES_NEAR_A_ROW):
             # The search widens sideways from the nearest triangle, until it has met enough others.
             aside = self.patch.areas[nearest[waiting]].sqrt().clamp(1e-3 * self.longest, 0.1 * self.longest)
             while len(waiting):

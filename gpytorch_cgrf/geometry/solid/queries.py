@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...calculus.extras import from_extra
+from ...support.guards import from_extra
 
 
 class _Placed:

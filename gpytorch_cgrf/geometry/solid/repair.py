@@ -9,7 +9,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
-from ..tensors import constant, distinct_rows, format_point, midpoints
+from ...support.tensors import constant, distinct_rows, format_point, midpoints
 from .files import require_few_enough
 from .queries import WindingNumber
 

@@ -5,18 +5,18 @@ from __future__ import annotations
 import functools
 import hashlib
 import math
-from collections import deque
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...support.cache import PointCache
+from ...support.tensors import constant, farthest_first, uniform
 from ..charts import sobol
 from ..quadrature import Rule
 from ..shape import Finder, Junctions, Shape, whole_elements
 from ..space import Space
-from ..tensors import constant, farthest_first, uniform
 from .cells import cells
 from .patch import FewNearest, Patch
 from .queries import WindingNumber
@@ -26,7 +26,6 @@ _LAYER_SHARE = 0.25
 """Of the thickness that is asked for. Anchors lie far apart on a surface, and a thick layer would hold every row."""
 _CANDIDATES_A_POINT = 12
 _POINTS_A_CELL = 100
-_PATCHES_KEPT = 16
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -51,7 +50,7 @@ class Triangles(Shape):
         self.areas = spans[has_area].norm(dim=-1) / 2
         self.normals = spans[has_area] / (2 * self.areas[:, None])
         self.boundary = whole_elements(np.arange(len(self.faces)))
-        self._patches: deque[Patch] = deque(maxlen=_PATCHES_KEPT)
+        self._patches = PointCache()
         self._rules: dict[int, Rule] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -71,11 +70,7 @@ class Triangles(Shape):
         numbers = pieces[:, 0].long().cpu()
         if torch.equal(numbers, self._whole.numbers):
             return self._whole
-        for patch in tuple(self._patches):
-            if torch.equal(patch.numbers, numbers):
-                return patch
-        self._patches.append(patch := Patch(numbers, self.vertices, self.faces[numbers], self.areas[numbers]))
-        return patch
+        return self._patches("patch", numbers, lambda n: Patch(n, self.vertices, self.faces[n], self.areas[n]))
 
     @functools.cached_property
     def _whole(self) -> Patch:

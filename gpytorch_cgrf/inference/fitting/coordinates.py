@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...geometry.tensors import constant
+from ...support.tensors import constant
 
 _INSIDE = 1e-7
 """How far inside a bound a value must stay, in its coordinate, for the raw parameter to be finite."""

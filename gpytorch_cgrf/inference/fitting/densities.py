@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...calculus.rows import broadcast_shapes
+from ...support.rows import broadcast_shapes
 
 
 class _LogNormal(torch.autograd.Function):

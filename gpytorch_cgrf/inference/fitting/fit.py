@@ -13,8 +13,8 @@ from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
 from ...calculus.indices import total
-from ...calculus.progress import Progress
 from ...solvers.model import ModelParts
+from ...support.progress import Progress
 from .coordinates import Coordinates, value_of
 from .likelihood import Likelihood, fitting
 from .optimiser import Optimum, minimise

@@ -10,7 +10,7 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from ...geometry.tensors import constant
+from ...support.tensors import constant
 
 _LOW_RANK_FROM = 400
 _MOST_RANK = 0.4

@@ -13,12 +13,11 @@ from torch import Tensor
 
 from ...calculus.indices import Index, total
 from ...calculus.linearised import linearised
-from ...calculus.rows import end_to_end
 from ...derivatives.tiles import Rows, diagonal, matrix
+from ...support.chunks import chunks, end_to_end, rows_at_once, spans
 from .separable import Separable
 from .system import System
 
-_ENTRIES_AT_ONCE = 1 << 22
 _MOST_WITH_GRADIENTS = 1 << 25
 """Rows times places, up to which variances keep their graph."""
 
@@ -54,8 +53,8 @@ class GridPosterior:
         if not (left.coefficients and (right or left).coefficients):
             return result
 
-        def chunks() -> Iterator[Tensor]:
-            for span in self._spans(len(left.x)):
+        def explained() -> Iterator[Tensor]:
+            for span in spans(len(left.x), rows_at_once(math.prod(self.system.shape))):
                 cross = self._cross(left.sliced(span))
                 solved = self.system.solve(cross)
                 if diag:
@@ -63,11 +62,7 @@ class GridPosterior:
                 else:
                     yield self.effect(right or left, solved)
 
-        return result - end_to_end(chunks(), len(left.x), 0)
-
-    def _spans(self, count: int) -> list[slice]:
-        size = max(1, _ENTRIES_AT_ONCE // math.prod(self.system.shape))
-        return [slice(start, start + size) for start in range(0, max(1, count), size)]
+        return result - end_to_end(explained(), len(left.x), 0)
 
     def _cross(self, rows: Rows) -> Tensor:
         return self.separable.dense(rows)[:, self.system.places]
@@ -85,7 +80,7 @@ class GridPosterior:
             for (a, c), (b, d) in itertools.product(rows.coefficients.items(), repeat=2)
         )
         if len(self.system.missing):
-            for gaps in self.system.gaps[0].split(max(1, _ENTRIES_AT_ONCE // len(rows.x))):
+            for gaps in chunks(self.system.gaps[0], len(rows.x)):
                 result = result - self.separable.cross_times(rows, gaps).square().sum(0)
         return result
 

@@ -11,11 +11,9 @@ from torch import Tensor
 
 from ...calculus.grids import Grid
 from ...calculus.indices import times
-from ...calculus.rows import in_row_chunks
 from ...calculus.stencil import Field
+from ...support.chunks import in_row_chunks
 from .algebra import outer
-
-_VALUES_AT_ONCE = 256
 
 
 def sums_on_grid(heights: Tensor, factors: Sequence[Field], grid: Grid, x: Tensor) -> Tensor:
@@ -32,5 +30,5 @@ def sums_on_grid(heights: Tensor, factors: Sequence[Field], grid: Grid, x: Tenso
         features = of_block(widest, rows)
         return torch.stack([rest.mT @ (own[:, None] * features) for own in heights])
 
-    table = in_row_chunks(at, x[grid.examples[widest]], _VALUES_AT_ONCE)
+    table = in_row_chunks(at, x[grid.examples[widest]], heights.shape[-1])
     return table.unflatten(1, [grid.shape[axis] for axis in others]).movedim(-1, widest + 1).flatten(1)[:, grid.places]

@@ -8,7 +8,7 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from ...calculus.rows import Function
+from ...support.rows import Function
 
 _MOST_STEPS = 5000
 

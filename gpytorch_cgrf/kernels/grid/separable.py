@@ -12,12 +12,11 @@ from torch import Tensor
 
 from ...calculus.grids import Grid, distinct
 from ...calculus.indices import Index, times, total
-from ...calculus.rows import end_to_end, per_row
 from ...constructions.field import ConstrainedField
 from ...derivatives.tiles import Rows, diagonal, matrix
+from ...support.chunks import chunks, end_to_end, rows_at_once
+from ...support.rows import per_row
 from .algebra import outer
-
-_ENTRIES_AT_ONCE = 1 << 21
 
 
 class Separable:
@@ -76,8 +75,7 @@ class Separable:
         flat = table.movedim(widest + 1, 0).reshape(table.shape[widest + 1], -1)
         examples, codes = distinct(x, self.grid.blocks[widest])
         order = codes.argsort(stable=True)
-        rows_at_once = max(1, _ENTRIES_AT_ONCE // flat.shape[1])
-        values_at_once = max(1, min(rows_at_once, _ENTRIES_AT_ONCE // self.grid.shape[widest]))
+        values_at_once = rows_at_once(max(flat.shape))
         starts = range(0, len(examples), values_at_once)
         counts = torch.bincount(codes // values_at_once).tolist()
 
@@ -85,11 +83,11 @@ class Separable:
             own = distinct(rows, self.grid.blocks[axis])
             return factor(axis, rows[own.examples])[own.codes]
 
-        def chunks() -> Iterator[Tensor]:
+        def sums() -> Iterator[Tensor]:
             for start, members in zip(starts, order.split(counts)):
                 reduced = factor(widest, x[examples[start : start + values_at_once]]) @ flat
-                for rows in members.split(rows_at_once):
+                for rows in chunks(members, flat.shape[1]):
                     rest = outer([shared(axis, x[rows]) for axis in others])
                     yield (reduced[codes[rows] - start].view(len(rows), len(table), -1) * rest[:, None]).sum(-1).mT
 
-        return end_to_end(chunks(), len(x))[:, order.argsort()] if len(x) else table.new_zeros(len(table), 0)
+        return end_to_end(sums(), len(x))[:, order.argsort()] if len(x) else table.new_zeros(len(table), 0)

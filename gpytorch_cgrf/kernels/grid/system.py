@@ -16,11 +16,11 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from ...calculus.linearised import linearised
-from ...geometry.tensors import seeded, uniform
+from ...support.tensors import seeded, uniform
 from .algebra import along, by_factor, outer, spectrum
 from .iteration import Iteration
 
-_GAPS_AT_ONCE = 1 << 24
+_MOST_GAP_ENTRIES = 1 << 24
 """Up to this many missing places times all places, B[m, :] is formed, and all is exact."""
 _PROBES = 8
 _TOLERANCE = 1e-10
@@ -47,7 +47,7 @@ class System:
         self.totals = outer(self.values).view(*map(len, self.values)) + self.level
         is_missing = torch.ones(math.prod(self.shape), dtype=torch.bool, device=places.device)
         self.missing = is_missing.index_fill_(0, places, False).nonzero()[:, 0]
-        self.is_direct = self.is_even and len(self.missing) * len(is_missing) <= _GAPS_AT_ONCE
+        self.is_direct = self.is_even and len(self.missing) * len(is_missing) <= _MOST_GAP_ENTRIES
         """Whether it needs no iteration."""
 
     def table(self, rows: Tensor, places: Tensor | None = None) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ....geometry.planar.chains import Chain, chains_of
 from ....geometry.planar.plane import Plane, plane_of
-from ....geometry.tensors import midpoints
+from ....support.tensors import midpoints
 from ...boundary import Boundary
 from ..extension import Extension, Nodes, Stretch, fixes_level, is_floating, obstacle_in_conditions, stretch_at
 from .mesh import MOST_RINGS, panel_ends, place_sources

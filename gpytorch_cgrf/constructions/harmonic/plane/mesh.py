@@ -8,11 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ....calculus.rows import ranges
 from ....geometry.planar.chains import Chain, interpolate_linearly
 from ....geometry.planar.crossings import meetings
 from ....geometry.planar.outline import Outline
-from ....geometry.tensors import constant, cross
+from ....support.rows import ranges
+from ....support.tensors import constant, cross
 
 _PANELS = 256
 """Along the whole boundary, before bends and corners add theirs."""

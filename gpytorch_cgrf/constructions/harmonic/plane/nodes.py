@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from ....calculus.indices import Index
-from ....calculus.rows import per_row
 from ....geometry.planar.chains import Chain
-from ....geometry.tensors import midpoints
+from ....support.rows import per_row
+from ....support.tensors import midpoints
 from ..extension import Extension, Nodes, Stretch
 
 NODES = 160

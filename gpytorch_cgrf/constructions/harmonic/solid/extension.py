@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ....geometry.domain import Part
 from ....geometry.space import Space
-from ....geometry.tensors import constant, farthest_first, seeded
+from ....support.tensors import constant, farthest_first, seeded
 from ...boundary import Boundary
 from ..extension import Extension, Nodes, is_floating, obstacle_in_conditions, stretch_at
 from .nodes import nodes_over

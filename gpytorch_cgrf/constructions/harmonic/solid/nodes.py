@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from ....calculus.indices import Coefficients, unit
-from ....calculus.rows import per_row
 from ....derivatives.matern import Matern
 from ....derivatives.tiles import contract
-from ....geometry.tensors import farthest_first
+from ....support.rows import per_row
+from ....support.tensors import farthest_first
 from ..extension import Extension, Nodes, Stretch
 
 _NODES = 500

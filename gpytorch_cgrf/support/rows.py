@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import functools
-import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-
-from .indices import Coefficient
 
 Function = Callable[[Tensor], Tensor]
 
@@ -23,7 +20,7 @@ def broadcast_shapes(*shapes: tuple[int, ...]) -> torch.Size:
     return torch.broadcast_shapes(*shapes)
 
 
-def per_row(value: Coefficient, x: Tensor) -> Tensor:
+def per_row(value: Tensor | float, x: Tensor) -> Tensor:
     """A number or tensor, broadcast to one value for each row of x."""
     if not isinstance(value, Tensor):
         return x.new_full(x.shape[:-1], value)
@@ -36,31 +33,6 @@ def with_columns(x: Tensor, columns: Sequence[int], values: Tensor) -> Tensor:
         return values if values.shape == x.shape else torch.broadcast_tensors(values, x)[0]
     source = dict(zip(columns, values.unbind(-1)))
     return torch.stack(torch.broadcast_tensors(*(source.get(c, old) for c, old in enumerate(x.unbind(-1)))), -1)
-
-
-def in_row_chunks(function: Function, x: Tensor, size: int) -> Tensor:
-    """A row-wise function, (..., n, d) to (..., n), with bounded working memory."""
-    return function(x) if x.shape[-2] <= size else end_to_end(map(function, x.split(size, -2)), x.shape[-2])
-
-
-def end_to_end(chunks: Iterable[Tensor], length: int, dim: int = -1) -> Tensor:
-    """Results that are made one after another, joined.
-
-    Without a graph, each is copied into place and freed. Kept, these small tensors would pin the gaps that the large
-    temporary ones leave in the heap, and the process would grow with every chunk.
-    """
-    chunks = iter(chunks)
-    first = next(chunks)
-    if first.requires_grad:
-        return torch.cat([first, *chunks], dim)
-    shape = list(first.shape)
-    shape[dim] = length
-    result = first.new_empty(shape)
-    start = 0
-    for chunk in itertools.chain([first], chunks):
-        result.narrow(dim, start, chunk.shape[dim]).copy_(chunk)
-        start += chunk.shape[dim]
-    return result
 
 
 def add_to_rows(values: Tensor, rows: Tensor | None, change: Tensor, dim: int = -1) -> Tensor:
@@ -94,9 +66,3 @@ def ranges(starts: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
     owners = torch.repeat_interleave(counts)
     ranks = torch.arange(len(owners), device=owners.device) - (counts.cumsum(0) - counts)[owners]
     return owners, starts[owners] + ranks
-
-
-def spans(count: int, most: int) -> list[slice]:
-    """Runs of rows of about one length. No rows make one empty run."""
-    parts = max(1, math.ceil(count / most))
-    return [slice(k * count // parts, (k + 1) * count // parts) for k in range(parts)]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,6 @@ from scipy.spatial import cKDTree
 from torch import Tensor
 
 EPSILON = torch.finfo(torch.float64).eps
-
-_PAIRS_AT_ONCE = 1 << 20
 
 
 def constant(values: Any) -> Tensor:
@@ -39,11 +36,6 @@ def midpoints(count: int) -> Tensor:
 
 def cross(a: Tensor, b: Tensor) -> Tensor:
     return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
-
-
-def chunks_against(x: Tensor, others: int) -> Sequence[Tensor]:
-    """Rows of x, few enough at a time to compare each with `others` things."""
-    return x.split(max(1, _PAIRS_AT_ONCE // max(1, others)))
 
 
 def format_point(point: Tensor | np.ndarray, digits: int = 10) -> str:
@@ -85,16 +77,19 @@ def finite_point(values: Any, name: str) -> Tensor:
     return point
 
 
-def farthest_first(points: Tensor, count: int, spacings: Tensor | None = None) -> Tensor:
-    """The rows of some points, each the farthest from all before it, in units of its own spacing."""
+def farthest_first(points: Tensor, count: int, spacings: Tensor | None = None, taken: Tensor | None = None) -> Tensor:
+    """The rows of some points, each the farthest from all before it and from those `taken`, in its own spacing."""
     places = (points - points[0]).numpy()
     tree = cKDTree(places)
     scales = np.ones(len(places)) if spacings is None else spacings.numpy()
     widest = scales.max()
-    gaps = np.linalg.norm(places, axis=-1) / scales
-    chosen = [0]
-    for _ in range(min(count, len(places)) - 1):
+    if taken is None or not len(taken):
+        chosen, gaps = [0], np.linalg.norm(places, axis=-1) / scales
+    else:
+        chosen, gaps = [], cKDTree((taken - points[0]).numpy()).query(places)[0] / scales
+    while len(chosen) < min(count, len(places)):
         chosen.append(int(gaps.argmax()))
+        # Only points within the largest gap can come closer, which keeps this far below quadratic.
         near = np.array(tree.query_ball_point(places[chosen[-1]], gaps[chosen[-1]] * widest, return_sorted=False))
         gaps[near] = np.minimum(gaps[near], np.linalg.norm(places[near] - places[chosen[-1]], axis=-1) / scales[near])
     return constant(chosen).long()

@@ -1,0 +1,1 @@
+"""What is not mathematics: the cache, chunks of rows, tensors and guards."""

@@ -1,0 +1,96 @@
+"""The one cache: results of functions of the points, under one budget for the whole process."""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+import weakref
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from .guards import refuse_tracing
+from .trees import tensors_in
+
+_Result = TypeVar("_Result")
+
+MOST_BYTES = 1 << 28
+"""It holds the geometry of the largest training sets that an exact model can take, and is small beside their matrix."""
+_BYTES_OF_AN_ENTRY = 1 << 15
+"""Charged for the Python objects of each entry, so that tiny results cannot pile up without end."""
+
+
+class _Ledger:
+    """The size of every entry of every cache, the least recently used first. It keeps no cache alive."""
+
+    def __init__(self) -> None:
+        self.sizes: OrderedDict[tuple[weakref.ref[PointCache], Hashable], int] = OrderedDict()
+        self.total = 0
+        self.lock = threading.Lock()
+
+    def touch(self, cache: PointCache, key: Hashable) -> None:
+        with self.lock, contextlib.suppress(KeyError):  # another thread may just have dropped it
+            self.sizes.move_to_end((cache.reference, key))
+
+    def enter(self, cache: PointCache, key: Hashable, size: int) -> None:
+        with self.lock:
+            self.total += size - self.sizes.pop((cache.reference, key), 0)
+            self.sizes[cache.reference, key] = size
+            while self.total > MOST_BYTES:
+                (reference, oldest), freed = self.sizes.popitem(last=False)
+                self.total -= freed
+                if (holder := reference()) is not None:
+                    holder.entries.pop(oldest, None)
+
+    def empty(self, cache: PointCache) -> None:
+        with self.lock:
+            for key in list(cache.entries):
+                self.total -= self.sizes.pop((cache.reference, key), 0)
+            cache.entries.clear()
+
+
+_LEDGER = _Ledger()
+
+
+class PointCache:
+    """One owner's results. They are looked up by the points' values, so they cannot go stale. Copies start empty.
+
+    Results hold no graph, unless `keeps_graph` is set by an owner that lives for one evaluation only.
+    """
+
+    def __init__(self, capacity_in_old_pickles: int = 0, *, keeps_graph: bool = False) -> None:
+        self.keeps_graph = keeps_graph
+        self.entries: dict[Hashable, tuple[Tensor, Any]] = {}
+        self.version: Hashable = None
+        self.reference = weakref.ref(self)
+
+    def __call__(self, name: Hashable, x: Tensor, compute: Callable[[Tensor], _Result]) -> _Result:
+        refuse_tracing()
+        if x.requires_grad and torch.is_grad_enabled():
+            return compute(x)
+        has_graph = self.keeps_graph and torch.is_grad_enabled()
+        key = name, x.shape, x.dtype, x.device, has_graph, x.detach().sum().item()
+        entry = self.entries.get(key)
+        if entry is not None and torch.equal(entry[0], x):
+            _LEDGER.touch(self, key)
+            return entry[1]
+        with torch.inference_mode(False), torch.set_grad_enabled(has_graph):
+            points = x.detach().clone()
+            result = compute(points)
+        size = _BYTES_OF_AN_ENTRY + sum(tensor.nbytes for tensor in tensors_in([points, result]))
+        if size <= MOST_BYTES // 2:  # a larger one would push out all that is used again
+            self.entries[key] = points, result
+            _LEDGER.enter(self, key, size)
+        return result
+
+    def renew(self, version: Hashable) -> None:
+        """Drop what was made for another version, such as the length-scales of the last training step."""
+        if version != self.version:
+            _LEDGER.empty(self)
+            self.version = version
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PointCache, ()

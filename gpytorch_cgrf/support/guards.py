@@ -1,0 +1,34 @@
+"""Guards against what lies outside the package: missing extras, tracing, and other threads."""
+
+from __future__ import annotations
+
+import importlib
+import threading
+from typing import Any
+
+import torch
+
+GPYTORCH_TURN = threading.RLock()
+"""GPyTorch's settings belong to the whole process, and it switches one each time it evaluates a kernel.
+
+Two threads that overlap there restore it in the wrong order, and leave it switched. So they take turns.
+"""
+
+
+def from_extra(module: str, extra: str, needed_by: str) -> Any:
+    """Import what only an extra installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f'{needed_by} needs {module}, from the extra "{extra}". Run `pip install ".[{extra}]"` in a clone.'
+        ) from error
+
+
+def refuse_tracing() -> None:
+    """For steps that branch on the points' values, which a trace would freeze at those of its example."""
+    if torch.jit.is_tracing() or getattr(torch.compiler, "is_exporting", bool)():
+        raise RuntimeError(
+            "This model branches on its inputs, for example to find the nearby boundary, so torch.jit.trace and "
+            "torch.export cannot record it. Deploy it with torch.save, or with its state_dict, and run it in Python."
+        )
