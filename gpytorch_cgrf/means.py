@@ -19,10 +19,11 @@ from .calculus.operators import Operator
 from .calculus.stencil import Field
 from .calculus.values import call_in_float64, copied
 from .derivatives.covariance import Groups, result_dtype
+from .fast.base import Call
+from .fast.choose import first_answer
 from .kernels.constrained import ConstrainedKernel, constrained_kernels
 from .kernels.lineage import random_twin_of
 from .kernels.operator import as_operators, grouped
-from .kernels.shortcuts import Shortcuts
 from .saving import record
 from .support.chunks import in_row_chunks, rows_at_once
 from .support.rows import Function, as_points, broadcast_shapes, per_row, with_columns
@@ -87,12 +88,12 @@ class ConstrainedMean(_WrapperMean):
 
     def __init__(self, base_mean: Mean, kernel: Kernel) -> None:
         super().__init__(base_mean)
-        found = constrained_kernels(kernel) if isinstance(kernel, nn.Module) else []
-        if not found:
+        kernels = constrained_kernels(kernel) if isinstance(kernel, nn.Module) else []
+        if not kernels:
             raise TypeError(f"ConstrainedMean needs the model's ConstrainedKernel, not {type(kernel).__name__}.")
-        if len({record.identity(k.conditions, k.input_dims) for k in found}) > 1:
+        if len({record.identity(k.conditions, k.input_dims) for k in kernels}) > 1:
             raise ValueError("The kernel holds ConstrainedKernels with different conditions. Pass the one to follow.")
-        self.__dict__["kernel"] = found[0]
+        self.__dict__["kernel"] = kernels[0]
         self.num_tasks: int | None = getattr(base_mean, "num_tasks", None)
         if (planned := len(self.kernel.plans)) > 1:
             if self.num_tasks not in (None, planned):
@@ -134,11 +135,11 @@ class ConstrainedMean(_WrapperMean):
         return {name: value for name, value in super().__getstate__().items() if name != "_derivatives"}
 
     def _require_affordable(self, task: int) -> None:
-        plan = self.kernel.plans[min(task, len(self.kernel.plans) - 1)]
+        plan = self.kernel.plan_of(task)
         if plan.space.width > 3 and not plan.integrals:
             cost = (
                 self.kernel.bound_field(task, self.kernel.blank_row())
-                .mean(lambda own: self._base_field(own, lambda x: x), task)
+                .mean(lambda output: self._base_field(output, lambda x: x), task)
                 .cost
             )
             if cost > MAX_EVALUATIONS:
@@ -150,21 +151,20 @@ class ConstrainedMean(_WrapperMean):
     def _task(self, task: int, x: Tensor, shared: dict[Any, Any]) -> Tensor:
         kernel = self.kernel
         mean = self._mean_of(task)
-        plans = kernel.plans
-        plan = plans[min(task, len(plans) - 1)]
+        plan = kernel.plan_of(task)
         columns = kernel.domain_columns(x.shape[-1])
         is_whole = columns == list(range(x.shape[-1]))
         constant = constant_of(mean, x)
-        if all(type(self._mean_of(own)) is ZeroMean for own in range(self.num_tasks or 1)) and all(
+        if all(type(self._mean_of(output)) is ZeroMean for output in range(self.num_tasks or 1)) and all(
             condition.target_value.is_zero for condition in plan.conditions
         ):
             return per_row(constant, x)
-        if constant is not None and (result := Shortcuts(kernel.base_kernel, plans, x).mean(x, constant)) is not None:
+        if constant is not None and (result := first_answer("mean", Call(kernel, x, x), constant)) is not None:
             return result
         points = plan.snapping(x if is_whole else x[..., columns])
         constrained = kernel.bound_field(task, points, shared)
-        if is_whole or all(constant_of(self._mean_of(own), x) is not None for own in range(self.num_tasks or 1)):
-            field = constrained.mean(lambda own: self._base_field(own, lambda p: p), task)
+        if is_whole or all(constant_of(self._mean_of(output), x) is not None for output in range(self.num_tasks or 1)):
+            field = constrained.mean(lambda output: self._base_field(output, lambda p: p), task)
             # What depends on the point alone is worked out once for all the frames in a chunk.
             widest = max(plan.factor_columns, key=len, default=None)
             cost = field.cost * _COST_OF_AN_EVALUATION
@@ -178,7 +178,7 @@ class ConstrainedMean(_WrapperMean):
             return rows[(None,) * (rank + 2 - rows.dim())].movedim(-2, 0)[..., None, :]
 
         field = constrained.mean(
-            lambda own: self._base_field(own, lambda p: with_columns(as_batches(x.double()), columns, p)), task
+            lambda output: self._base_field(output, lambda p: with_columns(as_batches(x.double()), columns, p)), task
         )
         return field.function(as_batches(points))[..., 0].movedim(0, -1)
 

@@ -52,8 +52,8 @@ def pushforward(outputs: Sequence[Coefficient], x: Tensor, column: int) -> list[
         (pulled,) = torch.autograd.grad(list(live.values()), x, seeds, create_graph=True, allow_unused=True)
         if pulled is not None and pulled.requires_grad:
             pushed = torch.autograd.grad(pulled[..., column].sum(), seeds, create_graph=True, allow_unused=True)
-            found = dict(zip(live, pushed))
-            return [found.get(i) for i in range(len(outputs))]
+            by_input = dict(zip(live, pushed))
+            return [by_input.get(i) for i in range(len(outputs))]
     return [None] * len(outputs)
 
 
@@ -116,8 +116,8 @@ def apply_components(components: Components, function: Function, x: Tensor, has_
     if None in components:
         return apply_coefficients(components[None], lambda p: function(p).movedim(-1, 0), x).movedim(0, -1)
 
-    picked = {i: own for i, own in components.items() if i is not None}
-    is_differentiated = any(any(index) for own in picked.values() for index in own)
+    picked = {i: coefficients for i, coefficients in components.items() if i is not None}
+    is_differentiated = any(any(index) for coefficients in picked.values() for index in coefficients)
     # One evaluation gives all the components.
     with tracking(x) if is_differentiated else contextlib.nullcontext(x) as tracked:
         values = function(tracked)
@@ -126,8 +126,12 @@ def apply_components(components: Components, function: Function, x: Tensor, has_
                 f"Component({max(picked)}) needs a field with values (..., n, tasks) and at least {max(picked) + 1} "
                 f"task(s), but this one has values of shape {tuple(values.shape)}."
             )
-        found = {i: _partials_of(values[..., i], tracked, own) for i, own in picked.items()}
-    terms = [times(picked[i][a], released(value)) for i, own in found.items() for a, value in own.items()]
+        by_component = {i: _partials_of(values[..., i], tracked, coefficients) for i, coefficients in picked.items()}
+    terms = [
+        times(picked[i][a], released(value))
+        for i, derivatives in by_component.items()
+        for a, value in derivatives.items()
+    ]
     return total(terms) if terms else torch.zeros_like(values[..., 0])
 
 
@@ -146,7 +150,7 @@ def outside_inference_mode(function: _Callable) -> _Callable:
 
 def leaves_of(results: Iterable[Any]) -> list[Tensor]:
     """The tensors being trained that some results were computed from, in the order met."""
-    found: dict[int, Tensor] = {}
+    leaves: dict[int, Tensor] = {}
     seen = set()
     for result in results:
         waiting = [result.view_as(result).grad_fn] if isinstance(result, Tensor) and result.requires_grad else []
@@ -156,5 +160,5 @@ def leaves_of(results: Iterable[Any]) -> list[Tensor]:
                 seen.add(node)
                 waiting += [before for before, _ in reversed(node.next_functions)]
                 if hasattr(node, "variable"):
-                    found[id(node.variable)] = node.variable
-    return list(found.values())
+                    leaves[id(node.variable)] = node.variable
+    return list(leaves.values())

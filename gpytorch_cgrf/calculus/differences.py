@@ -63,11 +63,11 @@ class Differentiable:
         wrong = 0.0
         with torch.no_grad(), contextlib.suppress(ValueError):  # it may mean nothing a step away from these rows
             for column, slopes in enumerate(claimed):
-                found = self.difference(function, rows, unit(x.shape[-1], column), _STEP / 5)
+                differenced = self.difference(function, rows, unit(x.shape[-1], column), _STEP / 5)
                 # The function may compute in float32, whose rounding a difference magnifies.
                 rounding = (1e-9 if slopes is None else 2e-3) * values.abs().max() / self._sizes(rows)[column]
-                gaps = (found if slopes is None else found - slopes).abs()
-                wrong = max(wrong, float((gaps > 0.02 * found.abs() + rounding).double().mean()))
+                gaps = (differenced if slopes is None else differenced - slopes).abs()
+                wrong = max(wrong, float((gaps > 0.02 * differenced.abs() + rounding).double().mean()))
         if wrong > 1 / 3 or len(rows.reshape(-1, x.shape[-1]).unique(dim=0)) >= _CHECKED_ROWS:
             self.is_opaque = wrong > 1 / 3
         return wrong > 1 / 3

@@ -18,7 +18,7 @@ from .indices import Columns
 _LEAST_FILLED = 0.75
 _FEWEST_ROWS = 256
 """Below this, looking for repeats costs more than it saves."""
-_FOUND = PointCache()
+_CACHE = PointCache()
 
 
 class Distinct(NamedTuple):
@@ -37,8 +37,8 @@ def distinct(x: Tensor, columns: Columns) -> Distinct:
         return Distinct(rows, rows)
     codes = torch.zeros_like(rows)
     for column in sorted(columns):
-        values, own = x[:, column].unique(return_inverse=True)
-        codes = (codes * len(values) + own).unique(return_inverse=True)[1]
+        values, column_codes = x[:, column].unique(return_inverse=True)
+        codes = (codes * len(values) + column_codes).unique(return_inverse=True)[1]
     firsts = torch.full_like(rows, len(x)).scatter_reduce(0, codes, rows, "amin")
     return Distinct(*firsts[codes].unique(return_inverse=True))
 
@@ -65,7 +65,7 @@ def grid_of(x: Tensor, groups: Sequence[Columns]) -> Grid | None:
     """The finest grid whose blocks are made of whole groups, if the rows fill one without repeats."""
     if x.dim() != 2 or len(groups) < 2 or (x.requires_grad and torch.is_grad_enabled()):
         return None
-    return _FOUND(("grid", tuple(groups)), x, functools.partial(_grid_of, groups=list(groups)))
+    return _CACHE(("grid", tuple(groups)), x, functools.partial(_grid_of, groups=list(groups)))
 
 
 def _grid_of(x: Tensor, groups: list[Columns]) -> Grid | None:
@@ -94,8 +94,8 @@ def repeated_values(x: Tensor, columns: Columns) -> Distinct | None:
     """The values in some columns, if they repeat enough to be worth using."""
     if x.dim() != 2 or len(x) < _FEWEST_ROWS or len(columns) == x.shape[-1] or x.requires_grad:
         return None
-    found = _FOUND(("values", columns), x, functools.partial(distinct, columns=columns))
-    return found if 2 * len(found.examples) <= len(x) else None
+    repeats = _CACHE(("values", columns), x, functools.partial(distinct, columns=columns))
+    return repeats if 2 * len(repeats.examples) <= len(x) else None
 
 
 def once_for_each_value(function: Function, columns: Columns) -> Function:

@@ -101,9 +101,9 @@ class Stage:
 
         def function(x: Tensor) -> Tensor:
             corrections = self.cache("corrections", x, self.corrections) if self.cache else self.corrections(x)
-            own = [c for c in corrections if c.coefficients and c.component is None and not is_flat]
-            values, found = _evaluate(field.function, x, own)
-            evaluated = iter(found)
+            reading_this = [c for c in corrections if c.coefficients and c.component is None and not is_flat]
+            values, at_feet = _evaluate(field.function, x, reading_this)
+            evaluated = iter(at_feet)
             result = values
             for correction in corrections:
                 rows, points, coefficients = correction[:3]
@@ -138,7 +138,7 @@ def _evaluate(function: Function, x: Tensor, corrections: list[Correction]) -> t
     if not corrections:
         return function(x), []
     needs = [(x, [(0,) * x.shape[-1]]), *((c.points, list(c.coefficients)) for c in corrections)]
-    found: list[dict[Index, Tensor]] = [{} for _ in needs]
+    derivatives: list[dict[Index, Tensor]] = [{} for _ in needs]
     for differentiated in (False, True):
         chosen = [k for k, (_, indices) in enumerate(needs) if any(map(any, indices)) == differentiated]
         if chosen:
@@ -146,8 +146,8 @@ def _evaluate(function: Function, x: Tensor, corrections: list[Correction]) -> t
             indices = {index for k in chosen for index in needs[k][1]}
             for index, values in partials(function, torch.cat(points, -2), sorted(indices)).items():
                 for k, part in zip(chosen, values.split([p.shape[-2] for p in points], -1)):
-                    found[k][index] = part
-    return found[0][(0,) * x.shape[-1]], found[1:]
+                    derivatives[k][index] = part
+    return derivatives[0][(0,) * x.shape[-1]], derivatives[1:]
 
 
 class Tap(Node):
@@ -172,10 +172,10 @@ Stencil = list[Tap]
 
 def _compose(stages: Sequence[Stage], x: Tensor) -> list[Correction]:
     """What the stages subtract from u(x). They act on separate columns, so their stencils multiply."""
-    found: list[Correction] = []
+    composed: list[Correction] = []
     for stage in stages:
         new = stage.corrections(x)
-        for old in found:
+        for old in composed:
             for more in stage.corrections(old.points):
                 pick = slice(None) if more.rows is None else more.rows
                 coefficients = Coefficients()
@@ -186,8 +186,8 @@ def _compose(stages: Sequence[Stage], x: Tensor) -> list[Correction]:
                 if more.component is not None or old.component is not None:
                     raise ValueError("A stage that couples components must be the only stage on its columns.")
                 new.append(Correction(rows, more.points, coefficients, (), old.curved | more.curved))
-        found = _merge(found + new)
-    return found
+        composed = _merge(composed + new)
+    return composed
 
 
 def _merge(corrections: list[Correction]) -> list[Correction]:
@@ -243,8 +243,8 @@ def _differentiate(correction: Correction, x: Tensor, indices: Sequence[Index]) 
 
 def taps_of(stages: Sequence[Stage], indices: Sequence[Index], x: Tensor) -> list[Tap]:
     with tracking(x) if any(map(any, indices)) else contextlib.nullcontext(x) as tracked:
-        found = [(c, _differentiate(c, tracked, indices)) for c in _compose(stages, tracked)]
-    return [map_tensors(released, Tap(c.rows, c.points, derivatives, c.component)) for c, derivatives in found]
+        differentiated = [(c, _differentiate(c, tracked, indices)) for c in _compose(stages, tracked)]
+    return [map_tensors(released, Tap(c.rows, c.points, derivatives, c.component)) for c, derivatives in differentiated]
 
 
 def cache_if_fixed(conditions: Sequence[Targeted]) -> PointCache | None:

@@ -34,10 +34,6 @@ def normal_by_column(columns: Sequence[int], normals: Tensor) -> Normal:
     return dict(zip(columns, normals.unbind(-1)))
 
 
-class NeedsCoupling(ValueError):
-    """Only the construction that corrects one order at a time, in all components together, can enforce this."""
-
-
 class Term(NamedTuple):
     """One term of a condition's left-hand side.
 
@@ -56,9 +52,9 @@ class Term(NamedTuple):
 
 
 class Probe(NamedTuple):
-    """What `verify` measures: at each row, the readings L_k u(x_k) must add up to the target."""
+    """What `verify` measures: at each row, the terms L_k u(x_k) must add up to the target."""
 
-    readings: list[tuple[Tensor, Components]]
+    stencil: list[tuple[Tensor, Components]]
     target: Coefficient
     rules: tuple[Rule, Rule] | None = None
     """For an integral, whose rows add up too: two more rules for it, whose errors are nearly uncorrelated."""
@@ -141,7 +137,7 @@ class BaseCondition(Migrated):
         """L at boundary points x, for a condition on one output."""
         components = self.components_at(x, normal)
         if set(components) - {None}:
-            raise NeedsCoupling(f"{self} couples components, which only the default or AnchoredWeights can enforce.")
+            raise ValueError(f"{self} couples components, which only the default or AnchoredWeights can enforce.")
         return components.get(None, {})
 
     def target_at(self, x: Tensor) -> Coefficient:

@@ -170,13 +170,15 @@ class Traction(BaseCondition):
                 'plane="stress" or plane="strain", and put time last.'
             )
         self.material = material
-        self._equations = [_TractionAlong(part, material, i, own) for i, own in enumerate(_split(value, material.dim))]
+        self._equations = [
+            _TractionAlong(part, material, i, component) for i, component in enumerate(_split(value, material.dim))
+        ]
 
     def equations(self) -> Sequence[BaseCondition]:
         return self._equations
 
     def _arguments(self) -> str:
-        return f"{self.part}, value={[own.target_value for own in self._equations]}"
+        return f"{self.part}, value={[equation.target_value for equation in self._equations]}"
 
 
 def _split(value: Any, dim: int) -> list[ValueLike]:

@@ -30,8 +30,8 @@ class DerivativeRule(NamedTuple):
     index_: Index
 
 
-def joined(found: Sequence[DerivativeRule]) -> tuple[Tensor, Tensor]:
-    return torch.cat([rule.points for rule in found]), torch.cat([rule.weights for rule in found])
+def joined(rules: Sequence[DerivativeRule]) -> tuple[Tensor, Tensor]:
+    return torch.cat([rule.points for rule in rules]), torch.cat([rule.weights for rule in rules])
 
 
 class Integral(BaseCondition):
@@ -75,7 +75,7 @@ class Integral(BaseCondition):
         The others get fewer nodes where a stencil turns each into `expansion` base points.
         """
         space = self.space
-        found = []
+        by_region = []
         for fixed in self.part.pieces or [None]:
             closed_axes = [i for i in space.axes if i != fixed and closed(space.columns[i][0])]
             dims = space.width - (fixed is not None)
@@ -92,8 +92,8 @@ class Integral(BaseCondition):
                     index[space.columns[i][0]] = -1
                 else:
                     factors.append(shape.quadrature(count))
-            found.append(DerivativeRule(*tensor_product(factors), tuple(index)))
-        return found
+            by_region.append(DerivativeRule(*tensor_product(factors), tuple(index)))
+        return by_region
 
     def _kernel_nodes(self, dims: int, expansion: float) -> float:
         nodes = _KERNEL_NODES.get(dims, int(2000 ** (1 / dims)))

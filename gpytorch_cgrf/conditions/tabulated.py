@@ -82,7 +82,7 @@ class Tabulated(nn.Module):
 def _distinct(table: Tabulated, rows: Tensor, keys: Tensor) -> Tensor:
     """The places among `rows` that are left when points that coincide, such as a ring's closing vertex, count once."""
     first = cKDTree(keys.numpy()).query_ball_point(keys.numpy(), 1e-9, return_sorted=True)
-    twins = constant([found[0] for found in first]).long()
+    twins = constant([known[0] for known in first]).long()
     values = constant(table.values)[rows]
     clashes = (values - values[twins]).abs() > 1e-9 * values.abs().max()
     if clashes.any():

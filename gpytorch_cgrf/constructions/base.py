@@ -42,7 +42,7 @@ class Problem:
         self.columns = columns
         self.weights = weights
         self.covar = covar
-        self.shapes = [i for i, own in enumerate(space.columns) if own[0] in columns]
+        self.shapes = [i for i, shape_columns in enumerate(space.columns) if shape_columns[0] in columns]
         self.periodic = [p for p in periodic if p.shape_number in self.shapes]
         self.active = [i for i in self.shapes if i in boundary.sides or self.periodic_on(i)]
         """The shapes that have conditions."""

@@ -11,12 +11,15 @@ from torch import Tensor
 
 from ..calculus.indices import Coefficients, unit
 from ..calculus.values import distinct_modules, perturbed
-from ..conditions.base import BaseCondition, NeedsCoupling, Normal, normal_by_column
+from ..conditions.base import BaseCondition, Normal, normal_by_column
 from ..geometry.space import Space
 from ..support.rows import per_row, with_columns
 from ..support.tensors import format_point, seeded
 
 _PROBES = 61
+"""A prime, so that the probes miss the regular places where a coefficient may vanish."""
+_LEAST_SHARE_ACROSS = 0.05
+"""Of a condition's leading coefficients. A layer divides by that share, and amplifies rounding by as much."""
 
 
 def across(coefficients: Coefficients, normal: Normal, order: int, x: Tensor) -> Tensor:
@@ -28,6 +31,19 @@ def across(coefficients: Coefficients, normal: Normal, order: int, x: Tensor) ->
                 coefficient = coefficient * component ** index[column] if index[column] else coefficient
             result = result + coefficient
     return result
+
+
+def probe(space: Space, shape: int, pieces: Tensor, count: int = _PROBES) -> tuple[Tensor, Normal]:
+    """Points spread evenly over pieces of one shape, and at random over the others."""
+    feet, normals = space.shapes[shape].boundary_points(pieces, count)
+    generator = seeded()
+    parts = [feet if i == shape else other.sample(count, generator) for i, other in enumerate(space.shapes)]
+    return torch.cat(parts, -1), normal_by_column(space.columns[shape], normals)
+
+
+def leaves_its_shape(coefficients: Coefficients, normal: Normal) -> bool:
+    """Whether it differentiates along a column that the normal does not lie in, as u_t does on a wall."""
+    return any(order and column not in normal for index in coefficients for column, order in enumerate(index))
 
 
 class Side(NamedTuple):
@@ -67,11 +83,7 @@ class Boundary:
         return self.sides[shape].held.any(0).nonzero()[:, 0].tolist() if shape in self.sides else []
 
     def probe(self, shape: int, pieces: Tensor, count: int = _PROBES) -> tuple[Tensor, Normal]:
-        """Points spread evenly over pieces of one shape, and at random over the others."""
-        feet, normals = self.space.shapes[shape].boundary_points(pieces, count)
-        generator = seeded()
-        parts = [feet if i == shape else other.sample(count, generator) for i, other in enumerate(self.space.shapes)]
-        return torch.cat(parts, -1), normal_by_column(self.space.columns[shape], normals)
+        return probe(self.space, shape, pieces, count)
 
     def _checked_order(self, condition: BaseCondition, shape: int) -> int:
         x, normal = self.probe(shape, condition.part.pieces[shape])
@@ -81,7 +93,7 @@ class Boundary:
             raise ValueError(f"The coefficients of {condition} must give one finite value for each point of its part.")
         if not values or not torch.stack(values).any(0).all():
             raise ValueError(f"The operator of {condition} is zero on its part (a = b = 0). Give it a non-zero term.")
-        if any(order and column not in normal for index in coefficients for column, order in enumerate(index)):
+        if leaves_its_shape(coefficients, normal):
             raise tangential(condition)
         return max(map(sum, coefficients))
 
@@ -91,9 +103,9 @@ class Boundary:
         with perturbed(distinct_modules(condition.sources())):
             for shape, pieces in condition.part.pieces.items():
                 x, normal = self.probe(shape, pieces)
-                own = self.space.columns[shape]
+                columns = self.space.columns[shape]
                 here = condition.coefficients_at(x, normal)
-                moved = condition.coefficients_at(with_columns(x.roll(1, 0), own, x[:, own]), normal)
+                moved = condition.coefficients_at(with_columns(x.roll(1, 0), columns, x[:, columns]), normal)
                 if not all(torch.allclose(per_row(c, x), per_row(moved[a], x), 1e-13, 0) for a, c in here.items()):
                     return True
         return False
@@ -104,21 +116,30 @@ class Boundary:
             values = [c for probe in probes for c in condition.coefficients_at(*probe).values()]
         return any(isinstance(value, Tensor) and value.requires_grad for value in values)
 
+    def _leading(self, shape: int, k: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Probes, and the size of condition k's leading coefficients there: across the boundary, and in all."""
+        condition, order = self.conditions[k], self.orders[k]
+        pieces = condition.part.pieces[shape]
+        x, normal = self.probe(shape, pieces, max(256, min(4 * len(pieces), 4096)))
+        coefficients = condition.coefficients_at(x, normal)
+        size = torch.stack([per_row(c, x) for a, c in coefficients.items() if sum(a) == order]).norm(dim=0)
+        return x, across(coefficients, normal, order, x).abs(), size
+
+    def is_tangential(self, shape: int, k: int) -> bool:
+        if not self.orders[k]:
+            return False
+        _, crossing, size = self._leading(shape, k)
+        return bool((crossing < _LEAST_SHARE_ACROSS * size).any())
+
     def require_transversal(self, shape: int) -> None:
         """A layer divides by each operator's leading coefficient across the boundary."""
         for k in self.on(shape):
-            condition = self.conditions[k]
-            order = self.orders[k]
-            pieces = condition.part.pieces[shape]
-            x, normal = self.probe(shape, pieces, max(256, min(4 * len(pieces), 4096)))
-            coefficients = condition.coefficients_at(x, normal)
-            leading = across(coefficients, normal, order, x).abs()
-            size = torch.stack([per_row(c, x) for a, c in coefficients.items() if sum(a) == order]).norm(dim=0)
-            if (leading < 0.05 * size).any():
-                raise tangential(condition)
+            x, crossing, size = self._leading(shape, k)
+            if (crossing < _LEAST_SHARE_ACROSS * size).any():
+                raise tangential(self.conditions[k])
             if not (size > 0).all():
                 raise ValueError(
-                    f"The leading coefficient of {condition} is zero at {format_point(x[size.argmin()])}. "
+                    f"The leading coefficient of {self.conditions[k]} is zero at {format_point(x[size.argmin()])}. "
                     "Keep it non-zero, or give that stretch a condition of its own."
                 )
 
@@ -154,7 +175,7 @@ class Boundary:
 
 
 def tangential(condition: BaseCondition) -> ValueError:
-    return NeedsCoupling(
+    return ValueError(
         f"{condition} differentiates along its part and hardly or not at all across it. Such a tangential condition "
         "cannot be enforced. Reformulate it as the paper does in its example on such constraints: a known "
         "derivative along an edge fixes u there up to a constant, so impose those values with Dirichlet."

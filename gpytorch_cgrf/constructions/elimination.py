@@ -22,13 +22,13 @@ class _Eliminated(BaseCondition):
     def __init__(self, condition: BaseCondition, other: BaseCondition) -> None:
         self.pair = (condition, other)
         super().__init__(condition.part, task=condition.task)
-        if not all(own.target_value.is_zero for own in self.pair):
+        if not all(member.target_value.is_zero for member in self.pair):
             self.target_value = Value(self._target, condition.target_value.role)
 
     def _parts(self, x: Tensor) -> tuple[Tensor, Coefficient]:
         """The multiple, and what is left of the coefficient of u. Neither depends on the normal's direction."""
         normal = {self.space.columns[next(iter(self.part.pieces))][0]: 1.0}
-        first, second = (own.coefficients_at(x, normal) for own in self.pair)
+        first, second = (member.coefficients_at(x, normal) for member in self.pair)
         multiple = across(first, normal, 1, x) / across(second, normal, 1, x)
         zero = (0,) * x.shape[-1]
         return multiple, first.get(zero, 0.0) - multiple * second.get(zero, 0.0)
@@ -40,7 +40,7 @@ class _Eliminated(BaseCondition):
         return [Term(self._parts(x)[1])]
 
     def sources(self) -> Iterator[Any]:
-        return (source for own in self.pair for source in own.sources())
+        return (source for member in self.pair for source in member.sources())
 
     def __repr__(self) -> str:
         return f"{self.pair[0]} with {self.pair[1]}"
@@ -48,23 +48,23 @@ class _Eliminated(BaseCondition):
 
 def by_order(conditions: Sequence[BaseCondition], left_alone: Sequence[int] = ()) -> list[BaseCondition]:
     """Equivalent conditions, with one of each such pair made a Dirichlet condition. Some shapes may be left alone."""
-    found = list(conditions)
-    fluxes = [k for k, c in enumerate(found) if type(c) in (Neumann, Robin) and c.projection is None]
+    equivalent = list(conditions)
+    fluxes = [k for k, c in enumerate(equivalent) if type(c) in (Neumann, Robin) and c.projection is None]
     by_part: dict[Hashable, list[int]] = {}
     for k in fluxes:
-        if not set(found[k].part.pieces) <= set(left_alone):
-            pieces = tuple((i, own.numpy().tobytes()) for i, own in found[k].part.pieces.items())
+        if not set(equivalent[k].part.pieces) <= set(left_alone):
+            pieces = tuple((i, ends.numpy().tobytes()) for i, ends in equivalent[k].part.pieces.items())
             by_part.setdefault(pieces, []).append(k)
     for k, m in (pair for pair in by_part.values() if len(pair) == 2):
-        if type(found[k]) is Neumann:  # a flux that is kept holds to its own rounding, and not to the value's
+        if type(equivalent[k]) is Neumann:  # a flux that is kept holds to its own rounding, and not to the value's
             k, m = m, k
-        eliminated = _Eliminated(found[k], found[m])
+        eliminated = _Eliminated(equivalent[k], equivalent[m])
         x = eliminated.part.sample_with_normals(32, seeded())[0]
         level = per_row(eliminated.terms(x, {})[0].coefficient, x)
         if (
             level.isfinite().all()
             and level.abs().min() > 0
-            and across(found[k].coefficients_at(x, {0: 1.0}), {0: 1.0}, 1, x).all()
+            and across(equivalent[k].coefficients_at(x, {0: 1.0}), {0: 1.0}, 1, x).all()
         ):
-            found[k] = eliminated
-    return found
+            equivalent[k] = eliminated
+    return equivalent

@@ -11,7 +11,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..calculus.autodiff import partials
 from ..calculus.indices import Index
 from ..calculus.stencil import Field
 from ..derivatives.function import CovarianceFunction, Derivatives, FeatureRequest, filled
@@ -38,19 +37,10 @@ def minus_product(full: Tensor, first: Tensor, second: Tensor) -> Tensor:
     return full + (-first) @ second.mT
 
 
-def cardinal(bumps: Sequence[Field], responses: Tensor, x: Tensor, index: Index) -> Tensor:
-    """D^index of the mixes of some functions that each give one functional 1 and the others 0, (..., n, functionals).
-
-    `responses` holds each function's functionals, (..., functions, functionals).
-    """
-    values = side_by_side([partials(bump.function, x, [index])[index][..., None] for bump in bumps])
-    return values @ torch.linalg.inv(responses).mT
-
-
 class Functionals:
-    """The xi, bound to the covariance function `own` that their weights come from."""
+    """The xi, bound to the covariance function `covar` that their weights come from."""
 
-    own: CovarianceFunction
+    covar: CovarianceFunction
     has_antiderivatives = False
     """Whether the weights can be integrated in closed form wherever the kernel can."""
     goes_first = False
@@ -65,10 +55,10 @@ class Functionals:
         return columns
 
     def weights(self, x: Tensor, index: Index, covariances: Tensor) -> Tensor:
-        """D^a w(x), (..., n, q), given Cov(D^a u(x), xi) under `own`."""
+        """D^a w(x), (..., n, q), given Cov(D^a u(x), xi) under `covar`."""
         raise NotImplementedError
 
-    def own_gram(self) -> Tensor:
+    def self_gram(self) -> Tensor:
         raise NotImplementedError
 
     def remove_from(self, field: Field, with_targets: bool, draw: FeatureRequest | None = None) -> Field:
@@ -80,7 +70,7 @@ class Functionals:
         zero = (0,) * width
 
         def function(x: Tensor) -> Tensor:
-            covariances = self.covariances(self.own, self.own.encode(x, [zero]), x.shape[-2], [zero])[zero]
+            covariances = self.covariances(self.covar, self.covar.encode(x, [zero]), x.shape[-2], [zero])[zero]
             return field.function(x) + torch.einsum("...nq,...q->...n", self.weights(x, zero, covariances), missing)
 
         return Field(lambda x: in_row_chunks(function, x, _COST_OF_A_ROW), frozenset(range(width)), field.cost)
@@ -112,7 +102,7 @@ class Functionals:
 
     def factors(self, x: Tensor, index: Index, covariances: Tensor) -> Factors:
         weights = self.weights(x, index, covariances)
-        half = covariances - 0.5 * weights @ self.own_gram()
+        half = covariances - 0.5 * weights @ self.self_gram()
         return side_by_side([weights, half]), side_by_side([half, weights])
 
 
@@ -137,15 +127,15 @@ class LowRank(CovarianceFunction):
         mine = self.sides[right]
         theirs = self.sides[not right]
         if mine is not None and mine is theirs:
-            found = mine.covariances(self.inner, encoding, n, indices)
-            return encoding, {a: mine.factors(x, a, found[a]) for a in indices}
+            with_functionals = mine.covariances(self.inner, encoding, n, indices)
+            return encoding, {a: mine.factors(x, a, with_functionals[a]) for a in indices}
 
         # Between tasks the covariance loses w1 v2' + (v1 - w1 M) w2'.
         weights = {}
         across = {}
         if mine is not None:
-            found = mine.covariances(mine.own, mine.own.encode(x, indices), n, indices)
-            weights = {a: mine.weights(x, a, found[a]) for a in indices}
+            with_functionals = mine.covariances(mine.covar, mine.covar.encode(x, indices), n, indices)
+            weights = {a: mine.weights(x, a, with_functionals[a]) for a in indices}
         if theirs is not None:
             across = theirs.covariances(self.inner, encoding, n, indices, right)
         if mine is not None and theirs is not None and not right:

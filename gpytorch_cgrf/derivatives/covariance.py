@@ -78,13 +78,13 @@ class OutputCovariance:
             return evaluate(self.covars[0, 0], left, right)
 
         def block(first: _Output, second: _Output) -> Tensor:
-            found: dict[tuple[int, int], Tensor] = {}
+            blocks: dict[tuple[int, int], Tensor] = {}
             for (s, a), (t, b) in itertools.product(first.items(), second.items()):
-                if first is second and (t, s) in found:
-                    found[s, t] = found[t, s] if diag else found[t, s].mT
+                if first is second and (t, s) in blocks:
+                    blocks[s, t] = blocks[t, s] if diag else blocks[t, s].mT
                 else:
-                    found[s, t] = evaluate(self.covars[s, t], a, None if first is second and s == t else b)
-            return total(found.values())
+                    blocks[s, t] = evaluate(self.covars[s, t], a, None if first is second and s == t else b)
+            return total(blocks.values())
 
         lefts = self._outputs_of(left)
         rights = lefts if right is None else self._outputs_of(right)

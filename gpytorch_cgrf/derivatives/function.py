@@ -249,7 +249,7 @@ class ProductCovariance(_Composite):
         def contracted(left: Coefficients, right: Coefficients) -> Tensor:
             zero = (0,) * len(next(iter(left)))
             return functools.reduce(
-                times, (own(zero, zero) for own in derivatives_of[1:]), first.contracted(left, right)
+                times, (of_factor(zero, zero) for of_factor in derivatives_of[1:]), first.contracted(left, right)
             )
 
         return WithContraction(result, contracted)

@@ -115,16 +115,18 @@ class Radial(CovarianceFunction):
                 1: [(along, other_level), (level, against), (between, 1)],
                 2: [(along, against)],
             }
-            products = {m: [times(*pair) for pair in own if not any(map(_is_zero, pair))] for m, own in terms.items()}
-            return profile({m: total(own) for m, own in products.items() if own})
+            products = {
+                m: [times(*pair) for pair in summands if not any(map(_is_zero, pair))] for m, summands in terms.items()
+            }
+            return profile({m: total(summands) for m, summands in products.items() if summands})
 
         return WithContraction(entry, contracted) if len(self.dims) > 1 else entry
 
     def _parts(self, coefficients: Coefficients, axis: int) -> tuple[Any, dict[int, Any]]:
         """The coefficient of u, and those of its scaled slopes by position, shaped to broadcast over a matrix."""
-        found = {a: c.unsqueeze(axis) if isinstance(c, Tensor) and c.dim() else c for a, c in coefficients.items()}
-        slopes = {i: times(c, self.scales[i]) for i, dim in enumerate(self.dims) for a, c in found.items() if a[dim]}
-        return total(c for a, c in found.items() if not any(a)), slopes
+        shaped = {a: c.unsqueeze(axis) if isinstance(c, Tensor) and c.dim() else c for a, c in coefficients.items()}
+        slopes = {i: times(c, self.scales[i]) for i, dim in enumerate(self.dims) for a, c in shaped.items() if a[dim]}
+        return total(c for a, c in shaped.items() if not any(a)), slopes
 
     def value_and_fall(self, squared: Tensor, out: Tensor) -> Tensor:
         """Writes k(s) to `out`, and returns -psi_1(s). Without a graph."""

@@ -45,10 +45,13 @@ class Rows(NamedTuple):
         return cls(x, {(0,) * x.shape[-1]: 1.0})
 
     def sliced(self, span: slice) -> Rows:
-        def own(coefficients: Coefficients) -> Coefficients:
+        def sliced(coefficients: Coefficients) -> Coefficients:
             return {a: c[..., span] if isinstance(c, Tensor) and c.dim() else c for a, c in coefficients.items()}
 
-        return Rows.of(self.x[..., span, :], {component: own(found) for component, found in self.components.items()})
+        return Rows.of(
+            self.x[..., span, :],
+            {component: sliced(coefficients) for component, coefficients in self.components.items()},
+        )
 
 
 class _Tile(Node):

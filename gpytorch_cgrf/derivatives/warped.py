@@ -50,10 +50,10 @@ class Warped(CovarianceFunction):
 
     def _chain_rule(self, x: Tensor, index: Index) -> Coefficients:
         """Faà di Bruno's formula: D^index [f(phi)] = sum_b c_b (D^b f)(phi)."""
-        own = tuple(index[dim] for dim in self.dims)
-        jet = self.jet(x[..., self.dims], [share for _, share, _ in leibniz(own) if any(share)]) if any(own) else {}
+        local = tuple(index[dim] for dim in self.dims)
+        jet = self.jet(x[..., self.dims], [share for _, share, _ in leibniz(local) if any(share)]) if any(local) else {}
         result = Coefficients()
-        for blocks in _partitions(own):
+        for blocks in _partitions(local):
             for outputs in itertools.product(range(self.outputs), repeat=len(blocks)):
                 factors = (jet[block][..., k] for block, k in zip(blocks, outputs))
                 accumulate(result, counted(self.outputs, outputs), functools.reduce(times, factors, 1.0))
@@ -71,8 +71,8 @@ def _partitions(index: Index) -> list[tuple[Index, ...]]:
         return [()]
     lower, column = lowered(index)
     step = unit(len(index), column)
-    found = []
+    partitions = []
     for blocks in _partitions(lower):
-        found.append((*blocks, step))
-        found += [(*blocks[:k], plus(block, step), *blocks[k + 1 :]) for k, block in enumerate(blocks)]
-    return found
+        partitions.append((*blocks, step))
+        partitions += [(*blocks[:k], plus(block, step), *blocks[k + 1 :]) for k, block in enumerate(blocks)]
+    return partitions

@@ -108,9 +108,9 @@ def sample(shape: Charted, pieces: Tensor, count: int, generator: torch.Generato
     kept = pieces.new_zeros(0, 2, shape.dim)
     while len(kept) < count:
         draws = uniform(generator, 2 * count + 64, shape.dim + 1)
-        found = _patches(shape, pieces[(draws[:, 0] * len(pieces)).long()], draws[:, 2:], 1.0)
-        pairs = torch.stack([found.points, found.normals], 1)
-        kept = torch.cat([kept, pairs[draws[:, 1] * ceiling < found.areas]])
+        patches = _patches(shape, pieces[(draws[:, 0] * len(pieces)).long()], draws[:, 2:], 1.0)
+        pairs = torch.stack([patches.points, patches.normals], 1)
+        kept = torch.cat([kept, pairs[draws[:, 1] * ceiling < patches.areas]])
     return kept[:count, 0], kept[:count, 1]
 
 
@@ -124,26 +124,26 @@ def reach_of(points: Tensor, normals: Tensor) -> float:
 def require_consistent(shape: Charted) -> None:
     """`verify` trusts a shape's own normals and integrals, so a slip in them must be caught here."""
     count = 4096
-    found = lattice(shape, shape.boundary, count)
-    feet, _ = shape.project(shape.boundary.repeat_interleave(count, 0), found.points)
+    grid = lattice(shape, shape.boundary, count)
+    feet, _ = shape.project(shape.boundary.repeat_interleave(count, 0), grid.points)
     margin = 1e-12 * shape.size + 100 * shape.tolerance
-    leaning = (found.normals[:, None, :] @ found.tangents)[:, 0].abs() > 1e-8 * found.tangents.norm(dim=-2)
-    is_unit = (found.normals.norm(dim=-1) - 1).abs() < 1e-10
+    leaning = (grid.normals[:, None, :] @ grid.tangents)[:, 0].abs() > 1e-8 * grid.tangents.norm(dim=-2)
+    is_unit = (grid.normals.norm(dim=-1) - 1).abs() < 1e-10
     faults = {
-        "project moves a point of the chart": ~((feet - found.points).norm(dim=-1) <= margin),
+        "project moves a point of the chart": ~((feet - grid.points).norm(dim=-1) <= margin),
         "project's normal is not a unit vector at right angles to the chart": leaning.any(-1) | ~is_unit,
-        "the chart leaves the bounds": (
-            (found.points - found.points.clamp(shape.lower, shape.upper)).abs() > margin
-        ).any(-1),
+        "the chart leaves the bounds": ((grid.points - grid.points.clamp(shape.lower, shape.upper)).abs() > margin).any(
+            -1
+        ),
     }
     for fault, rows in faults.items():
         if rows.any():
             raise ValueError(
-                f"{type(shape).__name__} is inconsistent: {fault}, at {format_point(found.points[rows][0])}."
+                f"{type(shape).__name__} is inconsistent: {fault}, at {format_point(grid.points[rows][0])}."
             )
 
     hub = (shape.lower + shape.upper) / 2
-    enclosed = float(((found.points - hub) * found.normals).sum(-1) @ found.areas) / shape.dim
+    enclosed = float(((grid.points - hub) * grid.normals).sum(-1) @ grid.areas) / shape.dim
     hits = int(shape.contains(shape.lower + (shape.upper - shape.lower) * sobol(8 * count, shape.dim), 0.0).sum())
     cell = float((shape.upper - shape.lower).prod()) / (8 * count)
     if not abs(enclosed / cell - hits) <= 0.02 * hits + 4 * math.sqrt(hits + 1):

@@ -85,7 +85,9 @@ class Domain(Migrated):
         return self.space.cast(self.space.sample(n, generator), dtype)
 
     def make_part(self, pieces: dict[int, Tensor], name: str) -> Part:
-        return Part(self.space, {self.shape_numbers[i]: own for i, own in pieces.items()}, f"{self._name}.{name}")
+        return Part(
+            self.space, {self.shape_numbers[i]: of_shape for i, of_shape in pieces.items()}, f"{self._name}.{name}"
+        )
 
     def placed(self, space: Space, first: int) -> Domain:
         """This domain as a factor of a larger space, from shape number `first` on."""
@@ -136,12 +138,12 @@ class Part(Migrated):
         space = self.space
         points = space.sample(count, generator)
         normals = torch.zeros_like(points)
-        shares = constant([space.shapes[i].measure(own) for i, own in self.pieces.items()]).cumsum(0)
+        shares = constant([space.shapes[i].measure(pieces) for i, pieces in self.pieces.items()]).cumsum(0)
         choice = torch.searchsorted(shares, uniform(generator, count) * shares[-1])
-        for k, (i, own) in enumerate(self.pieces.items()):
+        for k, (i, of_shape) in enumerate(self.pieces.items()):
             rows = (choice == k).nonzero()
             where = (rows, rows.new_tensor(space.columns[i]))
-            points[where], normals[where] = space.shapes[i].sample_boundary(own, len(rows), generator)
+            points[where], normals[where] = space.shapes[i].sample_boundary(of_shape, len(rows), generator)
         return points, normals
 
     def normal(self, x: Tensor) -> Tensor:
@@ -157,9 +159,9 @@ class Part(Migrated):
         flat = x.reshape(-1, x.shape[-1])
         feet = []
         normals = []
-        for i, own in self.pieces.items():
+        for i, pieces in self.pieces.items():
             columns = torch.tensor(self.space.columns[i], device=x.device)
-            foot, normal = self.space.shapes[i].nearest(own, flat[:, columns])
+            foot, normal = self.space.shapes[i].nearest(pieces, flat[:, columns])
             feet.append(flat.index_copy(1, columns, foot))
             normals.append(torch.zeros_like(flat).index_copy(1, columns, normal))
         best = (torch.stack(feet) - flat).square().sum(-1).argmin(0), torch.arange(len(flat), device=x.device)
@@ -187,15 +189,17 @@ class Part(Migrated):
                 )
             return answers
 
-        found = {i: self.space.shapes[i].select(own, functools.partial(on_shape, i)) for i, own in self.pieces.items()}
-        found = {i: own for i, own in found.items() if len(own)}
-        if not found:
+        chosen = {
+            i: self.space.shapes[i].select(pieces, functools.partial(on_shape, i)) for i, pieces in self.pieces.items()
+        }
+        chosen = {i: pieces for i, pieces in chosen.items() if len(pieces)}
+        if not chosen:
             raise ValueError(f"The predicate is true nowhere on {self}. It is asked at the centres of edges and faces.")
-        return Part(self.space, found, f"{self}.where({getattr(predicate, '__name__', 'predicate')})")
+        return Part(self.space, chosen, f"{self}.where({getattr(predicate, '__name__', 'predicate')})")
 
     def split(self) -> list[Part]:
         """One part for each face, edge or smooth arc."""
-        return [Part(self.space, {i: row[None]}, self._name) for i, own in self.pieces.items() for row in own]
+        return [Part(self.space, {i: row[None]}, self._name) for i, pieces in self.pieces.items() for row in pieces]
 
     def __or__(self, other: Part) -> Part:
         if not isinstance(other, Part) or not other.pieces:
@@ -203,8 +207,8 @@ class Part(Migrated):
         if not self.space.same_as(other.space):
             raise ValueError(f"{self} and {other} belong to different domains. Take both from the same one.")
         pieces = dict(self.pieces)
-        for i, own in other.pieces.items():
-            pieces[i] = torch.cat([pieces[i], own]) if i in pieces else own
+        for i, added in other.pieces.items():
+            pieces[i] = torch.cat([pieces[i], added]) if i in pieces else added
         return Part(self.space, pieces, f"{self} | {other}")
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Part:

@@ -51,13 +51,13 @@ class _AlongLines(Projection):
 
     def _placed(self, x: Tensor, part: Part) -> tuple[Tensor, Tensor]:
         """The vector in the input's columns, and a mask of those that it covers."""
-        own = [c for i in part.pieces for c in part.space.columns[i]]
-        columns = list(range(x.shape[-1])) if len(self.vector) == x.shape[-1] else own
+        of_part = [c for i in part.pieces for c in part.space.columns[i]]
+        columns = list(range(x.shape[-1])) if len(self.vector) == x.shape[-1] else of_part
         if len(self.vector) != len(columns):
             raise ValueError(f"{self} has {len(self.vector)} components, but {part} lies in {x.shape[-1]} dimensions.")
         vector, mask = x.new_zeros(2, x.shape[-1])
         vector[columns] = x.new_tensor(self.vector)
-        mask[columns if next(iter(part.pieces)) in part.space.axes else own] = 1
+        mask[columns if next(iter(part.pieces)) in part.space.axes else of_part] = 1
         return vector, mask
 
     def _origins(self, x: Tensor, part: Part) -> Tensor:

@@ -29,8 +29,8 @@ class BallSearch:
         rows = cKDTree(constant(x).numpy(), balanced_tree=False)
         keys = []
         for tree, pieces, radius in self.trees:
-            found = rows.sparse_distance_matrix(tree, radius, output_type="ndarray")
-            keys.append(found["i"] * self.count + pieces[found["j"]])
+            close = rows.sparse_distance_matrix(tree, radius, output_type="ndarray")
+            keys.append(close["i"] * self.count + pieces[close["j"]])
         pairs = torch.from_numpy(np.unique(np.concatenate(keys))).to(x.device)
         return pairs // self.count, pairs % self.count
 
@@ -44,9 +44,9 @@ def nearest_candidates(x: Tensor, centres: Tensor, radius: float) -> Iterator[tu
         count = min(count, len(centres))
         unsure = []
         for rows in chunks(waiting, count):
-            distances, found = map(torch.from_numpy, tree.query(x[rows].numpy(), range(1, count + 1)))
+            distances, neighbours = map(torch.from_numpy, tree.query(x[rows].numpy(), range(1, count + 1)))
             sure = (distances[:, -1] > distances[:, 0] + radius) | (count == len(centres))
-            yield rows[sure], found[sure]
+            yield rows[sure], neighbours[sure]
             unsure.append(rows[~sure])
         waiting = torch.cat(unsure)
         count *= 4

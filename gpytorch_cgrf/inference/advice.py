@@ -28,8 +28,8 @@ _DETOUR = 3.0
 
 def advice_for(parts: ModelParts, kernel: ConstrainedKernel) -> tuple[str, ...]:
     x = parts.train_inputs[0].detach().flatten(0, -2)[:, : parts.width] if parts.train_inputs else None
-    found = [] if x is None else [_outside(kernel, x), _too_short(kernel, x)]
-    return tuple(filter(None, [*found, _across_a_gap(kernel, kernel.blank_row() if x is None else x[:1])]))
+    advice = [] if x is None else [_outside(kernel, x), _too_short(kernel, x)]
+    return tuple(filter(None, [*advice, _across_a_gap(kernel, kernel.blank_row() if x is None else x[:1])]))
 
 
 def _correlations(kernel: Kernel, first: Tensor, second: Tensor) -> Tensor:
@@ -88,8 +88,8 @@ def _across_a_gap(kernel: ConstrainedKernel, template: Tensor) -> str | None:
         pairs = None if plane is None else _facing_shores(plane.outline)
         if pairs is None or not len(pairs[0]):
             continue
-        own = [columns[c] for c in space.columns[i]]
-        first, second, farther = (with_columns(base.expand(len(p), -1), own, p.to(base)) for p in pairs)
+        shape_columns = [columns[c] for c in space.columns[i]]
+        first, second, farther = (with_columns(base.expand(len(p), -1), shape_columns, p.to(base)) for p in pairs)
         across = _correlations(kernel, first, second).minimum(_correlations(kernel.base_kernel, first, second))
         excess = across - _correlations(kernel.base_kernel, first, farther)
         if excess.max() > 0.4:
@@ -108,7 +108,7 @@ def _facing_shores(outline: Outline) -> tuple[Tensor, Tensor, Tensor]:
     spacing = sum(ring.length for ring in rings) / _SHORE_POINTS
     counts = [round(ring.length / spacing) for ring in rings]
     places = [ring.length * midpoints(count) for ring, count in zip(rings, counts)]
-    points, normals = (torch.cat(own) for own in zip(*(ring.at(p)[:2] for ring, p in zip(rings, places))))
+    points, normals = (torch.cat(of_rings) for of_rings in zip(*(ring.at(p)[:2] for ring, p in zip(rings, places))))
     ring_of = torch.repeat_interleave(constant(counts).long())
     if not len(points):
         return points, points, points

@@ -34,13 +34,13 @@ class Measurement(NamedTuple):
 
 def probes_of(conditions: Sequence[BaseCondition]) -> list[list[Probe]]:
     """Those of each condition. With very many conditions, each keeps only some of its points."""
-    found = [list(condition.probes()) for condition in conditions]
-    kept = max(_LEAST_A_PROBE, _MOST_ROWS // max(1, sum(map(len, found))))
-    return [[_thinned(p, kept) if c.is_pointwise else p for p in own] for c, own in zip(conditions, found)]
+    by_condition = [list(condition.probes()) for condition in conditions]
+    kept = max(_LEAST_A_PROBE, _MOST_ROWS // max(1, sum(map(len, by_condition))))
+    return [[_thinned(p, kept) if c.is_pointwise else p for p in probes] for c, probes in zip(conditions, by_condition)]
 
 
 def _thinned(probe: Probe, count: int) -> Probe:
-    ((x, components),) = probe.readings
+    ((x, components),) = probe.stencil
     span = slice(None, None, max(1, len(x) // count))
     rows = Rows.of(x, components).sliced(span)
     return Probe([(rows.x, rows.components)], per_row(probe.target, x)[..., span])
@@ -48,43 +48,45 @@ def _thinned(probe: Probe, count: int) -> Probe:
 
 def measure_all(probes: Sequence[Probe], reader: Reader) -> dict[int, Measurement]:
     """By `id`. Each call on the model has a cost for every condition, so probes of one form are measured together."""
-    found = {}
+    measurements = {}
     alike: dict[Hashable, list[tuple[Probe, Rows]]] = {}
     for probe in probes:
-        readings = [reader.rows(x, components) for x, components in probe.readings]
+        terms = [reader.rows(x, components) for x, components in probe.stencil]
         if probe.rules is not None:
-            found[id(probe)] = _of_integral(probe, probe.rules, reader)
-        elif len(readings) > 1:
-            found[id(probe)] = _of_sum(readings, reader)
+            measurements[id(probe)] = _of_integral(probe, probe.rules, reader)
+        elif len(terms) > 1:
+            measurements[id(probe)] = _of_sum(terms, reader)
         else:
-            form = tuple((component, *own) for component, own in readings[0].components.items())
-            alike.setdefault(form, []).append((probe, readings[0]))
+            form = tuple((component, *coefficients) for component, coefficients in terms[0].components.items())
+            alike.setdefault(form, []).append((probe, terms[0]))
     for group in alike.values():
         whole = _joined([rows for _, rows in group])
         runs = spans(len(whole.x), rows_at_once(COST_OF_THE_PRIOR))
         moments = [_of_sum([whole.sliced(span)], reader)[:3] for span in runs]
-        parts = (torch.cat(own, -2).split([len(rows.x) for _, rows in group], -2) for own in zip(*moments))
+        parts = (torch.cat(moment, -2).split([len(rows.x) for _, rows in group], -2) for moment in zip(*moments))
         for (probe, rows), mean, variance, base in zip(group, *parts):
-            found[id(probe)] = Measurement(mean, variance, base, rows)
-    return found
+            measurements[id(probe)] = Measurement(mean, variance, base, rows)
+    return measurements
 
 
-def _joined(found: Sequence[Rows]) -> Rows:
+def _joined(parts: Sequence[Rows]) -> Rows:
     components: Components = {
-        component: {a: torch.cat([per_row(rows.components[component][a], rows.x) for rows in found], -1) for a in own}
-        for component, own in found[0].components.items()
+        component: {
+            a: torch.cat([per_row(rows.components[component][a], rows.x) for rows in parts], -1) for a in coefficients
+        }
+        for component, coefficients in parts[0].components.items()
     }
-    return Rows.of(torch.cat([rows.x for rows in found]), components)
+    return Rows.of(torch.cat([rows.x for rows in parts]), components)
 
 
-def _of_sum(readings: Sequence[Rows], reader: Reader) -> Measurement:
-    pairs = [(readings[0], None)] if len(readings) == 1 else itertools.product(readings, repeat=2)
+def _of_sum(terms: Sequence[Rows], reader: Reader) -> Measurement:
+    pairs = [(terms[0], None)] if len(terms) == 1 else itertools.product(terms, repeat=2)
     variance = total(reader.covariance(left, right) for left, right in pairs).abs()
-    return Measurement(total(map(reader.mean, readings)), variance, reader.base_variance(readings[0]), readings[0])
+    return Measurement(total(map(reader.mean, terms)), variance, reader.base_variance(terms[0]), terms[0])
 
 
 def _of_integral(probe: Probe, rules: tuple[Rule, Rule], reader: Reader) -> Measurement:
-    ((points, components),) = probe.readings
+    ((points, components),) = probe.stencil
     (weights,) = components[None].values()
     pieces = zip(chunks(points, COST_OF_THE_PRIOR), chunks(per_row(weights, points), COST_OF_THE_PRIOR))
     mean = total(reader.mean(reader.values(*chunk)).sum(-2, keepdim=True) for chunk in pieces)

@@ -50,13 +50,14 @@ def output_residuals(
     if parts.operator_kernel is not None:
         x = tag(x, list(map(type, parts.operator_kernel.operators)).index(Identity))
     means = torch.cat([_means_of(parts.model(chunk)) for chunk in chunks(x, _COST_OF_A_ROW)], -2)
-    found: dict[int, list[tuple[Tensor, Tensor]]] = {}
-    for (condition, s), own in zip(stencils, means.split([s.weights.numel() for _, s in stencils], -2)):
-        applied = (own.unflatten(-2, s.weights.shape) * s.weights.to(own)[..., None]).sum(-2)
+    by_condition: dict[int, list[tuple[Tensor, Tensor]]] = {}
+    for (condition, s), at_stencil in zip(stencils, means.split([s.weights.numel() for _, s in stencils], -2)):
+        applied = (at_stencil.unflatten(-2, s.weights.shape) * s.weights.to(at_stencil)[..., None]).sum(-2)
         misses = (applied - reader.target(s.target)[..., None, :, :]).abs().amin(-3)
-        found.setdefault(id(condition), []).append((misses, s.strength))
+        by_condition.setdefault(id(condition), []).append((misses, s.strength))
     return {
-        key: (torch.cat([m for m, _ in own], -2), torch.stack([s for _, s in own]).max()) for key, own in found.items()
+        key: (torch.cat([m for m, _ in of_condition], -2), torch.stack([s for _, s in of_condition]).max())
+        for key, of_condition in by_condition.items()
     }
 
 
@@ -75,7 +76,7 @@ class _Stencil(NamedTuple):
 def _stencils(condition: BaseCondition, probes: Sequence[Probe], takes_slopes: bool) -> Iterator[_Stencil]:
     sizes = constant(condition.space.sizes)
     for probe in probes:
-        ((x, components),) = probe.readings
+        ((x, components),) = probe.stencil
         coefficients = components.get(None, {})
         order = max(map(sum, coefficients), default=2)
         if set(components) != {None} or order > takes_slopes:

@@ -15,8 +15,10 @@ from ..calculus.indices import Index
 from ..derivatives.covariance import Groups, OutputCovariance
 from ..derivatives.function import FeatureRequest
 from ..derivatives.tiles import Rows
+from ..fast.choose import grid_for
+from ..fast.grid.draws import sums_on_grid
+from ..fast.grid.separable import Separable
 from ..kernels.constrained import ConstrainedKernel, constrained_kernels
-from ..kernels.grid.draws import sums_on_grid
 from ..means import mean_of_groups
 from ..solvers.base import COST_OF_THE_PRIOR, Solver
 from ..solvers.model import ModelParts
@@ -85,7 +87,7 @@ class _Paths:
     def _prior(self, x: Tensor) -> Tensor:
         """Zero-mean draws, (paths, ..., n, outputs)."""
         is_single = isinstance(self.kernel, ConstrainedKernel) and not self.layout.batch_shape
-        if is_single and (grid := self.kernel.grid_of(x)) is not None:
+        if is_single and (grid := grid_for(self.kernel, x)) is not None:
             field = self.kernel.bound_field(0, self.kernel.blank_row())
             factors = field.factor_features(next(self._draws()))
             return sums_on_grid(self.heights, factors, grid, field.plan.snapping(x))[..., None]
@@ -114,7 +116,7 @@ class _Paths:
         if self.observed is None:
             return values
         if self.has_grid:
-            separable = self.kernel.separable(self.observed.rows[0].x)
+            separable = Separable(self.kernel, self.observed.rows[0].x)
             table = self.amounts.new_zeros(len(self.amounts), *separable.grid.shape)
             table.flatten(1)[:, separable.grid.places] = self.amounts
             return values + separable.cross_times(Rows.values(x), table)
@@ -137,8 +139,8 @@ class _Paths:
 
 def _detached(groups: Groups) -> Groups:
     """Inducing points and coefficients go on being trained."""
-    own = [Rows(*map_tensors(lambda tensor: tensor.detach().clone(), tuple(rows))) for rows in groups.rows]
-    return groups._replace(rows=own)
+    copies = [Rows(*map_tensors(lambda tensor: tensor.detach().clone(), tuple(rows))) for rows in groups.rows]
+    return groups._replace(rows=copies)
 
 
 def _origin(parts: ModelParts) -> Tensor:

@@ -47,7 +47,7 @@ class Reader:
 
         points = self.template.repeat(len(x), 1)
         points[:, self.columns] = x.to(self.template)
-        return Rows.of(points, {component: placed(own) for component, own in components.items()})
+        return Rows.of(points, {component: placed(coefficients) for component, coefficients in components.items()})
 
     def values(self, x: Tensor, weights: Coefficient = 1.0) -> Rows:
         return self.rows(x, {None: {(0,) * x.shape[-1]: weights}})
@@ -72,8 +72,8 @@ class Reader:
             return values[..., None]
         # With other numbers of latent functions and tasks, no task is promised any one of the values but zero.
         latents, tasks = layout.mixing.shape[-2:]
-        own = torch.eye(tasks).to(values) if latents == tasks else values.new_full((latents, tasks), 1 / latents)
-        return layout._replace(mixing=own).as_tasks(values)
+        selector = torch.eye(tasks).to(values) if latents == tasks else values.new_full((latents, tasks), 1 / latents)
+        return layout._replace(mixing=selector).as_tasks(values)
 
     def covariance(self, left: Rows, right: Rows | None = None) -> Tensor:
         return self._by_task(self.process.covariance(left, right, diag=True), left)

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from ..calculus.autodiff import outside_inference_mode
 from ..conditions.base import BaseCondition, Probe
-from ..constructions.integral.stage import QUADRATURE_VARIANCE
+from ..constructions.functionals.integrals import QUADRATURE_VARIANCE
 from ..kernels.constrained import ConstrainedKernel, constrained_kernels
 from ..means import ConstrainedMean
 from ..solvers.model import ModelParts
@@ -84,12 +84,12 @@ def _check(
     field = largest(reader.inner_mean)
     worst = []
     for probe, (mean, variance, base_variance, rows) in measured:
-        target = reader.target(per_row(probe.target, probe.readings[0][0][: mean.shape[-2]]))
+        target = reader.target(per_row(probe.target, probe.stencil[0][0][: mean.shape[-2]]))
         strength = sum(
             float(per_row(c, rows.x).abs().max())
             / math.prod(size ** a[column] for size, column in zip(reader.sizes, reader.columns))
-            for own in rows.components.values()
-            for a, c in own.items()
+            for coefficients in rows.components.values()
+            for a, c in coefficients.items()
         )
         base = largest(base_variance)
         residual = largest(mean - target)
@@ -111,13 +111,15 @@ def _check(
 def _promised(parts: ModelParts) -> list[tuple[ConstrainedKernel, int | None]]:
     """The kernels whose conditions the model claims to meet, each with the one task that it speaks for, if any."""
     means = enumerate(parts.mean.base_means) if isinstance(parts.mean, MultitaskMean) else [(None, parts.mean)]
-    found: list[tuple[ConstrainedKernel, int | None]] = []
+    promised: list[tuple[ConstrainedKernel, int | None]] = []
     for task, mean in means:
-        own = [m.kernel for m in mean.modules() if isinstance(m, ConstrainedMean)] if hasattr(mean, "modules") else []
-        found += [(kernel, task) for kernel in own or constrained_kernels(parts.kernel)]
-    if not found:
+        followed = (
+            [m.kernel for m in mean.modules() if isinstance(m, ConstrainedMean)] if hasattr(mean, "modules") else []
+        )
+        promised += [(kernel, task) for kernel in followed or constrained_kernels(parts.kernel)]
+    if not promised:
         raise ValueError("The model has no conditions: neither covar_module nor mean_module is constrained.")
-    return found
+    return promised
 
 
 @outside_inference_mode
@@ -158,12 +160,12 @@ def verify(model: Any) -> Report:
         for kernel, task in promised:
             reader = (PredictionReader if reason and not prior_only else Reader)(parts, kernel, not prior_only)
             probed = list(zip(kernel.conditions, probes_of(kernel.conditions)))
-            found = measure_all([probe for _, probes in probed for probe in probes], reader)
+            measurements = measure_all([probe for _, probes in probed for probe in probes], reader)
             outputs = output_residuals(reader, probed) if not reason and can_predict(parts) else {}
             for condition, probes in probed:
-                measured = [(probe, found[id(probe)]) for probe in probes]
-                own = condition.task if task is None else task
-                checks.append(_check(condition, measured, own, reader, limits, outputs.get(id(condition))))
+                measured = [(probe, measurements[id(probe)]) for probe in probes]
+                named_task = condition.task if task is None else task
+                checks.append(_check(condition, measured, named_task, reader, limits, outputs.get(id(condition))))
         advice = () if reason else advice_for(parts, promised[0][0])
     return Report(tuple(checks), tuple(notes), advice)
 

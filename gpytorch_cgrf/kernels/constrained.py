@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -11,46 +10,34 @@ import gpytorch
 import torch
 from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
-from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.module import RandomModuleMixin
 from gpytorch.priors import Prior
-from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor, nn
 
 from ..calculus.autodiff import outside_inference_mode
-from ..calculus.grids import Grid, grid_of
 from ..calculus.values import copied, distinct_modules
-from ..conditions.base import BaseCondition, NeedsCoupling
-from ..constructions.anchored.weights import AnchoredWeights
+from ..conditions.base import BaseCondition
 from ..constructions.corners.corners import without_corner_warnings
-from ..constructions.coupled.plan import CoupledField, CoupledPlan, coupled_plans
-from ..constructions.covariance import ConstrainedCovariance
-from ..constructions.field import ConstrainedField
-from ..constructions.plan import Plan, make_plans
 from ..constructions.weights import Weights
-from ..derivatives.covariance import evaluate_forward, refuse_last_dim_is_batch, result_dtype, same_rows
+from ..derivatives.covariance import evaluate_forward, refuse_last_dim_is_batch
 from ..derivatives.function import CovarianceFunction
 from ..derivatives.registry import Request, builds, covariance_of, forward_covariance
+from ..fast.base import Call
+from ..fast.choose import first_answer
 from ..geometry.projections import Projection
+from ..plans.base import BoundField, Plan, Setting
+from ..plans.choose import plans_for
+from ..plans.covariance import ConstrainedCovariance
 from ..saving import record
 from ..support.migrated import renamed
 from ..support.rows import as_points, per_row
 from ..support.tensors import seeded
-from .dense import DenseCovariance
 from .faithful import require_faithful
-from .grid.operators import MaskedGrid, NoisyGrid, WholeGrid
-from .grid.prediction import GridPrediction
-from .grid.separable import Separable
 from .lineage import note_copy, note_random_twin
 from .operator import OperatorKernel
-from .sharing import SliceMemo
-from .shortcuts import Shortcuts
 from .wrapper import WrapperKernel
 
 _WITHOUT_A_MODE = (Kernel, nn.ModuleList, Interval, Prior)
-_NOT_FOR_GRIDS = ("diag", "last_dim_is_batch", "is_deferred")
-_ALWAYS_A_GRID_FROM = 10_000
-"""Rows. Below, a grid is dense like any other rows if GPyTorch's ``max_cholesky_size`` asks for a Cholesky factor."""
 
 
 class ConstrainedKernel(WrapperKernel):
@@ -72,7 +59,7 @@ class ConstrainedKernel(WrapperKernel):
     tensor([0.0000, 0.1216, 0.0000])
     """
 
-    _cached_plans: Sequence[Plan | CoupledPlan] | None = None
+    _cached_plans: Sequence[Plan] | None = None
     _checked_for: tuple[list[Any], list[bool]] | None = None
     _is_loaded = False
     """Whether it comes from a pickle, and was checked when it was first made."""
@@ -110,7 +97,9 @@ class ConstrainedKernel(WrapperKernel):
         outputs = self.num_outputs_per_input(self.blank_row(), self.blank_row())
         named = max(c.task or 0 for c in self.conditions) + 1
         by_task = [[c for c in self.conditions if c.task in (None, t)] for t in range(max(outputs, named))]
-        if named > outputs and (outputs > 1 or not all(_same_but_for_targets(by_task[0], own) for own in by_task)):
+        if named > outputs and (
+            outputs > 1 or not all(_same_but_for_targets(by_task[0], of_task) for of_task in by_task)
+        ):
             raise ValueError(
                 f"A condition names task {named - 1}, but the base kernel has {outputs} output(s). For tasks with "
                 "different conditions, wrap a multi-output base such as MultitaskKernel. A single-output base serves "
@@ -119,19 +108,13 @@ class ConstrainedKernel(WrapperKernel):
         return by_task
 
     @outside_inference_mode
-    def _make_plans(self) -> Sequence[Plan | CoupledPlan]:
+    def _make_plans(self) -> Sequence[Plan]:
         covar = self.base_covariance((0, 0))
         by_task = self._conditions_by_task()
         with torch.no_grad(), torch.device("cpu"):
             self._check_targets()
-            try:
-                return make_plans(self.space, by_task, self.weights, covar)
-            except NeedsCoupling:
-                weights = self.weights.stands_for() if isinstance(self.weights, Weights) else self.weights
-                if not isinstance(weights, AnchoredWeights | None) or any(c.projection for c in self.conditions):
-                    raise
             outputs = self.num_outputs_per_input(self.blank_row(), self.blank_row())
-            return coupled_plans(self.space, self.conditions, weights or AnchoredWeights(), outputs, covar)
+            return plans_for(Setting(self.space, self.conditions, by_task, self.weights, outputs, covar))
 
     def _check_targets(self) -> None:
         for condition in self.conditions:
@@ -169,14 +152,12 @@ class ConstrainedKernel(WrapperKernel):
         """What the plans depend on, and the modes of any networks, on which it depends whether rows are independent."""
         modules = list(self.base_kernel.modules())
         kernels = [m for m in modules if isinstance(m, Kernel)]
-        kinds = [
-            (_own_class(m), getattr(m, "nu", None), m.active_dims is None or m.active_dims.tolist()) for m in kernels
-        ]
+        kinds = [(_kind(m), getattr(m, "nu", None), m.active_dims is None or m.active_dims.tolist()) for m in kernels]
         modes = [m.training for m in modules if not isinstance(m, _WITHOUT_A_MODE)]
-        return [kinds, _own_class(self.weights)], modes
+        return [kinds, _kind(self.weights)], modes
 
     @property
-    def plans(self) -> Sequence[Plan | CoupledPlan]:
+    def plans(self) -> Sequence[Plan]:
         """Made again if a part of the base kernel, or the weights, have been replaced."""
         structure = self._structure()
         if self._cached_plans is None or self._checked_for != structure:
@@ -210,22 +191,21 @@ class ConstrainedKernel(WrapperKernel):
         note_random_twin(self, twin)
         return twin
 
-    def with_base(self, base_kernel: Kernel, plans: Sequence[Plan | CoupledPlan]) -> ConstrainedKernel:
+    def with_base(self, base_kernel: Kernel, plans: Sequence[Plan]) -> ConstrainedKernel:
         """A twin that shares its conditions, for a base kernel of the same structure. It skips the set-up."""
         twin = type(self).__new__(type(self))
         twin.__dict__.update(vars(self), _modules={**self._modules, "base_kernel": base_kernel}, _cached_plans=plans)
         twin._checked_for = twin._structure()
         return twin
 
-    def bound_field(
-        self, task: int, like: Tensor, shared: dict[Any, Any] | None = None
-    ) -> ConstrainedField | CoupledField:
-        own = task if self.num_outputs_per_input(like, like) > 1 else 0
+    def plan_of(self, task: int) -> Plan:
         plans = self.plans
-        plan = plans[task if len(plans) > 1 else 0]
-        if isinstance(plan, CoupledPlan):
-            return plan.bind(self.base_covariance, like, {} if shared is None else shared.setdefault(id(self), {}))
-        return ConstrainedField(plan, self.base_covariance((own, own)), like)
+        return plans[task if len(plans) > 1 else 0]
+
+    def bound_field(self, task: int, like: Tensor, shared: dict[Any, Any] | None = None) -> BoundField:
+        output = task if self.num_outputs_per_input(like, like) > 1 else 0
+        among_tasks = {} if shared is None else shared.setdefault(id(self), {})
+        return self.plan_of(task).bind(self.base_covariance, output, like, among_tasks)
 
     def domain_columns(self, width: int) -> list[int]:
         if self.input_dims is None and width == self.space.width:
@@ -247,64 +227,29 @@ class ConstrainedKernel(WrapperKernel):
         for x in (x1, x2):
             if x is not None:  # evaluation is lazy, and its errors would surface far from here
                 self.domain_columns(as_points(x).shape[-1])
-        if (x2 is None or x2 is x1) and gpytorch.settings.lazily_evaluate_kernels.on() and len(self.plans) == 1:
-            params.setdefault("slice_memo", SliceMemo(x1.shape[-2 if x1.dim() > 1 else 0]))
-        is_due = gpytorch.settings.lazily_evaluate_kernels.off() and not any([*args, *map(params.get, _NOT_FOR_GRIDS)])
-        if is_due and (structured := self._on_a_grid(x1, x1 if x2 is None else x2)) is not None:
-            return structured
-        result = super().__call__(x1, x2, *args, **params)
-        return DenseCovariance(result.tensor) if type(result) is DenseLinearOperator else result
-
-    def grid_of(self, x: Tensor) -> Grid | None:
-        """The grid that many rows make up, if the covariance is a product over its blocks."""
-        is_small = x.dim() != 2 or len(x) <= min(gpytorch.settings.max_cholesky_size.value(), _ALWAYS_A_GRID_FROM)
-        if is_small or self.input_dims is not None or self.batch_shape or self.num_outputs_per_input(x, x) > 1:
-            return None
-        return grid_of(x, self.plans[0].factor_columns)
-
-    def separable(self, x: Tensor, grid: Grid | None = None) -> Separable:
-        """For rows that make up a grid."""
-        field = self.bound_field(0, self.blank_row())
-        grid = grid or grid_of(x, self.plans[0].factor_columns)
-        assert isinstance(field, ConstrainedField) and grid is not None
-        return Separable(field, grid, x)
-
-    @outside_inference_mode
-    def _on_a_grid(self, x1: Tensor, x2: Tensor) -> LinearOperator | None:
-        if x1.dim() != 2 or (grid := self.grid_of(x2)) is None:
-            return None
-        if x1.shape != x2.shape or not same_rows(x1, x2):
-            # GPyTorch evaluates the covariance with the test points before `GridPrediction` gets to see it.
-            return LazyEvaluatedKernelTensor(x1, x2, self, is_deferred=True)
-        whole = WholeGrid(*self.separable(x2, grid).factors(result_dtype(self, x2)))
-        return whole if grid.is_whole_and_in_order else MaskedGrid(whole, grid.places)
+        if not args and not params.get("diag") and not params.get("last_dim_is_batch"):
+            operator = first_answer("operator", Call(self, x1, x1 if x2 is None else x2, params=params))
+            if operator is not None:
+                return operator
+        return super().__call__(x1, x2, *args, **params)
 
     def prediction_strategy(
         self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any
     ) -> Any:
-        covariance = train_prior_dist.lazy_covariance_matrix
-        is_plain = (
-            covariance.kernel is self and train_labels.dim() == 1 and covariance.x1.shape == train_inputs[0].shape
-        )
-        if is_plain and torch.equal(covariance.x1, train_inputs[0]) and self.grid_of(covariance.x1) is not None:
-            strategy = GridPrediction(train_inputs, train_prior_dist, train_labels, likelihood)
-            if isinstance(strategy.lik_train_train_covar.evaluate_kernel(), NoisyGrid):
-                return strategy
-        return super().prediction_strategy(train_inputs, train_prior_dist, train_labels, likelihood)
+        arguments = (train_inputs, train_prior_dist, train_labels, likelihood)
+        strategy = first_answer("prediction", Call(self, train_inputs[0], train_inputs[0]), *arguments)
+        return strategy or super().prediction_strategy(*arguments)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         x1, x2 = (as_points(x1),) * 2 if x1 is x2 else (as_points(x1), as_points(x2))
         refuse_last_dim_is_batch(self, params)
-        shortcuts = Shortcuts(self.base_kernel, self.plans, x1)
-        if x1 is x2 and not diag and (result := shortcuts.training_matrix(x1)) is not None:
-            return result
-        memo = params.get("slice_memo")
-        build = functools.partial(_values_covariance, shortcuts)
-        if memo is None or not memo.serves(x1, x2):
-            return evaluate_forward(self, x1, x2, diag, params, build)
-        result = evaluate_forward(self, x1, x2, diag, params, memo.remembering(build))
-        memo.forget_after_backward(result)
-        return result
+        call = Call(self, x1, x2, diag, params)
+
+        def build(kernel: Kernel, request: Request) -> CovarianceFunction:
+            return first_answer("covariance", call) or _constrained_covariance(self, request)
+
+        result = first_answer("matrix", call, build)
+        return evaluate_forward(self, x1, x2, diag, params, build) if result is None else result
 
     def extra_repr(self) -> str:
         constructions = " | ".join(dict.fromkeys(plan.describe() for plan in self.plans))
@@ -331,7 +276,7 @@ class ConstrainedKernel(WrapperKernel):
         return twin
 
 
-def _own_class(module: Any) -> type:
+def _kind(module: Any) -> type:
     """Pyro's copies get a new subclass each time."""
     return type(module).__bases__[1] if isinstance(module, RandomModuleMixin) else type(module)
 
@@ -353,7 +298,7 @@ def checked_conditions(conditions: Iterable[BaseCondition]) -> tuple[BaseConditi
         if not hasattr(condition, "target_value"):
             raise TypeError(f"{type(condition).__name__}.__init__ must call super().__init__(part, value).")
     first = next((condition for condition in given if not len(condition.part.points)), given[0])
-    given = tuple(own.placed(first.space) for condition in given for own in condition.equations())
+    given = tuple(equation.placed(first.space) for condition in given for equation in condition.equations())
     for condition in given:
         if not condition.space.same_as(first.space):
             raise ValueError(
@@ -387,10 +332,6 @@ def _constrained_covariance(kernel: ConstrainedKernel, request: Request) -> Cova
     return ConstrainedCovariance(
         left, kernel.bound_field(t, like, request.shared), kernel.base_covariance((s, t)), dims
     )
-
-
-def _values_covariance(shortcuts: Shortcuts, kernel: ConstrainedKernel, request: Request) -> CovarianceFunction:
-    return shortcuts.stacked() or _constrained_covariance(kernel, request)
 
 
 def constrained_kernels(module: nn.Module) -> list[ConstrainedKernel]:

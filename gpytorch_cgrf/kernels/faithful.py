@@ -51,20 +51,20 @@ def require_faithful(kernel: Kernel, space: Space, skips_active_dims: bool, like
     for tasks in {(0, 0), (0, outputs - 1), (outputs - 1, outputs - 1)}:
         assumed = build(kernel, Request(range(space.width), tasks))
         # A network may update its running statistics when it is called.
-        own = Autograd(
+        by_autograd = Autograd(
             copy.deepcopy(kernel) if _has_running_state(kernel) else kernel,
             range(space.width),
             tasks,
             not skips_active_dims,
         )
         try:
-            actual = values(own, _POINTS)
+            actual = values(by_autograd, _POINTS)
         except Exception:
             if has_registered_form(kernel):
                 return  # such a kernel needs no working forward, and then there is nothing to compare
             raise
         tolerance = 1e-3 * actual.abs().max() + 1e-300
-        if ((values(own, 3) - actual[..., :3, :3]).abs() > tolerance).any():
+        if ((values(by_autograd, 3) - actual[..., :3, :3]).abs() > tolerance).any():
             raise ValueError(
                 f"{name} gives a pair of points a value that depends on the other rows, or on chance, as "
                 "ScaleToBounds, batch normalisation and dropout do in training mode. No condition can hold then. "

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..derivatives.tiles import Rows
-from .collocation import Conditioned, Reading
+from .collocation import Posterior, Query
 from .priors import Prior
 from .unknowns import Unknowns
 
@@ -18,17 +18,17 @@ from .unknowns import Unknowns
 class Expansion:
     """One conditioned field, exact on the boundary, with the unknowns at the coordinates `z`."""
 
-    def __init__(self, given: Conditioned, z: np.ndarray) -> None:
+    def __init__(self, given: Posterior, z: np.ndarray) -> None:
         relaxed = given.collocation.prior
         self.given = given
         self.z = z
         self.prior = Prior(relaxed.family, relaxed.base.requires_grad_(False), False)
 
-    def reading(self, rows: Rows) -> Reading:
-        return Reading(self.given.collocation, rows, self.prior)
+    def query(self, rows: Rows) -> Query:
+        return Query(self.given.collocation, rows, self.prior)
 
     def mean(self, rows: Rows) -> Tensor:
-        return self.reading(rows).mean(self.given)
+        return self.query(rows).mean(self.given)
 
 
 class Answer:
@@ -38,7 +38,7 @@ class Answer:
 
     dtype = torch.float64
 
-    def __init__(self, unknowns: Unknowns, given: Conditioned, variance: float, noises: Sequence[float]) -> None:
+    def __init__(self, unknowns: Unknowns, given: Posterior, variance: float, noises: Sequence[float]) -> None:
         self.unknowns = unknowns
         self.best = Expansion(given, unknowns.get())
         self.variance = variance
@@ -54,7 +54,7 @@ class Answer:
         """At fresh or held-out points, as a share of the size of the equation's terms."""
         self.failures: list[str] = []
 
-    def add_uncertainty(self, precision: np.ndarray, solve: Callable[[], Conditioned | None]) -> None:
+    def add_uncertainty(self, precision: np.ndarray, solve: Callable[[], Posterior | None]) -> None:
         """`precision` is that of the unknowns' coordinates, and `solve` conditions at their current values."""
         z = self.best.z
         values, vectors = np.linalg.eigh(precision)
@@ -83,15 +83,15 @@ class Answer:
         sides = [left] if right is None else [left, right]
         given = self.best.given
         with self.unknowns.held(self.best.z):
-            readings = [self.best.reading(rows) for rows in sides]
+            queries = [self.best.query(rows) for rows in sides]
             prior = self.best.prior.covariance(left, right, diag)
-        whitened = [reading.whitened(given) for reading in readings]
+        whitened = [query.whitened(given) for query in queries]
         result = self.variance * (prior - product(whitened[0], whitened[-1]))
         if right is None:
             (result.detach() if diag else result.detach().diagonal()).clamp_min_(0)
         result = result + self.prior_share * prior
         for other in self.moved:
             with self.unknowns.held(other.z):
-                changes = [(other.mean(r.rows) - r.mean(given)).reshape(-1, 1) for r in readings]
+                changes = [(other.mean(q.rows) - q.mean(given)).reshape(-1, 1) for q in queries]
             result = result + product(changes[0], changes[-1])
         return result

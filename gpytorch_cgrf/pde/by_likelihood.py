@@ -25,7 +25,7 @@ from ..inference.fitting.optimiser import Loss, Optimum, minimise
 from ..support.progress import Progress
 from ..support.tensors import constant
 from .answer import Answer
-from .collocation import Collocation, Conditioned, Reading, Values
+from .collocation import Collocation, Posterior, Query, Values
 from .diagnosis import ALL_NOISE, LARGEST_RESIDUAL, NOT_CONVERGED, unresolved
 from .points import Sampler, spread_out
 from .priors import Family, Prior
@@ -55,7 +55,7 @@ def _best(fits: Sequence[_Fit]) -> _Fit:
     return min(fits, key=lambda fit: fit.optimum.value)
 
 
-class LikelihoodSolver:
+class ByLikelihood:
     """Its vector holds the logs of the length-scales, the variance and both noises, and then the unknowns."""
 
     def __init__(
@@ -82,12 +82,12 @@ class LikelihoodSolver:
             count = points or _POINTS.get(problem.space.width, _POINTS_BEYOND)
             candidates = self.sampler.candidates(4 * count + 200)
             self.points = candidates[spread_out(candidates, count, problem.extents)]
-        self.counts_source = any(own.values.any() for own in problem.measured)
-        self.num_readings = sum(len(own.x) for own in problem.readings)
+        self.counts_source = any(group.values.any() for group in problem.measured)
+        self.num_readings = sum(len(group.x) for group in problem.readings)
 
         # The sizes of the field and of the source, which the coordinates are relative to.
-        values = [own.values for own in problem.readings]
-        source = [own.values for own in self._equation_rows(None)]
+        values = [group.values for group in problem.readings]
+        source = [group.values for group in self._equation_rows(None)]
         size = float(torch.cat(source).square().mean().sqrt())
         strongest = float(strength(rows_of(problem.operators[0], self.points), problem.extents, 0.3).mean())
         self.field_size = (
@@ -103,7 +103,9 @@ class LikelihoodSolver:
         if not self.problem.measured:
             return self.problem.collocated(self.points[rows])
         noise = 1 if self.counts_source else None
-        return [own._replace(x=own.x[rows], values=own.values[rows], noise=noise) for own in self.problem.measured]
+        return [
+            group._replace(x=group.x[rows], values=group.values[rows], noise=noise) for group in self.problem.measured
+        ]
 
     def _scales(self, logs: Tensor) -> tuple[Tensor, list[Tensor]]:
         """The field's variance, and the two noise variances."""
@@ -111,7 +113,7 @@ class LikelihoodSolver:
         variance, *noises = (size**2 * log.exp() for size, log in zip(sizes, logs))
         return variance, noises
 
-    def _condition(self, family: Family, base: Kernel, logs: Tensor, most: int | None) -> Conditioned | None:
+    def _condition(self, family: Family, base: Kernel, logs: Tensor, most: int | None) -> Posterior | None:
         self.ticks += 1
         self.progress.show(1 - 0.99**self.ticks, f"{len(self.points)} points")
         variance, noises = self._scales(logs)
@@ -216,19 +218,19 @@ class LikelihoodSolver:
         family, point = best.family, best.optimum.point
         if len(self.points) > _MOST_WHILE_SEARCHING:
             most = None
-        found = self._climb(family, point, _POLISHING // (2 if most else 6), most).optimum
-        if math.isinf(found.value):
+        optimum = self._climb(family, point, _POLISHING // (2 if most else 6), most).optimum
+        if math.isinf(optimum.value):
             return None
         self.unknowns.train(False)
-        self.unknowns.set(found.point[family.count + 3 :])
-        return self._answer(family, found.point)
+        self.unknowns.set(optimum.point[family.count + 3 :])
+        return self._answer(family, optimum.point)
 
-    def _precision(self, given: Conditioned, solve: Callable[[], Conditioned | None], variance: float) -> np.ndarray:
+    def _precision(self, given: Posterior, solve: Callable[[], Posterior | None], variance: float) -> np.ndarray:
         """Of the unknowns: the information in how the data's mean, given the equation, moves with them."""
         z = self.unknowns.get()
         placed = len(given.misfits) - self.num_readings
 
-        def surprises(other: Conditioned | None) -> Tensor:
+        def surprises(other: Posterior | None) -> Tensor:
             other = other or given
             whitened = recipe.whiten(other.factor, other.misfits[None])[0]
             return other.factor[placed:, placed:] @ whitened[placed:]
@@ -241,7 +243,7 @@ class LikelihoodSolver:
         whitened = recipe.whiten(given.factor[placed:, placed:], torch.stack(slopes))
         return (whitened @ whitened.mT / variance).numpy()
 
-    def _scatter(self, given: Conditioned, variance: float) -> Tensor:
+    def _scatter(self, given: Posterior, variance: float) -> Tensor:
         """The readings' squared surprises, over what the variances lead one to expect."""
         return recipe.whiten(given.factor, given.misfits[None])[0, -self.num_readings :].square().mean() / variance
 
@@ -249,7 +251,7 @@ class LikelihoodSolver:
         base = family.base(point[: family.count])
         logs = constant(point[family.count : family.count + 3])
 
-        def solve() -> Conditioned | None:
+        def solve() -> Posterior | None:
             return self._condition(family, base, logs, None)
 
         given = solve()
@@ -262,7 +264,7 @@ class LikelihoodSolver:
                 candidates = self.sampler.candidates(3 * len(self.points))
                 judge = Judge(self.problem, given.collocation, self.problem.collocated(candidates), False)
                 values = torch.stack(
-                    [Reading(given.collocation, rows_of(c, candidates)).mean(given) for c in self.problem.components],
+                    [Query(given.collocation, rows_of(c, candidates)).mean(given) for c in self.problem.components],
                     -1,
                 )
                 residual = judge.relative_residual(given, float(spread_of(values)))
@@ -283,7 +285,7 @@ class LikelihoodSolver:
             self.unknowns, given, float(variance), [float(noise) for noise in noises][: 1 + self.counts_source]
         )
         answer.residual = residual
-        if any(0 < own.values.square().mean() < 1.4 * noises[1] for own in self.problem.measured):
+        if any(0 < group.values.square().mean() < 1.4 * noises[1] for group in self.problem.measured):
             failures.append(ALL_NOISE)
         answer.failures = failures if given.has_converged else [NOT_CONVERGED]
         checks = rows_of(self.problem.components[0], self.sampler.uniform(200))

@@ -22,7 +22,7 @@ from ..support.chunks import chunks
 from ..support.progress import Progress
 from ..support.tensors import constant
 from .answer import Answer
-from .collocation import Collocation, Conditioned, Reading
+from .collocation import Collocation, Posterior, Query
 from .diagnosis import LARGEST_RESIDUAL, NOT_CONVERGED, WIDEST, unresolved, unresolved_walls
 from .points import Sampler, spread_out
 from .priors import Family, Prior
@@ -67,7 +67,7 @@ def schedule(problem: PdeProblem, total: int | None) -> list[int]:
     return [math.ceil(total / 2**k) for k in range(max(1, int(math.log2(max(1, total / first)) + 0.3)), -1, -1)]
 
 
-class ResidualSolver:
+class ByResidual:
     def __init__(
         self,
         problem: PdeProblem,
@@ -136,13 +136,13 @@ class ResidualSolver:
         fresh = self.sampler.uniform(_FRESH_POINTS if self.is_sized and rows > 1000 else _FRESH_POINTS * 3 // 4)
         search = Search(self.problem, self.points, fresh, trials[0] if trials else None, self._tick)
         if trials:
-            found = [search.evaluate(trial.family, trial.log_lengths, trial.nugget) for trial in trials]
+            scored = [search.evaluate(trial.family, trial.log_lengths, trial.nugget) for trial in trials]
         else:
-            found = search.first(self.families)
-        found.sort(key=lambda trial: trial.score)
+            scored = search.first(self.families)
+        scored.sort(key=lambda trial: trial.score)
         # Who asks for a number of points wants the best of them. Otherwise large searches are kept short.
         budget = 12 if rows <= 300 else 10 if self.is_sized else 5 if rows <= 600 else 2
-        rivals = [trial for trial in found[:2] if trial.given is not None and trial.score <= 30 * found[0].score]
+        rivals = [trial for trial in scored[:2] if trial.given is not None and trial.score <= 30 * scored[0].score]
         if rows > (1300 if self.is_sized else 600):
             rivals = rivals[:1]
         step = math.log(1.5 if not trials else 1.3)
@@ -151,7 +151,7 @@ class ResidualSolver:
         rivals.sort(key=lambda trial: trial.score)
         return [trial for trial in rivals if trial.score <= 10 * rivals[0].score]
 
-    def _condition(self, trial: Trial, observed: list[Observed], noises: Sequence[float] = ()) -> Conditioned | None:
+    def _condition(self, trial: Trial, observed: list[Observed], noises: Sequence[float] = ()) -> Posterior | None:
         """With a trial's prior, at the unknowns' current values."""
         assert trial.given is not None
         self._tick()
@@ -167,16 +167,16 @@ class ResidualSolver:
     def _learn(self, trial: Trial, is_first: bool) -> Trial:
         """Least squares on the data. Each evaluation solves the equation."""
         readings = self.problem.readings
-        size = float(torch.cat([own.values for own in readings]).std().nan_to_num(0)) or 1.0
+        size = float(torch.cat([group.values for group in readings]).std().nan_to_num(0)) or 1.0
 
         @functools.cache
-        def solved(z: tuple[float, ...]) -> tuple[np.ndarray, Conditioned | None]:
+        def solved(z: tuple[float, ...]) -> tuple[np.ndarray, Posterior | None]:
             self.unknowns.set(np.array(z))
             given = self._condition(trial, self.problem.collocated(self.points))
             if given is None:
-                return np.full(sum(len(own.x) for own in readings), 1e3), None
+                return np.full(sum(len(group.x) for group in readings), 1e3), None
             fitted = values_at(trial._replace(given=given), readings)
-            misses = torch.cat([values[0] - own.values for own, values in zip(readings, fitted)]) / size
+            misses = torch.cat([values[0] - group.values for group, values in zip(readings, fitted)]) / size
             return misses.nan_to_num(1e3).clamp(-1e3, 1e3).numpy(), given if len(self.points) <= 600 else None
 
         def misses(z: np.ndarray) -> np.ndarray:
@@ -192,7 +192,7 @@ class ResidualSolver:
                 key=lambda p: float(np.square(misses(p)).sum() * (1 + 1e-3 * np.abs(p - z).sum())),
             )
         origin = z
-        found = scipy.optimize.least_squares(
+        optimum = scipy.optimize.least_squares(
             lambda step: misses(origin + step),
             0 * z,
             lambda step: jacobian(origin + step),
@@ -200,11 +200,11 @@ class ResidualSolver:
             ftol=1e-4,
             max_nfev=15 if is_first else 4,
         )
-        z = origin + found.x
-        spare = max(1, len(found.fun) - len(z))
-        self.noise = max(float(np.square(found.fun).sum()) / spare, 1e-20) * size**2
+        z = origin + optimum.x
+        spare = max(1, len(optimum.fun) - len(z))
+        self.noise = max(float(np.square(optimum.fun).sum()) / spare, 1e-20) * size**2
         # Student's t has wider bands than the normal, by about this much.
-        self.precision = found.jac.T @ found.jac * size**2 / self.noise / (1 + 2.5 / spare)
+        self.precision = optimum.jac.T @ optimum.jac * size**2 / self.noise / (1 + 2.5 / spare)
         self.unknowns.set(z)
         given = self._condition(trial, self.problem.collocated(self.points))
         if given is None:
@@ -220,11 +220,9 @@ class ResidualSolver:
         fresh = self.sampler.uniform(2 * _FRESH_POINTS)
         judge = Judge(self.problem, given.collocation, self.problem.collocated(fresh))
         ratios = torch.cat([residuals.square() / after for residuals, _, after in judge.variances(given)])
-        readings = [
-            Reading(given.collocation, rows_of(component, self.checks)) for component in self.problem.components
-        ]
-        mean = torch.stack([reading.mean(given) for reading in readings], -1)
-        before, after = (torch.stack(own, -1) for own in zip(*(reading.variances(given) for reading in readings)))
+        queries = [Query(given.collocation, rows_of(component, self.checks)) for component in self.problem.components]
+        mean = torch.stack([query.mean(given) for query in queries], -1)
+        before, after = (torch.stack(moment, -1) for moment in zip(*(query.variances(given) for query in queries)))
         inside = judge.inside(given)
         residual = judge.relative_residual(given, float(spread_of(mean)))
         return Level(
@@ -279,10 +277,12 @@ class ResidualSolver:
         noises = []
         given = trial.given
         if readings:
-            misses = torch.cat([values[0] - own.values for own, values in zip(readings, values_at(trial, readings))])
+            misses = torch.cat(
+                [values[0] - group.values for group, values in zip(readings, values_at(trial, readings))]
+            )
             noises = [float(misses.square().sum()) / max(1, len(misses) - len(self.unknowns))]
 
-        def solve() -> Conditioned | None:
+        def solve() -> Posterior | None:
             return self._condition(trial, self.problem.collocated(self.points))
 
         answer = Answer(self.unknowns, given, variance, noises)

@@ -34,8 +34,8 @@ class Collocation:
     def __init__(self, prior: Prior, observed: Sequence[Observed]) -> None:
         self.prior = prior
         self.observed = list(observed)
-        self.rows = [rows_of(operator, own.x) for own in observed for operator in own.equation.operators]
-        stops = list(itertools.accumulate(len(own.equation.operators) for own in observed))
+        self.rows = [rows_of(operator, group.x) for group in observed for operator in group.equation.operators]
+        stops = list(itertools.accumulate(len(group.equation.operators) for group in observed))
         self.spans = [range(start, stop) for start, stop in zip([0, *stops], stops)]
         """Which of `rows` belong to each set."""
         self.means = [prior.mean(rows) for rows in self.rows]
@@ -48,22 +48,20 @@ class Collocation:
     def grouped(self, flat: Sequence[Tensor]) -> Values:
         return [[flat[i] for i in span] for span in self.spans]
 
-    def solve(
-        self, nugget: float, noises: Sequence[Coefficient] = (), start: Values | None = None
-    ) -> Conditioned | None:
+    def solve(self, nugget: float, noises: Sequence[Coefficient] = (), start: Values | None = None) -> Posterior | None:
         """None if the covariance cannot be factorised, or the steps run away."""
         values = start or self.grouped(self.means)
         defect = self._defect(values)
         for _ in range(_MOST_STEPS):
             try:
-                found = Conditioned(self, values, nugget, noises)
+                posterior = Posterior(self, values, nugget, noises)
             except torch.linalg.LinAlgError:
                 return None
-            if found.has_converged:
-                return found
+            if posterior.has_converged:
+                return posterior
             # A full step, unless a shorter one leaves much less of the equation unmet.
             trials = [
-                [[old.lerp(new, share) for old, new in zip(*pair)] for pair in zip(values, found.values)]
+                [[old.lerp(new, share) for old, new in zip(*pair)] for pair in zip(values, posterior.values)]
                 for share in (1.0, 0.5, 0.2)
             ]
             defects = [self._defect(trial) for trial in trials]
@@ -71,30 +69,30 @@ class Collocation:
             values, defect = trials[best], defects[best]
             if not math.isfinite(defect):
                 return None
-        return found
+        return posterior
 
     def _defect(self, values: Values) -> float:
-        own = [(o, v) for o, v in zip(self.observed, values) if o.equation.function is not None]
-        return sum(float((o.equation.left_side(o.x, v) - o.values).detach().abs().mean()) for o, v in own)
+        nonlinear = [(o, v) for o, v in zip(self.observed, values) if o.equation.function is not None]
+        return sum(float((o.equation.left_side(o.x, v) - o.values).detach().abs().mean()) for o, v in nonlinear)
 
 
-class Conditioned:
+class Posterior:
     """The field given the rows, linearised at some values."""
 
     def __init__(self, collocation: Collocation, at: Values, nugget: float, noises: Sequence[Coefficient]) -> None:
         self.collocation = collocation
         self.nugget = nugget
         observed = collocation.observed
-        tangents = [own.equation.tangent(own.x, values) for own, values in zip(observed, at)]
+        tangents = [group.equation.tangent(group.x, values) for group, values in zip(observed, at)]
         self.slopes = [slope for slopes, _ in tangents for slope in slopes]
-        self.targets = [own.values - offset for own, (_, offset) in zip(observed, tangents)]
+        self.targets = [group.values - offset for group, (_, offset) in zip(observed, tangents)]
         self.misfits = torch.cat(self.targets) - torch.cat(self._combined([m[None] for m in collocation.means]), -1)[0]
         strips = [self.linearised(blocks).mT for blocks in collocation.blocks]
         self.gram = torch.cat(self._combined(strips), -1)
         self.noise = torch.cat(
             [
-                nugget * (variances + variances.mean()) + (0.0 if own.noise is None else noises[own.noise])
-                for own, variances in zip(observed, self.gram.diagonal().split([len(own.x) for own in observed]))
+                nugget * (variances + variances.mean()) + (0.0 if group.noise is None else noises[group.noise])
+                for group, variances in zip(observed, self.gram.diagonal().split([len(group.x) for group in observed]))
             ]
         )
         self.covariance = self.gram + self.noise.diag()
@@ -114,20 +112,20 @@ class Conditioned:
         return side_by_side(self._combined(blocks))
 
     @staticmethod
-    def _is_settled(own: Observed, tangent: tuple[list[Coefficient], Coefficient], values: list[Tensor]) -> bool:
+    def _is_settled(group: Observed, tangent: tuple[list[Coefficient], Coefficient], values: list[Tensor]) -> bool:
         """Whether the linearisation's error is small beside rounding, or beside what the nugget leaves unmet."""
-        if own.equation.function is None:
+        if group.equation.function is None:
             return True
         with torch.no_grad():
             terms = [slope * value for slope, value in zip(tangent[0], values)]
             linear = total(terms) + tangent[1]
-            error = (own.equation.left_side(own.x, values) - linear).abs().mean()
+            error = (group.equation.left_side(group.x, values) - linear).abs().mean()
             return bool(
-                error <= 0.1 * (linear - own.values).abs().mean() + 1e-12 * total(t.abs().mean() for t in terms)
+                error <= 0.1 * (linear - group.values).abs().mean() + 1e-12 * total(t.abs().mean() for t in terms)
             )
 
 
-class Reading:
+class Query:
     """The prior moments of some other rows, for any conditioning of one collocation."""
 
     def __init__(self, collocation: Collocation, rows: Rows, prior: Prior | None = None) -> None:
@@ -136,13 +134,13 @@ class Reading:
         self.prior_mean = self.prior.mean(rows)
         self.blocks = [self.prior.covariance(rows, other) for other in collocation.rows]
 
-    def mean(self, given: Conditioned) -> Tensor:
+    def mean(self, given: Posterior) -> Tensor:
         return self.prior_mean + (given.linearised(self.blocks) @ given.amounts).reshape(self.prior_mean.shape)
 
-    def whitened(self, given: Conditioned) -> Tensor:
+    def whitened(self, given: Posterior) -> Tensor:
         return recipe.whiten(given.factor, given.linearised(self.blocks))
 
-    def variances(self, given: Conditioned) -> tuple[Tensor, Tensor]:
+    def variances(self, given: Posterior) -> tuple[Tensor, Tensor]:
         """Before and after conditioning."""
         before = self.prior.covariance(self.rows, None, True)
         return before, (before - self.whitened(given).square().sum(-1)).clamp_min(0)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..derivatives.covariance import rows_of
 from ..support.tensors import format_point
-from .collocation import Collocation, Conditioned, Reading
+from .collocation import Collocation, Posterior, Query
 from .equations import combined_rows
 from .points import Sampler, spread_out
 from .priors import Family, Prior
@@ -82,17 +82,17 @@ def is_determined(problem: PdeProblem, family: Family) -> bool:
     length = 0.35 if problem.space.width < 3 else 0.6
     collocation = Collocation(Prior(family, family.base(np.full(family.count, math.log(length))), True), at(points))
     # Any linearisation will do, but one about a constant may lose its derivatives.
-    values = [[1 + mean.abs() for mean in own] for own in collocation.grouped(collocation.means)]
+    values = [[1 + mean.abs() for mean in means] for means in collocation.grouped(collocation.means)]
     for nugget in (1e-11, 1e-8, 1e-5):
         with contextlib.suppress(torch.linalg.LinAlgError):
-            given = Conditioned(collocation, values, nugget, ())
+            given = Posterior(collocation, values, nugget, ())
             shares = []
             for equation in problem.equations:
                 rows = [rows_of(operator, fresh) for operator in equation.operators]
-                slopes, _ = equation.tangent(fresh, [1 + collocation.prior.mean(own).abs() for own in rows])
-                before, after = Reading(collocation, combined_rows(rows, slopes)).variances(given)
+                slopes, _ = equation.tangent(fresh, [1 + collocation.prior.mean(term).abs() for term in rows])
+                before, after = Query(collocation, combined_rows(rows, slopes)).variances(given)
                 shares.append(float((after.mean() / before.mean()).sqrt()))
-            variances = [Reading(collocation, rows_of(c, fresh)).variances(given) for c in problem.components]
+            variances = [Query(collocation, rows_of(c, fresh)).variances(given) for c in problem.components]
             freedom = max(float((after.max() / before.max()).sqrt()) for before, after in variances)
             return freedom < max(0.02, 10 * max(shares))
     return True

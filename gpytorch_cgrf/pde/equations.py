@@ -86,8 +86,8 @@ def as_equations(given: Any) -> list[Equation]:
 def combined_rows(rows: Sequence[Rows], slopes: Sequence[Coefficient]) -> Rows:
     """sum_i slopes[i] L_i, at the same points."""
     components = Components()
-    for own, slope in zip(rows, slopes):
-        for component, coefficients in own.components.items():
+    for term, slope in zip(rows, slopes):
+        for component, coefficients in term.components.items():
             for index, value in coefficients.items():
                 accumulate(components.setdefault(component, {}), index, times(slope, value))
     return Rows.of(rows[0].x, components)

@@ -43,12 +43,12 @@ class SolvedModel(gpytorch.models.ExactGP):
         prior = answer.best.prior
         observed = given.collocation.observed
         operators = list(prior.family.problem.components)
-        x = torch.cat([tag(own.x, len(operators) + k) for k, own in enumerate(observed)])
-        for own, span in zip(observed, given.collocation.spans):
+        x = torch.cat([tag(group.x, len(operators) + k) for k, group in enumerate(observed)])
+        for group, span in zip(observed, given.collocation.spans):
             slopes = (given.slopes[i] for i in span)
             terms = [
-                _AtPoints(own.x, slope.detach()) * term if isinstance(slope, Tensor) else term
-                for slope, term in zip(slopes, own.equation.operators)
+                _AtPoints(group.x, slope.detach()) * term if isinstance(slope, Tensor) else term
+                for slope, term in zip(slopes, group.equation.operators)
             ]
             operators.append(total(terms))
         noise = answer.variance * (given.noise.detach() + _NUGGET * given.gram.diagonal().detach().max())

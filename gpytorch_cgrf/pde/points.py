@@ -31,8 +31,8 @@ class Sampler:
         clear = torch.ones_like(x[:, 0], dtype=torch.bool)
         space = self.problem.space
         for i, pieces in self.walls.pieces.items() if self.walls and self.clearance else ():
-            own = x[:, space.columns[i]]
-            clear &= (own - space.shapes[i].nearest(pieces, own)[0]).norm(dim=-1) > self.clearance * space.shapes[
+            local = x[:, space.columns[i]]
+            clear &= (local - space.shapes[i].nearest(pieces, local)[0]).norm(dim=-1) > self.clearance * space.shapes[
                 i
             ].size
         return clear

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import copy
+import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +20,6 @@ from ..calculus.indices import times, total
 from ..constructions.boundary import Boundary
 from ..constructions.corners.blends import is_cooling
 from ..constructions.corners.corners import without_corner_warnings
-from ..constructions.coupled.plan import CoupledPlan
 from ..constructions.harmonic.construction import HarmonicWeights
 from ..derivatives.covariance import OutputCovariance
 from ..derivatives.tiles import Rows
@@ -27,6 +28,8 @@ from ..geometry.solid.triangles import triangles_of
 from ..kernels.constrained import ConstrainedKernel
 from ..kernels.matern import HalfIntegerMaternKernel
 from ..means import ConstrainedMean
+from ..plans.base import Plan
+from ..plans.coupled import CoupledPlan
 from ..support.cache import PointCache
 from ..support.rows import per_row
 from ..support.tensors import seeded
@@ -58,7 +61,7 @@ class Family:
         with without_corner_warnings():  # disagreeing corners are the solver's business
             self.kernel = ConstrainedKernel(self.base(np.zeros(self.count)), self.problem.conditions, self.weights)
         self.walls = self.problem.walls()
-        self.relaxed_plans = [plan.relaxed() for plan in self.kernel.plans]
+        self.relaxed_plans: Sequence[Plan] = [plan.relaxed() for plan in self.kernel.plans]
         self.thickness = max(plan.thickness for plan in self.kernel.plans)
         # A lift already holds the level, and neither it nor a harmonic mean depends on the length-scales.
         is_lifted = [plan.is_lifted for plan in self.kernel.plans]
@@ -76,6 +79,15 @@ class Family:
             if is_fixed and not any(p.requires_grad for p in self.kernel.condition_modules.parameters())
             else None
         )
+
+    def __copy__(self) -> Family:
+        twin = object.__new__(Family)
+        vars(twin).update(vars(self))
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Only the search needs these, and plans are no part of the saved format.
+        return {**vars(self), "relaxed_plans": ()}
 
     @property
     def stretch(self) -> float:
@@ -139,13 +151,23 @@ class Prior:
         self.base = base
         self.cache = family.means if is_relaxed else None
         self.kernel = family.kernel.with_base(base, family.relaxed_plans if is_relaxed else family.kernel.plans)
-        self.covariance = OutputCovariance(self.kernel, family.problem.lower[None])
         levels = [means.ConstantMean().double().requires_grad_(False) for _ in family.levels]
         for mean, level in zip(levels, family.levels):
             mean.raw_constant.data.fill_(level)
         self.mean_module = ConstrainedMean(
             levels[0] if len(levels) == 1 else means.MultitaskMean(levels, len(levels)), self.kernel
         )
+
+    @functools.cached_property
+    def covariance(self) -> OutputCovariance:
+        return OutputCovariance(self.kernel, self.family.problem.lower[None])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "covariance"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        vars(self).pop("covariance", None)  # format 2 saved it, with the plan inside
 
     def mean(self, rows: Rows) -> Tensor:
         has_tasks = self.covariance.outputs > 1
@@ -161,14 +183,16 @@ class Prior:
 def families_for(problem: PdeProblem, given: Kernel | None) -> list[Family]:
     """Those that can serve, the smoothest first. If none can, the refusal of the first."""
     x = problem.space.sample(4, seeded())
-    order = max(sum(a) for op in problem.operators for own in op.components_at(x).values() for a in own)
+    order = max(
+        sum(a) for op in problem.operators for coefficients in op.components_at(x).values() for a in coefficients
+    )
     on_box = len(problem.space.axes) == problem.space.width
     constructions: list[Any] = [PdeDefault() if on_box and given is None else PdeAnchors()]
     is_plane = plane_of(problem.space) is not None
     if triangles_of(problem.space) or (is_plane and (not on_box or _is_elliptic(problem))):
         constructions.insert(on_box, HarmonicWeights())
     orders = [None] if given is not None else [math.inf, order + 5.5, order + 2.5]
-    found = []
+    families = []
     refusals = []
     for weights in constructions:
         try:
@@ -176,17 +200,17 @@ def families_for(problem: PdeProblem, given: Kernel | None) -> list[Family]:
         except ValueError as refusal:
             refusals.append(refusal)
         else:
-            found += [roughest.with_order(nu) for nu in orders]
-    if not found and not isinstance(constructions[0], PdeDefault):  # such as Periodic beside an outline
+            families += [roughest.with_order(nu) for nu in orders]
+    if not families and not isinstance(constructions[0], PdeDefault):  # such as Periodic beside an outline
         return [Family(problem, nu, PdeDefault(), given) for nu in orders]
-    if not found:
+    if not families:
         raise refusals[0]
-    return found
+    return families
 
 
 def _is_elliptic(problem: PdeProblem) -> bool:
     """Whether the operators hold second derivatives along both columns, of one sign."""
     x = problem.space.sample(4, seeded())
-    owns = [own for operator in problem.operators for own in operator.components_at(x).values()]
-    along = [total(per_row(own.get(a, 0.0), x) for own in owns) for a in ((2, 0), (0, 2))]
+    owns = [coefficients for operator in problem.operators for coefficients in operator.components_at(x).values()]
+    along = [total(per_row(coefficients.get(a, 0.0), x) for coefficients in owns) for a in ((2, 0), (0, 2))]
     return bool((along[0] * along[1] > 0).all())

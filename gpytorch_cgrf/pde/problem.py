@@ -77,11 +77,13 @@ class PdeProblem:
         if not values.isfinite().all():
             raise ValueError(f"The values of {name} contain NaN or infinity. Drop those rows.")
         self.require_inside(x, name)
-        return [Observed(equation, x, own, noise) for equation, own in zip(equations, values.reshape(len(x), -1).mT)]
+        return [
+            Observed(equation, x, column, noise) for equation, column in zip(equations, values.reshape(len(x), -1).mT)
+        ]
 
     def require_inside(self, x: Tensor, name: str) -> None:
         shapes = zip(self.space.shapes, self.space.columns)
-        outside = ~torch.stack([shape.contains(x[:, own], 1e-6 * shape.size) for shape, own in shapes]).all(0)
+        outside = ~torch.stack([shape.contains(x[:, columns], 1e-6 * shape.size) for shape, columns in shapes]).all(0)
         if outside.any():
             raise ValueError(
                 f"{int(outside.sum())} points of {name} lie outside the domain, the first at "
@@ -93,37 +95,41 @@ class PdeProblem:
         if isinstance(source, tuple | list):
             if len(source) != count:
                 raise ValueError(f"There are {count} equation(s), but {len(source)} sources.")
-            return [Value(own, "source") for own in source]
+            return [Value(of_equation, "source") for of_equation in source]
         if count > 1 and callable(source):
             return [Value(functools.partial(_column_of, source, k), "source") for k in range(count)]
         return [Value(source, "source")] * count
 
     def collocated(self, x: Tensor) -> list[Observed]:
         """Every equation at some points."""
-        found = [Observed(equation, x, per_row(source(x), x)) for equation, source in zip(self.equations, self.sources)]
-        for rows in found:
+        observed = [
+            Observed(equation, x, per_row(source(x), x)) for equation, source in zip(self.equations, self.sources)
+        ]
+        for rows in observed:
             if not rows.values.isfinite().all():
                 raise ValueError(f"The source is NaN or infinite at {format_point(x[~rows.values.isfinite()][0])}.")
-        return found
+        return observed
 
     def walls(self) -> tuple[Rows, Tensor] | None:
         """Every pointwise condition at some of its probes, as one set of rows, and their targets."""
-        found: list[tuple[Tensor, Components, Tensor]] = []
+        probed: list[tuple[Tensor, Components, Tensor]] = []
         for condition in (condition for condition in self.conditions if condition.is_pointwise):
             for probe in condition.probes():
-                ((x, components),) = probe.readings
+                ((x, components),) = probe.stencil
                 tasks = range(self.outputs) if condition.task is None else [condition.task]
                 is_on_each = self.outputs > 1 and None in components
                 on_each: list[Components] = [{task: components[None]} for task in tasks] if is_on_each else [components]
-                found += [(x, own, per_row(probe.target, x)) for own in on_each]
-        if not found:
+                probed += [(x, operator, per_row(probe.target, x)) for operator in on_each]
+        if not probed:
             return None
-        kept = slice(None, None, 1 + len(found) // 2 * 2)
+        kept = slice(None, None, 1 + len(probed) // 2 * 2)
         merged = Components()
-        for component, index in dict.fromkeys((i, a) for _, own, _ in found for i in own for a in own[i]):
-            parts = [per_row(own.get(component, {}).get(index, 0.0), x) for x, own, _ in found]
+        for component, index in dict.fromkeys(
+            (i, a) for _, operator, _ in probed for i in operator for a in operator[i]
+        ):
+            parts = [per_row(operator.get(component, {}).get(index, 0.0), x) for x, operator, _ in probed]
             merged.setdefault(component, {})[index] = torch.cat(parts)[kept]
-        return Rows.of(torch.cat([x for x, _, _ in found])[kept], merged), torch.cat([g for _, _, g in found])[kept]
+        return Rows.of(torch.cat([x for x, _, _ in probed])[kept], merged), torch.cat([g for _, _, g in probed])[kept]
 
     def _require_smooth_coefficients(self) -> None:
         """Autograd sees no slope in a jump, so (k u')' would silently become k u''."""

@@ -13,7 +13,7 @@ from ..derivatives.covariance import rows_of
 from ..derivatives.tiles import Rows
 from ..geometry.solid.triangles import triangles_of
 from ..support.rows import per_row
-from .collocation import Collocation, Conditioned, Reading, Values
+from .collocation import Collocation, Posterior, Query, Values
 from .equations import combined_rows
 from .problem import Observed, PdeProblem
 
@@ -24,7 +24,7 @@ _REACH_ALONG_WALLS = 0.3
 
 def strength(rows: Rows, extents: Tensor, reach: float, floor: float = 1e-3) -> Tensor:
     """The size of L u for a field of size 1 that changes over some share of the domain."""
-    terms = [(a, c) for own in rows.components.values() for a, c in own.items()]
+    terms = [(a, c) for coefficients in rows.components.values() for a, c in coefficients.items()]
     sizes = total(per_row(c, rows.x).abs() / ((reach * extents) ** extents.new_tensor(a)).prod() for a, c in terms)
     sizes = per_row(sizes, rows.x)
     return sizes + floor * sizes.mean() + 1e-300
@@ -48,28 +48,30 @@ class Judge:
     ) -> None:
         self.problem = problem
         self.fresh = fresh
-        self.readings = [[Reading(collocation, rows_of(op, own.x)) for op in own.equation.operators] for own in fresh]
+        self.queries = [
+            [Query(collocation, rows_of(op, group.x)) for op in group.equation.operators] for group in fresh
+        ]
         family = collocation.prior.family
         walls = family.walls if with_walls and family.thickness else None
-        self.walls = walls and (Reading(collocation, walls[0]), walls[1])
+        self.walls = walls and (Query(collocation, walls[0]), walls[1])
 
-    def values(self, given: Conditioned) -> Values:
-        return [[reading.mean(given) for reading in own] for own in self.readings]
+    def values(self, given: Posterior) -> Values:
+        return [[query.mean(given) for query in queries] for queries in self.queries]
 
-    def residuals(self, given: Conditioned) -> list[Residual]:
-        found = []
-        for own, readings, values in zip(self.fresh, self.readings, self.values(given)):
-            slopes, _ = own.equation.tangent(own.x, values)
-            terms = own.values.abs() + total((slope * value).abs() for slope, value in zip(slopes, values))
-            rows = combined_rows([reading.rows for reading in readings], slopes)
-            found.append(Residual(own.equation.left_side(own.x, values) - own.values, rows, terms))
-        return found
+    def residuals(self, given: Posterior) -> list[Residual]:
+        residuals = []
+        for group, queries, values in zip(self.fresh, self.queries, self.values(given)):
+            slopes, _ = group.equation.tangent(group.x, values)
+            terms = group.values.abs() + total((slope * value).abs() for slope, value in zip(slopes, values))
+            rows = combined_rows([query.rows for query in queries], slopes)
+            residuals.append(Residual(group.equation.left_side(group.x, values) - group.values, rows, terms))
+        return residuals
 
-    def inside(self, given: Conditioned) -> Tensor:
+    def inside(self, given: Posterior) -> Tensor:
         """The residual at each point, in the field's units."""
         return total(r.values.abs() / strength(r.rows, self.problem.extents, _REACH) for r in self.residuals(given))
 
-    def relative_residual(self, given: Conditioned, spread: float) -> float:
+    def relative_residual(self, given: Posterior, spread: float) -> float:
         """Over the size of the equation's terms. With one term and no source, the field's `spread` gives that size."""
         return max(
             float(
@@ -78,33 +80,33 @@ class Judge:
             for r in self.residuals(given)
         )
 
-    def on_walls(self, given: Conditioned) -> float:
+    def on_walls(self, given: Posterior) -> float:
         """What the thin layers have to remove, in the field's units."""
         if not self.walls:
             return 0.0
-        reading, targets = self.walls
-        misses = (reading.mean(given) - targets).abs()
+        query, targets = self.walls
+        misses = (query.mean(given) - targets).abs()
         # On a mesh, what a flux misses changes its sign from one facet to the next.
         reach = _REACH if triangles_of(self.problem.space) else _REACH_ALONG_WALLS
-        return float((misses / strength(reading.rows, self.problem.extents, reach, 0.0)).mean())
+        return float((misses / strength(query.rows, self.problem.extents, reach, 0.0)).mean())
 
-    def score(self, given: Conditioned) -> float:
+    def score(self, given: Posterior) -> float:
         """A mean, not a root mean square, since a residual may be singular at a corner and still do little harm."""
         score = float(self.inside(given).mean()) + self.on_walls(given)
         return score if math.isfinite(score) else math.inf
 
-    def variances(self, given: Conditioned) -> list[tuple[Tensor, Tensor, Tensor]]:
+    def variances(self, given: Posterior) -> list[tuple[Tensor, Tensor, Tensor]]:
         """For each equation: its residuals, and their variance under the model before and after conditioning."""
-        found = []
-        for own, readings, values, residual in zip(
-            self.fresh, self.readings, self.values(given), self.residuals(given)
+        moments = []
+        for group, queries, values, residual in zip(
+            self.fresh, self.queries, self.values(given), self.residuals(given)
         ):
-            slopes, _ = own.equation.tangent(own.x, values)
-            whitened = total(per_row(s, own.x)[:, None] * r.whitened(given) for s, r in zip(slopes, readings))
-            before = readings[0].prior.covariance(residual.rows, None, True)
+            slopes, _ = group.equation.tangent(group.x, values)
+            whitened = total(per_row(s, group.x)[:, None] * r.whitened(given) for s, r in zip(slopes, queries))
+            before = queries[0].prior.covariance(residual.rows, None, True)
             after = (before - whitened.square().sum(-1)).clamp_min(0) + given.nugget * (before + before.mean())
-            found.append((residual.values, before, after))
-        return found
+            moments.append((residual.values, before, after))
+        return moments
 
 
 def spread_of(values: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..constructions.recipe import NotPositiveDefinite
 from ..derivatives.covariance import rows_of
-from .collocation import Collocation, Conditioned, Reading, Values
+from .collocation import Collocation, Posterior, Query, Values
 from .priors import Family, Prior
 from .problem import Observed, PdeProblem
 from .residuals import Judge
@@ -26,7 +26,7 @@ class Trial(NamedTuple):
     score: float
     family: Family
     log_lengths: np.ndarray
-    given: Conditioned | None
+    given: Posterior | None
     nugget: float = _NUGGETS[2]
 
 
@@ -35,8 +35,8 @@ def values_at(trial: Trial, observed: Sequence[Observed]) -> Values:
     assert trial.given is not None
     collocation = trial.given.collocation
     return [
-        [Reading(collocation, rows_of(op, own.x)).mean(trial.given) for op in own.equation.operators]
-        for own in observed
+        [Query(collocation, rows_of(op, group.x)).mean(trial.given) for op in group.equation.operators]
+        for group in observed
     ]
 
 
@@ -89,13 +89,13 @@ class Search:
         """Each family at the best of a few length-scales. One that is far behind gets no second look."""
         trials = []
         for family in families:
-            found: list[Trial] = []
+            of_family: list[Trial] = []
             for length in _FIRST_LENGTHS if family.count else _FIRST_LENGTHS[:1]:
-                found.append(self.evaluate(family, np.full(family.count, math.log(family.stretch * length))))
-                is_hopeless = found[0].score > 300 * self.best_score and found[0].given is not None
-                if is_hopeless or (len(found) == 2 and found[1].score < found[0].score):
+                of_family.append(self.evaluate(family, np.full(family.count, math.log(family.stretch * length))))
+                is_hopeless = of_family[0].score > 300 * self.best_score and of_family[0].given is not None
+                if is_hopeless or (len(of_family) == 2 and of_family[1].score < of_family[0].score):
                     break
-            trials.append(min(found, key=lambda trial: trial.score))
+            trials.append(min(of_family, key=lambda trial: trial.score))
         return trials
 
     def improve(self, trial: Trial, evaluations: int, step: float) -> Trial:

@@ -21,8 +21,8 @@ from ..support.progress import Progress
 from ..support.rows import as_points
 from ..support.tensors import constant
 from .answer import Answer
-from .by_likelihood import LikelihoodSolver
-from .by_residual import ResidualSolver
+from .by_likelihood import ByLikelihood
+from .by_residual import ByResidual
 from .diagnosis import TOO_FEW_CONDITIONS, is_determined, unidentified
 from .equations import Nonlinear
 from .model import SolvedModel
@@ -77,7 +77,7 @@ class Solution:
         self.failure = next(filter(None, failures), None)
         self.ok = self.failure is None
         self.coefficients = [
-            Estimate(*found) for found in zip(unknowns.names, unknowns.values().tolist(), answer.errors.tolist())
+            Estimate(*fields) for fields in zip(unknowns.names, unknowns.values().tolist(), answer.errors.tolist())
         ]
         self.residual = answer.residual
         self.points = answer.best.given.collocation.observed[0].x
@@ -164,7 +164,7 @@ def solve_pde(
                 families = families_for(problem, kernel)
             if not (determined or by_likelihood) and points is None:
                 points = 64  # more would not help
-            answer = (LikelihoodSolver if by_likelihood else ResidualSolver)(
+            answer = (ByLikelihood if by_likelihood else ByResidual)(
                 problem, unknowns, families, points, progress
             ).solve()
             if answer is None:

@@ -22,14 +22,16 @@ class Unknowns:
     def __init__(self, problem: PdeProblem) -> None:
         # A function that differentiates makes leaves of its own, but new ones at each call.
         first, second = (_leaves(problem) for _ in range(2))
-        found = {place: [t for t in own if any(t is other for other in second[place])] for place, own in first.items()}
-        self.are_in_conditions = bool(found["the conditions"])
+        by_place = {
+            place: [t for t in leaves if any(t is other for other in second[place])] for place, leaves in first.items()
+        }
+        self.are_in_conditions = bool(by_place["the conditions"])
         self.parameters: list[Tensor] = []
         self.names: list[str] = []
-        for place, leaves in found.items():
-            own = [leaf for leaf in leaves if all(leaf is not known for known in self.parameters)]
-            count = sum(leaf.numel() for leaf in own)
-            self.parameters += own
+        for place, leaves in by_place.items():
+            new = [leaf for leaf in leaves if all(leaf is not known for known in self.parameters)]
+            count = sum(leaf.numel() for leaf in new)
+            self.parameters += new
             self.names += [
                 f"coefficient {k + 1} of {place}" if count > 1 else f"the coefficient of {place}" for k in range(count)
             ]
@@ -85,11 +87,18 @@ class Unknowns:
 def _leaves(problem: PdeProblem) -> dict[str, list[Tensor]]:
     x = problem.space.sample(4, seeded())
     with torch.enable_grad():
-        in_equation = [c for op in problem.operators for own in op.components_at(x).values() for c in own.values()]
+        in_equation = [
+            c
+            for op in problem.operators
+            for coefficients in op.components_at(x).values()
+            for c in coefficients.values()
+        ]
         in_equation += [e.left_side(x, [x.new_ones(4)] * len(e.operators)) for e in problem.equations]
         in_source = [source(x) for source in problem.sources]
         probes = [probe for condition in problem.conditions for probe in condition.probes()]
-        in_conditions = [c for p in probes for _, own in p.readings for part in own.values() for c in part.values()]
+        in_conditions = [
+            c for p in probes for _, components in p.stencil for part in components.values() for c in part.values()
+        ]
         in_conditions += [probe.target for probe in probes]
         places = {"the equation": in_equation, "the source": in_source, "the conditions": in_conditions}
         return {place: leaves_of(results) for place, results in places.items()}

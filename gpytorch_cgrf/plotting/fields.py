@@ -36,15 +36,15 @@ def _shown(model: Any, x: Tensor, show: str, operator: Operator, task: int | Non
     if show not in ("mean", "std", "draw"):
         raise ValueError(f'show must be "mean", "std" or "draw", not {show!r}.')
     if isinstance(model, Solution) and show != "draw":
-        found = model(x, operator).mean if show == "mean" else model(x, operator).stddev
+        shown = model(x, operator).mean if show == "mean" else model(x, operator).stddev
     elif not isinstance(model, torch.nn.Module | Solution):
-        found = operator(model)(x)
+        shown = operator(model)(x)
     elif show == "draw":
-        found = operator(sample_paths(getattr(model, "model", model), 1))(x)[0]
+        shown = operator(sample_paths(getattr(model, "model", model), 1))(x)[0]
     else:
         belief = posterior(model, x, operator)
-        found = belief.mean if show == "mean" else _deviations(belief)
-    return _of_task(found, task)
+        shown = belief.mean if show == "mean" else _deviations(belief)
+    return _of_task(shown, task)
 
 
 @torch.no_grad()
@@ -127,10 +127,10 @@ def _on_surface(
     centres = facets.mean(1).numpy()
     # One value serves all the triangles in a small cube, however finely the part is meshed there.
     first, cubes = distinct_rows(np.floor((centres - view.lower) / step))
-    found = values(centres[first])[cubes]
+    on_facets = values(centres[first])[cubes]
     scale = ScalarMappable(norm, cmap)
     scale.set_clim(vmin, vmax)
-    return draw_surface(view, facets, scale.to_rgba(found), ax, shade=0.25), scale
+    return draw_surface(view, facets, scale.to_rgba(on_facets), ax, shade=0.25), scale
 
 
 @torch.no_grad()
@@ -226,8 +226,8 @@ def plot_vectors(
     step = (view.upper - view.lower).max() / resolution
     grid = np.stack(np.meshgrid(*map(np.arange, view.lower + step / 2, view.upper, (step, step))), -1).reshape(-1, 2)
     grid = grid[domain.contains(view.rows(grid)).numpy()]
-    found = posterior(model, view.rows(grid)) if isinstance(model, torch.nn.Module) else model(view.rows(grid))
-    vectors = found if isinstance(found, Tensor) else found.mean
+    belief = posterior(model, view.rows(grid)) if isinstance(model, torch.nn.Module) else model(view.rows(grid))
+    vectors = belief if isinstance(belief, Tensor) else belief.mean
     if vectors.shape != grid.shape:
         raise ValueError(f"Arrows need two components at each point, but the field has shape {tuple(vectors.shape)}.")
     ax, _ = view.frame(ax, fill=False)

@@ -21,21 +21,21 @@ _LIGHT = np.array([0.3, -0.5, 0.81])
 
 def facets_of(view: View, part: Part) -> Tensor:
     """Triangles, (k, 3, 3), in the domain's own columns."""
-    found = [torch.zeros(0, 3, 3, dtype=torch.float64, device="cpu")]
+    facets = [torch.zeros(0, 3, 3, dtype=torch.float64, device="cpu")]
     for i, pieces in part.pieces.items():
         shape = view.space.shapes[i]
         if i not in view.domain.shape_numbers:
             continue
         if shape.dim == 3:
-            found.append(shape.facets(pieces))
+            facets.append(shape.facets(pieces))
             continue
         if any(view.space.shapes[j].dim > 1 for j in view.domain.shape_numbers):
             raise ValueError(f"{view.domain} has no surface to draw. Pass one of its factors, or use plot_slice.")
         column = view.columns.index(view.space.columns[i][0])
         for end in shape.centres(pieces)[:, 0].tolist():
             sides = [[end] if c == column else bounds for c, bounds in enumerate(zip(view.lower, view.upper))]
-            found.append(triangles_of_grid(constant(list(itertools.product(*sides))).view(2, 2, 3)))
-    return torch.cat(found)
+            facets.append(triangles_of_grid(constant(list(itertools.product(*sides))).view(2, 2, 3)))
+    return torch.cat(facets)
 
 
 def halved(facets: Tensor, longest: float) -> tuple[Tensor, Tensor]:
@@ -50,7 +50,7 @@ def halved(facets: Tensor, longest: float) -> tuple[Tensor, Tensor]:
         a, b, c = facets[is_long].take_along_dim(turns[..., None], 1).unbind(1)
         facets = torch.cat([torch.stack([a, (a + b) / 2, c], 1), torch.stack([(a + b) / 2, b, c], 1)])
         origins = origins[is_long].repeat(2)
-    return torch.cat([own for own, _ in done]), torch.cat([own for _, own in done])
+    return torch.cat([settled for settled, _ in done]), torch.cat([settled for _, settled in done])
 
 
 def draw_surface(view: View, facets: Tensor, colours: np.ndarray, ax: Axes | None, shade: float) -> Axes:

@@ -44,18 +44,18 @@ class View:
         """A part as polylines in the plane. In one dimension, an end is a short upright stroke."""
         if len(part.points):
             return [np.pad(part.points[:, self.columns].numpy(), ((0, 0), (0, 2 - len(self.columns))))]
-        found = []
+        lines = []
         for i, pieces in part.pieces.items():
             shape = self.space.shapes[i]
             if i not in self.domain.shape_numbers:
                 continue
             if i not in self.space.axes:
-                found += [line.numpy() for line in shape.lines(pieces)]
+                lines += [line.numpy() for line in shape.lines(pieces)]
                 continue
             for end in shape.centres(pieces)[:, 0].tolist():
-                found.append(self.box().copy())
-                found[-1][:, self.columns.index(self.space.columns[i][0])] = end
-        return found
+                lines.append(self.box().copy())
+                lines[-1][:, self.columns.index(self.space.columns[i][0])] = end
+        return lines
 
     def box(self) -> np.ndarray:
         corners = np.stack([self.lower, self.upper])

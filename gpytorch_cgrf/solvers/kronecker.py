@@ -12,11 +12,13 @@ from torch import Tensor
 
 from ..calculus.indices import Coefficients
 from ..derivatives.tiles import Rows
+from ..fast.choose import grid_for
+from ..fast.grid.operators import variances_of
+from ..fast.grid.posterior import GridPosterior
+from ..fast.grid.separable import Separable
+from ..fast.grid.system import System
 from ..kernels.constrained import ConstrainedKernel
-from ..kernels.grid.conditioned import GridPosterior
-from ..kernels.grid.operators import variances_of
-from ..kernels.grid.system import System
-from ..kernels.missing import missing_rows
+from ..support.missing import missing_rows
 from ..support.rows import broadcast_shapes, per_row
 from .base import Solver
 from .prior import PriorProcess
@@ -30,7 +32,7 @@ class KroneckerSolver(Solver):
         parts = prior.parts
         if not isinstance(parts.kernel, ConstrainedKernel) or parts.model.train_targets.dim() > 1:
             return False
-        if parts.kernel.grid_of(parts.train_inputs[0]) is None:
+        if grid_for(parts.kernel, parts.train_inputs[0]) is None:
             return False
         return isinstance(prior.noise(), DiagLinearOperator) and not prior.noise().batch_shape
 
@@ -38,7 +40,7 @@ class KroneckerSolver(Solver):
         super().__init__(prior)
         (x, *_), targets = prior.parts.train_inputs, prior.parts.model.train_targets
         is_observed = ~missing_rows(targets)
-        separable = prior.parts.kernel.separable(x)
+        separable = Separable(prior.parts.kernel, x)
         self.grid = separable.grid
         self.observed = prior.parts.groups(x)
         self.residuals = (targets.double() - prior.mean(self.observed))[None, is_observed]
@@ -54,19 +56,19 @@ class KroneckerSolver(Solver):
 
     def amounts_for_paths(self, drawn: Tensor, generator: torch.Generator) -> Tensor:
         """With zeros for the rows that have no reading."""
-        own = drawn[:, self.rows]
-        amounts = self.solve(self.residuals - own - self.draw_noise(own, generator))
+        at_readings = drawn[:, self.rows]
+        amounts = self.solve(self.residuals - at_readings - self.draw_noise(at_readings, generator))
         return torch.zeros_like(drawn).index_copy(1, self.rows, amounts)
 
     def cost_of_a_row(self, outputs: int) -> int:
         return 1  # it cuts the rows itself, along the grid
 
     def effect(self, rows: Rows) -> Tensor:
-        return _one_by_one(lambda own: self.given.effect(own, self.amounts)[0], rows)
+        return _one_by_one(lambda member: self.given.effect(member, self.amounts)[0], rows)
 
     def covariance(self, left: Rows, right: Rows | None, diag: bool) -> Tensor:
         if right is None:
-            return _one_by_one(lambda own: self.given.covariance(own, None, diag), left)
+            return _one_by_one(lambda member: self.given.covariance(member, None, diag), left)
         return _one_by_one(functools.partial(self.given.covariance, diag=diag), left, right)
 
     def solve(self, rows: Tensor) -> Tensor:
@@ -84,8 +86,8 @@ def _one_by_one(function: Callable[..., Tensor], *sides: Rows) -> Tensor:
 
     def member(rows: Rows, place: tuple[int, ...]) -> Rows:
         (coefficients,) = rows.components.values()
-        own: Coefficients = {a: per_row(c, rows.x).expand(*batch, -1)[place] for a, c in coefficients.items()}
-        return Rows(rows.x.expand(*batch, -1, -1)[place], own)
+        picked: Coefficients = {a: per_row(c, rows.x).expand(*batch, -1)[place] for a, c in coefficients.items()}
+        return Rows(rows.x.expand(*batch, -1, -1)[place], picked)
 
-    found = torch.stack([function(*(member(rows, place) for rows in sides)) for place in np.ndindex(*batch)])
-    return found.reshape(*batch, *found.shape[1:])
+    stacked = torch.stack([function(*(member(rows, place) for rows in sides)) for place in np.ndindex(*batch)])
+    return stacked.reshape(*batch, *stacked.shape[1:])

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ..calculus.values import call_in_float64
 from ..derivatives.covariance import Groups
-from ..kernels.missing import missing_rows
 from ..means import mean_of_groups
+from ..support.missing import missing_rows
 from .model import ModelParts
 
 

@@ -60,7 +60,7 @@ class PosteriorProcess:
     def mean(self, rows: Rows) -> Tensor:
         """(..., n), or (..., n, tasks) if there are several and the rows pick none."""
         if rows.picked and self.prior.mixing is not None:
-            return total(self.mean(own)[..., i] for i, own in self._by_task(rows))
+            return total(self.mean(of_task)[..., i] for i, of_task in self._by_task(rows))
         values = self.prior.mean(Groups([rows]))
         if self.solver is not None:
             values = values + self.solver.effect(rows)
@@ -82,10 +82,10 @@ class PosteriorProcess:
         return result
 
     def _by_task(self, rows: Rows) -> list[tuple[int, Rows]]:
-        found = [(i, Rows(rows.x, own)) for i, own in rows.components.items() if i is not None]
-        if (last := max(i for i, _ in found)) >= (self.num_tasks or 1):
+        by_task = [(i, Rows(rows.x, coefficients)) for i, coefficients in rows.components.items() if i is not None]
+        if (last := max(i for i, _ in by_task)) >= (self.num_tasks or 1):
             raise ValueError(f"An operator picks Component({last}), but the model has {self.num_tasks} task(s).")
-        return found
+        return by_task
 
     def _between_mixed_tasks(self, left: Rows, right: Rows, diag: bool) -> Tensor:
         """For rows that pick tasks, where each task is a sum of independent latent functions."""

@@ -32,16 +32,16 @@ JITTER_FOR_DERIVATIVES = 1e-8
 JITTER_FOR_MISFIT = 3e-4
 
 
-class Conditioning(Functionals):
-    """The anchors' values, whitened. `own` is the base kernel with the layer applied."""
+class AnchorFunctionals(Functionals):
+    """The anchors' values, whitened. `covar` is the base kernel with the layer applied."""
 
     goes_first = True
 
-    def __init__(self, anchors: Anchors, own: Stenciled, like: Tensor) -> None:
+    def __init__(self, anchors: Anchors, covar: Stenciled, like: Tensor) -> None:
         self.anchors = anchors
-        self.own = own
+        self.covar = covar
         self.zero = (0,) * like.shape[-1]
-        self.bare = Stenciled(own.base, (), (), own.columns)
+        self.bare = Stenciled(covar.base, (), (), covar.columns)
         alike: dict[frozenset[Index], list[tuple[AnchorGroup, Tensor, Coefficients]]] = {}
         for group in anchors.groups:
             points = group.points.to(like.device)
@@ -53,7 +53,7 @@ class Conditioning(Functionals):
         rows = [self.unmixed(self.bare, [tap], len(tap.points), [self.zero])[self.zero] for tap in self.taps]
         self.raw_gram = side_by_side(rows, -2)
         floors = torch.cat([self._domain_units(tap) for tap in self.taps])
-        variance = own.base.variances(self.taps[0].points[:8]).mean(-2)
+        variance = covar.base.variances(self.taps[0].points[:8]).mean(-2)
         self.scales = recipe.variance_scales(self.raw_gram, floors * variance)
         self.jitter = torch.cat([self._jitter(tap) for tap in self.taps])
         self.factor = recipe.factorise(self.raw_gram, self.jitter * self.scales)
@@ -101,22 +101,22 @@ class Conditioning(Functionals):
 
     def remove_from(self, field: Field, with_targets: bool, draw: FeatureRequest | None = None) -> Field:
         """`draw` marks the field as random features of the base kernel, whose anchors are as noisy as the jitter."""
-        own: Columns = frozenset(self.anchors.columns)
-        columns = field.columns | own
+        anchored: Columns = frozenset(self.anchors.columns)
+        columns = field.columns | anchored
         if with_targets and any(group.condition.target_value.is_function for group in self.groups):
             columns = frozenset(range(len(self.zero)))
-        by_row = columns != own
+        by_row = columns != anchored
         residuals = self._residuals(field, with_targets, self.anchors.probes.to(self.raw_gram) if by_row else None)
         if draw is not None:
             noise = torch.empty_like(residuals).normal_(generator=draw.unshared)
             residuals = residuals + noise * (self.jitter * self.scales[..., None, :]).sqrt()
         solve: Function = functools.partial(recipe.solve, self.factor)
         if draw is None:
-            solve = solver_for_misfit(self.raw_gram, self.jitter, self.scales, self.factor, residuals)
+            solve = amounts_for_misfit(self.raw_gram, self.jitter, self.scales, self.factor, residuals)
         amounts = solve(residuals)[..., 0, :]
         cost = 4 * self.anchors.count * (field.cost if by_row else 1)  # a kernel holds about four such matrices
 
-        def reach(x: Tensor) -> Tensor:
+        def with_anchors(x: Tensor) -> Tensor:
             return self.unmixed(self.bare, self.bare.encode(x, [self.zero]), x.shape[-2], [self.zero])[self.zero]
 
         def amounts_at(x: Tensor) -> Tensor:
@@ -124,16 +124,16 @@ class Conditioning(Functionals):
 
         def change(x: Tensor) -> Tensor:
             if by_row:
-                return (reach(x) * amounts_at(x)).sum(-1)
-            return torch.einsum("...nm,...m->...n", reach(x), amounts)
+                return (with_anchors(x) * amounts_at(x)).sum(-1)
+            return torch.einsum("...nm,...m->...n", with_anchors(x), amounts)
 
         def function(x: Tensor) -> Tensor:
-            points, frames = (repeated_values(x, block) if by_row else None for block in (own, columns - own))
+            points, frames = (repeated_values(x, block) if by_row else None for block in (anchored, columns - anchored))
             if not (points and frames) or len(points.examples) * len(frames.examples) > 4 * len(x):
                 return field.function(x) + in_row_chunks(change, x, cost)
-            # The reach depends on the point alone, and the amounts on the frame alone.
+            # The covariances depend on the point alone, and the amounts on the frame alone.
             by_frame = in_row_chunks(lambda rows: amounts_at(rows).mT, x[frames.examples], cost)
-            table = in_row_chunks(lambda rows: (reach(rows) @ by_frame).mT, x[points.examples], cost)
+            table = in_row_chunks(lambda rows: (with_anchors(rows) @ by_frame).mT, x[points.examples], cost)
             return field.function(x) + table[..., frames.codes, points.codes]
 
         return Field(function, columns, field.cost)
@@ -142,7 +142,7 @@ class Conditioning(Functionals):
 def _diagonal_for_misfit(gram: Tensor, jitter: Tensor, scales: Tensor, factor: Tensor, residuals: Tensor) -> Tensor:
     """More jitter, the less the kernel can explain the residuals, (..., rows, anchors).
 
-    Otherwise the weights on the anchors reach 1e10, and rounding in their sum breaks the conditions.
+    Otherwise the weights on the anchors with_anchors 1e10, and rounding in their sum breaks the conditions.
     """
     least = jitter * scales
     amounts = recipe.solve_with(gram, least, factor, residuals)
@@ -151,7 +151,7 @@ def _diagonal_for_misfit(gram: Tensor, jitter: Tensor, scales: Tensor, factor: T
     return torch.addcmul(least, share[..., None], scales, value=JITTER_FOR_MISFIT)
 
 
-def solver_for_misfit(gram: Tensor, jitter: Tensor, scales: Tensor, factor: Tensor, residuals: Tensor) -> Function:
+def amounts_for_misfit(gram: Tensor, jitter: Tensor, scales: Tensor, factor: Tensor, residuals: Tensor) -> Function:
     """From residuals like these to the weights on the anchors."""
     extra = _diagonal_for_misfit(gram, jitter, scales, factor, residuals)
     return functools.partial(recipe.solve_with, gram, extra, recipe.factorise(gram.detach(), extra.detach()))

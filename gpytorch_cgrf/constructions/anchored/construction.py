@@ -11,7 +11,7 @@ from ..layer.layout import thin_layers
 from ..one_stage.construction import is_asked_for
 from ..weights import KernelWeights
 from .anchors import Anchors, has_room_for_anchors
-from .conditioning import Conditioning
+from .conditioning import AnchorFunctionals
 from .weights import AnchoredWeights
 
 
@@ -45,5 +45,5 @@ class Anchored(Construction):
         self.name = f"anchored with {self.anchors.count} anchors"
 
     def bind(self, base: CovarianceFunction, like: Tensor) -> Binding:
-        own = Stenciled(base, self.layers, self.layers, self.columns)
-        return Binding(self.layers, Conditioning(self.anchors, own, like))
+        covar = Stenciled(base, self.layers, self.layers, self.columns)
+        return Binding(self.layers, AnchorFunctionals(self.anchors, covar, like))

@@ -94,7 +94,7 @@ class Faces:
         return total(matrix[..., k] @ polynomials.monomials(t, count, k) / length**k for k in range(self.order + 1))
 
     def corrections(self, x: Tensor, rows: Tensor | None, weights: Tensor, matrix: Tensor) -> list[Correction]:
-        found = []
+        corrections = []
         for e, end in enumerate(self.ends):
             points = with_columns(x, [self.column], x.new_full((1,), self.bounds[end]))
             coefficients: Coefficients = {
@@ -105,5 +105,5 @@ class Faces:
                 for j, entry in enumerate(self.entries)
                 if entry.end == end and entry.condition.is_pointwise
             ]
-            found.append(Correction(rows, points, coefficients, targets))
-        return found
+            corrections.append(Correction(rows, points, coefficients, targets))
+        return corrections

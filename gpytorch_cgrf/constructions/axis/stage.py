@@ -31,10 +31,12 @@ class AxisStage(Stage, Functionals):
         self.columns = frozenset([faces.column])
         self.matrix = faces.matrix(like)
         self.nodes = faces.nodes.to(like.device)
-        self.own = Stenciled(base, (), (), base.columns | self.columns)
+        self.covar = Stenciled(base, (), (), base.columns | self.columns)
         self.source: Stenciled | None = None
         if source is not None:
-            self.source = self.own if source is base else Stenciled(source, (), (), self.own.columns | source.columns)
+            self.source = (
+                self.covar if source is base else Stenciled(source, (), (), self.covar.columns | source.columns)
+            )
         self.orders = sorted({k for orders in faces.taken for k in orders})
         self.mixer = self.matrix[..., self.orders].mT.flatten(1).mT
         if self.source is not None:
@@ -56,8 +58,8 @@ class AxisStage(Stage, Functionals):
     def mix(self, columns: Tensor) -> Tensor:
         return columns @ self.mixer
 
-    def own_gram(self) -> Tensor:
-        return self.source_gram if self.source is self.own else self.gram(self.own, self)
+    def self_gram(self) -> Tensor:
+        return self.source_gram if self.source is self.covar else self.gram(self.covar, self)
 
     @functools.cached_property
     def _polynomial_coefficients(self) -> Tensor:
@@ -74,7 +76,7 @@ class AxisStage(Stage, Functionals):
         column = self.faces.column
         if self.source is None:
             return self._polynomials(x, index[column])
-        if covariances is None or self.source is not self.own:
+        if covariances is None or self.source is not self.covar:
             # The other columns are held still, so that stages on different axes commute.
             line = (
                 x
@@ -87,7 +89,7 @@ class AxisStage(Stage, Functionals):
         return recipe.solve(self.factor, covariances)
 
     def factors(self, x: Tensor, index: Index, covariances: Tensor) -> Factors:
-        if self.source is not self.own or self.jitter is not None:
+        if self.source is not self.covar or self.jitter is not None:
             return super().factors(x, index, covariances)
         whitened = recipe.whiten(self.factor, covariances)
         return whitened, whitened

@@ -44,11 +44,13 @@ class _Cloud:
         self.condition = boundary.conditions[k]
         self.columns = boundary.space.columns[i]
         self.shape = shape = boundary.space.shapes[i]
-        self.pieces = own = self.condition.part.pieces[i]
+        self.pieces = pieces = self.condition.part.pieces[i]
         self.spacing = 0.0 if shape.dim == 1 else cloud_spacing(shape, boundary.sides[i].pieces)
-        count = len(own) if shape.dim == 1 else max(1, round(shape.measure(own) / self.spacing ** (shape.dim - 1)))
-        self.points, self.normals = shape.boundary_points(own, count)
-        self.share = shape.measure(own) / count
+        count = (
+            len(pieces) if shape.dim == 1 else max(1, round(shape.measure(pieces) / self.spacing ** (shape.dim - 1)))
+        )
+        self.points, self.normals = shape.boundary_points(pieces, count)
+        self.share = shape.measure(pieces) / count
 
     def offsets(self, x: Tensor) -> Tensor:
         """From each point to each row, (..., n, points, dim), in units of the size."""

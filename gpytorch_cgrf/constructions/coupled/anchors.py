@@ -19,7 +19,7 @@ from ...support.cache import PointCache
 from ...support.rows import per_row
 from .. import recipe
 from ..anchored.anchors import Anchors
-from ..anchored.conditioning import JITTER_FOR_DERIVATIVES, solver_for_misfit
+from ..anchored.conditioning import JITTER_FOR_DERIVATIVES, amounts_for_misfit
 from ..lowrank import side_by_side
 from .boundary import by_component
 from .layer import taps_through
@@ -38,17 +38,19 @@ class AnchorValues:
             x = group.points.to(like.device)
             normal = normal_by_column(group.normal_columns, group.normals.to(x))
             self.groups.append((group.condition, x, by_component(group.condition.components_at(x, normal))))
-        self.taps = [[Tap(None, x, {self.zero: c}, j) for j, c in own.items()] for _, x, own in self.groups]
+        self.taps = [
+            [Tap(None, x, {self.zero: c}, j) for j, c in components.items()] for _, x, components in self.groups
+        ]
         self.gram = side_by_side([self.covariances(taps, [self.zero])[self.zero] for taps in self.taps], -2)
         # A derivative that a very long length-scale all but rules out must not be amplified.
         sizes = anchors.sizes
         floors = [
             total(
                 bare.between[j, j].variances(x[:1])[..., 0] * per_row(c / math.prod(map(pow, sizes, a)), x).square()
-                for j, coefficients in own.items()
+                for j, coefficients in components.items()
                 for a, c in coefficients.items()
             )
-            for _, x, own in self.groups
+            for _, x, components in self.groups
         ]
         self.scales = recipe.variance_scales(self.gram, torch.cat(floors, -1))
         self.jitter = self.gram.new_tensor(JITTER_FOR_DERIVATIVES)
@@ -57,8 +59,12 @@ class AnchorValues:
     def covariances(self, taps: list[Tap], indices: Sequence[Index]) -> dict[Index, Tensor]:
         """Cov(D^a of what some taps stand for, xi), (..., n, anchors)."""
         size = taps[0].points.shape[-2]
-        found = [(self.bare.derivatives(taps, own, False), len(own[0].points)) for own in self.taps]
-        return {a: side_by_side([filled(entry(a, self.zero), size, count) for entry, count in found]) for a in indices}
+        entries = [
+            (self.bare.derivatives(taps, anchor_taps, False), len(anchor_taps[0].points)) for anchor_taps in self.taps
+        ]
+        return {
+            a: side_by_side([filled(entry(a, self.zero), size, count) for entry, count in entries]) for a in indices
+        }
 
     def remove_from(self, fields: Sequence[Field], with_targets: bool, noise: torch.Generator | None) -> list[Field]:
         """Every component, conditioned.
@@ -66,14 +72,14 @@ class AnchorValues:
         `noise` marks them as random features, whose anchors are as noisy as the jitter.
         """
         parts = []
-        for condition, x, own in self.groups:
+        for condition, x, components in self.groups:
             residual = -total(
-                apply_coefficients(coefficients, fields[j].function, x) for j, coefficients in own.items()
+                apply_coefficients(coefficients, fields[j].function, x) for j, coefficients in components.items()
             )
             parts.append((residual + condition.target_at(x) if with_targets else residual)[..., None, :])
         residuals = side_by_side(parts)
         if noise is None:
-            solved = solver_for_misfit(self.gram, self.jitter, self.scales, self.factor, residuals)(residuals)
+            solved = amounts_for_misfit(self.gram, self.jitter, self.scales, self.factor, residuals)(residuals)
         else:
             deviations = (self.jitter * self.scales[..., None, :]).sqrt()
             solved = recipe.solve(
@@ -82,7 +88,7 @@ class AnchorValues:
         amounts = solved[..., 0, :]
 
         def conditioned(task: int, x: Tensor) -> Tensor:
-            reach = self.covariances(taps_through([], task, [self.zero], x), [self.zero])[self.zero]
-            return fields[task].function(x) + torch.einsum("...nm,...m->...n", reach, amounts)
+            with_anchors = self.covariances(taps_through([], task, [self.zero], x), [self.zero])[self.zero]
+            return fields[task].function(x) + torch.einsum("...nm,...m->...n", with_anchors, amounts)
 
         return [Field(functools.partial(conditioned, task), self.bare.columns, 2.0) for task in range(len(fields))]

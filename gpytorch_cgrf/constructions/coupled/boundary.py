@@ -40,12 +40,15 @@ class _OnComponent(BaseCondition):
 
 
 def by_component(components: Components) -> dict[int, Coefficients]:
-    return {component: own for component, own in components.items() if component is not None}
+    return {component: coefficients for component, coefficients in components.items() if component is not None}
 
 
-def normal_matrix(found: Sequence[Components], normal: Normal, order: int, x: Tensor, outputs: int) -> Tensor:
+def normal_matrix(operators: Sequence[Components], normal: Normal, order: int, x: Tensor, outputs: int) -> Tensor:
     """What multiplies each component's normal derivative of some order in each condition, (n, conditions, outputs)."""
-    rows = [torch.stack([across(own.get(j, {}), normal, order, x) for j in range(outputs)], -1) for own in found]
+    rows = [
+        torch.stack([across(components.get(j, {}), normal, order, x) for j in range(outputs)], -1)
+        for components in operators
+    ]
     return torch.stack(rows, -2)
 
 
@@ -75,9 +78,11 @@ class CoupledBoundary(Boundary):
     def _checked_order(self, condition: BaseCondition, shape: int) -> int:
         x, normal = self.probe(shape, condition.part.pieces[shape])
         components = condition.components_at(x, normal)
-        if not all(per_row(c, x).isfinite().all() for own in components.values() for c in own.values()):
+        if not all(
+            per_row(c, x).isfinite().all() for coefficients in components.values() for c in coefficients.values()
+        ):
             raise ValueError(f"The coefficients of {condition} must give one finite value for each point of its part.")
-        return max((sum(index) for own in components.values() for index in own), default=0)
+        return max((sum(index) for coefficients in components.values() for index in coefficients), default=0)
 
     def _varies(self, condition: BaseCondition) -> bool:
         return False  # its layers span all the columns anyway
@@ -86,18 +91,19 @@ class CoupledBoundary(Boundary):
         """The conditions of one order on one piece must each decide another mix of the normal derivatives."""
         x, normal = self.probe(shape, pieces, max(256, min(4 * len(pieces), 4096)))
         for order in {self.orders[k] for k in numbers}:
-            own = [self.conditions[k] for k in numbers if self.orders[k] == order]
-            found = [condition.components_at(x, normal) for condition in own]
+            of_order = [self.conditions[k] for k in numbers if self.orders[k] == order]
+            operators = [condition.components_at(x, normal) for condition in of_order]
             leading = [
-                [per_row(c, x) for part in f.values() for a, c in part.items() if sum(a) == order] for f in found
+                [per_row(c, x) for part in f.values() for a, c in part.items() if sum(a) == order] for f in operators
             ]
             sizes = torch.stack([torch.stack(terms or [x[:, 0] * 0]).norm(dim=0) for terms in leading], -1)
-            matrix = normal_matrix(found, normal, order, x, self.outputs) / sizes.clamp_min(1e-300)[..., None]
-            for condition, shares in zip(own, matrix.norm(dim=-1).unbind(-1)):
+            matrix = normal_matrix(operators, normal, order, x, self.outputs) / sizes.clamp_min(1e-300)[..., None]
+            for condition, shares in zip(of_order, matrix.norm(dim=-1).unbind(-1)):
                 if shares.min() < _LEAST_SHARE / 10 ** (self.outputs > 1):
                     raise tangential(condition)
-            if len(own) > self.outputs or torch.linalg.svdvals(matrix).min() < 1e-4:
+            if len(of_order) > self.outputs or torch.linalg.svdvals(matrix).min() < 1e-4:
+                names = " and ".join(dict.fromkeys(map(str, of_order)))
                 raise ValueError(
-                    f"{' and '.join(dict.fromkeys(map(str, own)))} overlap, so they are dependent or contradictory: "
+                    f"{names} overlap, so they are dependent or contradictory: "
                     "they ask more of the derivatives across the boundary than those can give. Drop one."
                 )

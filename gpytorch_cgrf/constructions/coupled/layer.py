@@ -48,7 +48,7 @@ class CoupledLayer(Layer):
         near = self.neighbours[shape]
         held = self.held[shape].to(weights.device)[contacts.pieces][:, self.numbers]
         curved = frozenset(() if near.shape.is_flat else near.columns)
-        found = []
+        corrections = []
         for together in combinations_held(held):
             conditions = [condition for condition, holds in zip(self.conditions, together.tolist()) if holds]
             if not conditions:
@@ -65,39 +65,39 @@ class CoupledLayer(Layer):
             shares = (profile[:, None] * torch.linalg.solve(matrix @ matrix.mT, matrix)[..., self.task]).unbind(-1)
 
             read: dict[int, Coefficients] = {}
-            for share, own in zip(shares, components):
-                for component, coefficients in by_component(own).items():
+            for share, operator in zip(shares, components):
+                for component, coefficients in by_component(operator).items():
                     for index, value in coefficients.items():
                         accumulate(read.setdefault(component, {}), index, share * value)
             targets = list(zip(shares, conditions))
             for component, coefficients in read.items():
                 correction = Correction(contacts.rows[entries], feet, coefficients, targets, curved, component)
-                found += near.as_read(correction, weights[entries])
+                corrections += near.as_read(correction, weights[entries])
                 targets = []
-        return found
+        return corrections
 
 
 def taps_through(layers: Sequence[Sequence[Stage]], task: int, indices: Sequence[Index], x: Tensor) -> list[Tap]:
     """D^a of one component after some orders, in terms of the base field. `layers[order][task]` is a stage."""
     if not layers:
         return [Tap(None, x, {a: {a: 1.0} for a in indices}, task)]
-    found = taps_through(layers[:-1], task, indices, x)
+    taps = taps_through(layers[:-1], task, indices, x)
     for outer in taps_of([layers[-1][task]], indices, x):
-        needed = sorted({b for own in outer.coefficients.values() for b in own})
+        needed = sorted({b for terms in outer.coefficients.values() for b in terms})
         assert outer.rows is not None and outer.component is not None
         # What the last order reads has itself been through the earlier ones.
         for inner in taps_through(layers[:-1], outer.component, needed, outer.points):
             picked = slice(None) if inner.rows is None else inner.rows
             coefficients = {a: Coefficients() for a in indices}
-            for a, own in outer.coefficients.items():
-                for b, c in own.items():
+            for a, outer_terms in outer.coefficients.items():
+                for b, c in outer_terms.items():
                     for e, d in inner.coefficients[b].items():
                         accumulate(coefficients[a], e, times(per_row(c, outer.points)[..., picked], d))
-            found.append(Tap(outer.rows[picked], inner.points, coefficients, inner.component))
+            taps.append(Tap(outer.rows[picked], inner.points, coefficients, inner.component))
     alike: dict[object, list[Tap]] = {}
-    for tap in found[1:]:
+    for tap in taps[1:]:
         alike.setdefault((tap.component, *(frozenset(tap.coefficients[a]) for a in indices)), []).append(tap)
-    return [found[0], *map(_joined, alike.values())]
+    return [taps[0], *map(_joined, alike.values())]
 
 
 def _joined(taps: list[Tap]) -> Tap:
@@ -106,10 +106,10 @@ def _joined(taps: list[Tap]) -> Tap:
         a: Coefficients(
             {
                 b: side_by_side([per_row(tap.coefficients[a][b], tap.points)[..., None, :] for tap in taps])[..., 0, :]
-                for b in own
+                for b in terms
             }
         )
-        for a, own in taps[0].coefficients.items()
+        for a, terms in taps[0].coefficients.items()
     }
     rows = torch.cat([tap.rows for tap in taps if tap.rows is not None])
     return Tap(rows, torch.cat([tap.points for tap in taps], -2), coefficients, taps[0].component)

@@ -90,26 +90,26 @@ class Harmonic(Construction):
 
 
 class _BoundaryValues(Functionals):
-    """L u at the nodes. `own` is the base kernel with the layer applied."""
+    """L u at the nodes. `covar` is the base kernel with the layer applied."""
 
-    def __init__(self, harmonic: Harmonic, own: Stenciled, like: Tensor) -> None:
+    def __init__(self, harmonic: Harmonic, covar: Stenciled, like: Tensor) -> None:
         self.harmonic = harmonic
-        self.own = own
+        self.covar = covar
         self.device = like.device
         self.amounts = harmonic.nodes.amounts.to(like.device)
-        self.readings = [(index, points.to(like.device)) for index, points in harmonic.nodes.readings]
+        self.sites = [(index, points.to(like.device)) for index, points in harmonic.nodes.sites]
         self._gram: Tensor | None = None
 
     def encodings(self, covar: CovarianceFunction, right: bool) -> list[tuple[Any, Index, int]]:
-        return [([Tap(None, points, {a: {a: 1.0}})], a, len(points)) for a, points in self.readings]
+        return [([Tap(None, points, {a: {a: 1.0}})], a, len(points)) for a, points in self.sites]
 
     def mix(self, columns: Tensor) -> Tensor:
         mixer = self.harmonic.nodes.mixer
         return columns if mixer is None else columns @ mixer.to(columns)
 
-    def own_gram(self) -> Tensor:
+    def self_gram(self) -> Tensor:
         if self._gram is None:
-            self._gram = self.gram(self.own, self)
+            self._gram = self.gram(self.covar, self)
         return self._gram
 
     def weights(self, x: Tensor, index: Index, covariances: Tensor) -> Tensor:
@@ -119,7 +119,7 @@ class _BoundaryValues(Functionals):
 
     def _through_layer(self, x: Tensor, index: Index) -> Tensor:
         potentials = self.harmonic.extension.potentials
-        first, *others = self.own.encode(x, [index])
+        first, *others = self.covar.encode(x, [index])
         result = potentials.combine(first.points, index, self.amounts)
         for tap in others:
             for b, c in tap.coefficients[index].items():
@@ -129,7 +129,7 @@ class _BoundaryValues(Functionals):
 
     def remove_from(self, field: Field, with_targets: bool, draw: FeatureRequest | None = None) -> Field:
         extension = self.harmonic.extension
-        values = [partials(field.function, points, [index])[index][..., None, :] for index, points in self.readings]
+        values = [partials(field.function, points, [index])[index][..., None, :] for index, points in self.sites]
         functionals = self.mix(side_by_side(values))[..., 0, :]
         if draw is not None:  # there are far more features than nodes, so W(x) comes first
 
@@ -137,6 +137,6 @@ class _BoundaryValues(Functionals):
                 weights = extension.potentials.combine(x, extension.zero, self.amounts)
                 return field.function(x) - torch.einsum("...nq,...q->...n", weights, functionals)
 
-            return Field(features, self.own.columns, field.cost)
+            return Field(features, self.covar.columns, field.cost)
         amounts = -(self.amounts @ functionals[..., None])
         return field.plus(extension.field(amounts + extension.target_amounts(self.device) if with_targets else amounts))

@@ -56,7 +56,7 @@ def stretch_at(
 class Nodes(NamedTuple):
     """The few boundary values of the base field that stand for all of them. Their number sets the cost of a step."""
 
-    readings: list[tuple[Index, Tensor]]
+    sites: list[tuple[Index, Tensor]]
     """Derivatives, and the points at which each is read."""
     mixer: Tensor | None
     """From those values to the functionals xi, unless they are the same."""

@@ -72,8 +72,8 @@ class Layer(Stage):
         ).split([len(c.rows) for c in contacts.values()])
         return [
             _unflattened(correction, x)
-            for (i, found), share in zip(contacts.items(), weights)
-            for correction in self._corrections_on(i, found, share)
+            for (i, near), share in zip(contacts.items(), weights)
+            for correction in self._corrections_on(i, near, share)
         ]
 
     def _corrections_on(self, shape: int, contacts: Contacts, weights: Tensor) -> list[Correction]:
@@ -83,7 +83,7 @@ class Layer(Stage):
         present = held.any(0).tolist()
         # Where a piece has both, the Dirichlet correction must not disturb the derivative condition.
         damping = torch.ones_like(weights)
-        found = []
+        corrections = []
         for k in sorted((k for k in self.numbers if present[k]), key=lambda k: -self.boundary.orders[k]):
             condition = self.boundary.conditions[k]
             order = self.boundary.orders[k]
@@ -107,8 +107,8 @@ class Layer(Stage):
             weight = weights[entries] * profile
             scaled: Coefficients = {a: weight * c for a, c in coefficients.items()}
             correction = Correction(contacts.rows[entries], feet, scaled, [(weight, condition)], curved)
-            found += near.as_read(correction, weights[entries])
-        return found
+            corrections += near.as_read(correction, weights[entries])
+        return corrections
 
 
 def _leading(condition: BaseCondition, coefficients: Coefficients, normal: Normal, order: int, feet: Tensor) -> Tensor:

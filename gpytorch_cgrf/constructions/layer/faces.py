@@ -25,7 +25,7 @@ class AxisLayer(Stage):
 
     def corrections(self, x: Tensor) -> list[Correction]:
         refuse_tracing()
-        found = []
+        corrections = []
         for face in self.faces:
             near = (x[..., face.column].detach() - face.centre).abs() < self.thickness
             rows = near[None].flatten(0, -2).any(0).nonzero()[:, 0]
@@ -37,5 +37,5 @@ class AxisLayer(Stage):
                 # Flat at the face beyond the conditions' order, and smooth where the layer ends.
                 cutoff = (1 - t ** (2 * (face.order // 2 + 1))).clamp_min(0) ** 5
                 weights = polynomials.monomials(t.clamp(-1, 1), len(coefficients)) @ coefficients * cutoff[..., None]
-                found += face.corrections(points, rows, weights, matrix)
-        return found
+                corrections += face.corrections(points, rows, weights, matrix)
+        return corrections

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 from ...calculus.indices import Index, plus, unit
 from ...calculus.stencil import Stage
-from ...conditions.base import NeedsCoupling
 from ...derivatives.function import TooRough
 from ..axis.faces import Faces
 from ..base import Problem
@@ -44,7 +43,7 @@ def blended_layer(problem: Problem, shapes: Sequence[int], thickness: float) -> 
         if problem.periodic_on(i):
             raise ValueError(f"{boundary.varying[0]} varies along its part, which does not combine with Periodic.")
         if obstacle := boundary.layer_obstacle(i):
-            raise NeedsCoupling(obstacle)
+            raise ValueError(obstacle)
         boundary.require_transversal(i)
         shape = problem.space.shapes[i]
         widths[i] = shape.layer_thickness(boundary.sides[i].pieces, thickness * shape.size, 1.0)

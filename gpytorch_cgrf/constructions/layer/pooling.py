@@ -1,4 +1,4 @@
-"""One reading of the field for each row, however many pieces it blends."""
+"""One evaluation of the field for each row, however many pieces it blends."""
 
 from __future__ import annotations
 
@@ -28,6 +28,6 @@ def pooled(correction: Correction, weights: Tensor, columns: Sequence[int]) -> l
     centres = summed(masses[:, None] * correction.points[:, columns], 0) / summed(masses)[:, None]
     points = with_columns(correction.points[counts.cumsum(0) - counts], columns, centres)
     coefficients: Coefficients = {a: summed(per_row(c, correction.points)) for a, c in correction.coefficients.items()}
-    reading = Correction(rows, points, coefficients, (), frozenset(columns), correction.component)
+    evaluation = Correction(rows, points, coefficients, (), frozenset(columns), correction.component)
     has_targets = not all(condition.target_value.is_zero for _, condition in correction.targets)
-    return [reading, correction._replace(coefficients={}, component=None)] if has_targets else [reading]
+    return [evaluation, correction._replace(coefficients={}, component=None)] if has_targets else [evaluation]

@@ -45,7 +45,7 @@ def _lines_cross(problem: Problem) -> bool:
     boundary = problem.boundary
     if not any(boundary.orders) or not has_room_for_anchors(problem):
         return False
-    too_many = sum(len(own) for c in boundary.conditions for own in c.part.pieces.values()) > MAX_SLOTS
+    too_many = sum(len(pieces) for c in boundary.conditions for pieces in c.part.pieces.values()) > MAX_SLOTS
     return too_many or not share_their_lines(slots_of(boundary, problem.weights), boundary, torch.device("cpu"))
 
 

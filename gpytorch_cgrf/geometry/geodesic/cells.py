@@ -34,7 +34,9 @@ def region_of(outline: Outline) -> Any:
     for hole in (polygon for polygon, area in filled if area < 0):
         inner = hole.representative_point()
         holes[next(i for i, p in enumerate(pieces) if p.area > hole.area and p.contains(inner))].append(hole.exterior)
-    region = geo.make_valid(geo.MultiPolygon([geo.Polygon(piece.exterior, own) for piece, own in zip(pieces, holes)]))
+    region = geo.make_valid(
+        geo.MultiPolygon([geo.Polygon(piece.exterior, piece_holes) for piece, piece_holes in zip(pieces, holes)])
+    )
     geo.prepare(region)
     return region
 

@@ -62,12 +62,12 @@ class GeodesicMap:
 
     def _fragments_at(self, x: Tensor) -> Tensor:
         points = shapely().points(constant(x).reshape(-1, 2).numpy())
-        found = np.full(len(points), -1)
+        numbers = np.full(len(points), -1)
         rows, fragments = self.tree.query(points, predicate="intersects")
-        found[rows] = fragments
-        outside = np.flatnonzero(found < 0)
-        found[outside] = self.tree.nearest(points[outside])
-        return torch.from_numpy(found).to(x.device).reshape(x.shape[:-1])
+        numbers[rows] = fragments
+        outside = np.flatnonzero(numbers < 0)
+        numbers[outside] = self.tree.nearest(points[outside])
+        return torch.from_numpy(numbers).to(x.device).reshape(x.shape[:-1])
 
     def derivatives(self, x: Tensor, indices: Iterable[Index]) -> dict[Index, Tensor]:
         """D^a of the map at points (..., n, 2), as (..., n, dimensions). Differentiable."""
@@ -76,15 +76,15 @@ class GeodesicMap:
         t = (scaled - self.origin.to(x)) / self.step - self.cells.to(x)[fragments]
         clamped = t.clamp(-_BEYOND_A_CELL, 1 + _BEYOND_A_CELL)
         polynomials = self.polynomials.to(x)[fragments]
-        found = {}
+        by_index = {}
         for index in indices:
             first, second = (
                 monomials(clamped[..., k], 4, order) * ((clamped == t)[..., k, None] | (order == 0))
                 for k, order in enumerate(index)
             )
             weights = first[..., :, None, None] * second[..., None, :, None]
-            found[index] = (weights * polynomials).sum((-3, -2)) / (self.step * self.size) ** sum(index)
-        return found
+            by_index[index] = (weights * polynomials).sum((-3, -2)) / (self.step * self.size) ** sum(index)
+        return by_index
 
     def __deepcopy__(self, memo: dict[int, Any]) -> GeodesicMap:
         return self

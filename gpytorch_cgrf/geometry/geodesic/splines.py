@@ -25,18 +25,20 @@ _STIFFNESS = 0.05
 
 def split_splines(fragments: Fragments, pairs: np.ndarray) -> np.ndarray:
     """For each fragment, the numbers of its 16 splines, (fragments, 4, 4). `pairs` are the fragments that touch."""
-    own = np.arange(16 * len(fragments.cells)).reshape(-1, 4, 4)
+    unshared = np.arange(16 * len(fragments.cells)).reshape(-1, 4, 4)
     links = []
     for axis in (0, 1):
         along = fragments.cells[pairs[:, 1], axis] - fragments.cells[pairs[:, 0], axis]
         lower, upper = np.concatenate([pairs[along == 1], pairs[along == -1, ::-1]]).T
         # Neighbours share three of their four splines along that axis.
         links.append(
-            np.stack([own[lower].take([1, 2, 3], 1 + axis).ravel(), own[upper].take([0, 1, 2], 1 + axis).ravel()])
+            np.stack(
+                [unshared[lower].take([1, 2, 3], 1 + axis).ravel(), unshared[upper].take([0, 1, 2], 1 + axis).ravel()]
+            )
         )
     a, b = np.concatenate(links, -1)
-    graph = scipy.sparse.coo_matrix((np.ones(len(a)), (a, b)), (own.size, own.size))
-    return csgraph.connected_components(graph, directed=False)[1].reshape(own.shape)
+    graph = scipy.sparse.coo_matrix((np.ones(len(a)), (a, b)), (unshared.size, unshared.size))
+    return csgraph.connected_components(graph, directed=False)[1].reshape(unshared.shape)
 
 
 def fit_splines(fragments: Fragments, pairs: np.ndarray, landmarks: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -36,7 +36,7 @@ class Loops(Outline):
 
     def cut(self, parts: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         given = torch.cat(list(parts))
-        found = []
+        stretches = []
         for element in given[:, 0].unique().tolist():
             ends = given[(given[:, 0] == element) & ~is_closed(given), 1:]
             cuts = sorted(end % 1 for end in [*ends.flatten().tolist(), *self.corners])
@@ -44,8 +44,8 @@ class Loops(Outline):
             if len(cuts) == 1:
                 cuts = sorted([cuts[0], (cuts[0] + 0.5) % 1])
             bounds = [*cuts, cuts[0] + 1] if cuts else [0.0, 1.0]
-            found += [[element, a, b] for a, b in zip(bounds, bounds[1:])]
-        pieces = constant(found)
+            stretches += [[element, a, b] for a, b in zip(bounds, bounds[1:])]
+        pieces = constant(stretches)
         middle = pieces[:, 1:].mean(-1, keepdim=True)
         held = torch.stack(
             [((pieces[:, :1] == t[:, 0]) & ((middle - t[:, 1]) % 1 <= t[:, 2] - t[:, 1])).any(-1) for t in parts], -1
@@ -55,27 +55,27 @@ class Loops(Outline):
     def select(self, pieces: Tensor, predicate: Callable[[Tensor], Tensor]) -> Tensor:
         """A curve is cut where the predicate changes."""
         chords = self.polyline(pieces)
-        own = pieces[chords.piece]
+        chord_pieces = pieces[chords.piece]
         low, high = chords.fractions.unbind(-1)
         at_start = predicate(chords.first)
         for _ in range(50):
             middle = (low + high) / 2
-            is_before = predicate(self.trace(own, middle)[0]) == at_start
+            is_before = predicate(self.trace(chord_pieces, middle)[0]) == at_start
             low = torch.where(is_before, middle, low)
             high = torch.where(is_before, high, middle)
         # Each chord gives a stretch before its cut and one after. Chosen ones that follow each other join.
         ends = torch.stack([chords.fractions[:, 0], high, high, chords.fractions[:, 1]], -1).reshape(-1, 2)
         is_chosen = torch.stack([at_start, ~at_start], -1).flatten() & (ends[:, 1] > ends[:, 0])
-        found: list[list[float]] = []
+        selected: list[list[float]] = []
         for (element, start, stop), (a, b) in zip(
-            own.repeat_interleave(2, 0)[is_chosen].tolist(), ends[is_chosen].tolist()
+            chord_pieces.repeat_interleave(2, 0)[is_chosen].tolist(), ends[is_chosen].tolist()
         ):
             a, b = (start + (stop - start) * fraction for fraction in (a, b))
-            if found and found[-1][0] == element and abs(found[-1][2] - a) < SAME_PARAMETER:
-                found[-1][2] = b
+            if selected and selected[-1][0] == element and abs(selected[-1][2] - a) < SAME_PARAMETER:
+                selected[-1][2] = b
             else:
-                found.append([element, a, b])
-        return constant([piece for piece in found if piece[2] - piece[1] > SAME_PARAMETER]).reshape(-1, 3)
+                selected.append([element, a, b])
+        return constant([piece for piece in selected if piece[2] - piece[1] > SAME_PARAMETER]).reshape(-1, 3)
 
     def reach(self, pieces: Tensor) -> Tensor:
         reaches = []

@@ -18,10 +18,10 @@ _WKT = re.compile(r"(?:SRID=\d+;)?\s*([A-Z]+(?:\s+[ZM]+)?\s*(?:\(.*\)|EMPTY))", 
 
 def read_polygons(source: Any) -> list[list[Any]]:
     """For each piece its rings, the exterior first."""
-    found = _polygons(_parsed(source))
-    if not found:
+    polygons = _polygons(_parsed(source))
+    if not polygons:
         raise ValueError("The geometry is empty. Give at least one Polygon with coordinates.")
-    return [[[position[:2] for position in ring] for ring in rings] for rings in found]
+    return [[[position[:2] for position in ring] for ring in rings] for rings in polygons]
 
 
 def _parsed(source: Any) -> Any:

@@ -36,9 +36,11 @@ class Perforated(Outline):
         owners = self._owners(pieces)
         answers = []
         for k in owners.unique().tolist() or [0]:
-            own = owners == k
-            found = getattr(self.members[k], method)(_shifted(pieces[own], -self.starts[k]), *(r[own] for r in rows))
-            answers.append(found if isinstance(found, tuple) else (found,))
+            is_member = owners == k
+            answer = getattr(self.members[k], method)(
+                _shifted(pieces[is_member], -self.starts[k]), *(r[is_member] for r in rows)
+            )
+            answers.append(answer if isinstance(answer, tuple) else (answer,))
         order = owners.argsort(stable=True).argsort()
         return [torch.cat(parts)[order] for parts in zip(*answers)]
 
@@ -56,13 +58,13 @@ class Perforated(Outline):
         return self._ask("reach", pieces)[0]
 
     def cut(self, parts: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        found = []
+        cuts = []
         for k in self._owners(torch.cat(list(parts))).unique().tolist():
             pieces, held = self.members[k].cut(
-                [_shifted(own[self._owners(own) == k], -self.starts[k]) for own in parts]
+                [_shifted(part[self._owners(part) == k], -self.starts[k]) for part in parts]
             )
-            found.append((_shifted(pieces, self.starts[k]), held))
-        return torch.cat([pieces for pieces, _ in found]), torch.cat([held for _, held in found])
+            cuts.append((_shifted(pieces, self.starts[k]), held))
+        return torch.cat([pieces for pieces, _ in cuts]), torch.cat([held for _, held in cuts])
 
     def select(self, pieces: Tensor, predicate: Callable[[Tensor], Tensor]) -> Tensor:
         owners = self._owners(pieces)
@@ -70,7 +72,7 @@ class Perforated(Outline):
             k: self.members[k].select(_shifted(pieces[owners == k], -self.starts[k]), predicate)
             for k in owners.unique().tolist()
         }
-        return torch.cat([_shifted(own, self.starts[k]) for k, own in chosen.items()])
+        return torch.cat([_shifted(of_member, self.starts[k]) for k, of_member in chosen.items()])
 
     def contains(self, x: Tensor, slack: float) -> Tensor:
         inside = self.members[0].contains(x, slack)

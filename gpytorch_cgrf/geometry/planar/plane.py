@@ -25,18 +25,22 @@ class Plane:
     def pieces_of(self, part: Part) -> Tensor:
         if len(self.shapes) == 1:
             return part.pieces[self.shapes[0]]
-        edges = [_EDGE_OF_FACE[self.shapes.index(i)][int(side)] for i, own in part.pieces.items() for side in own[:, 0]]
+        edges = [
+            _EDGE_OF_FACE[self.shapes.index(i)][int(side)]
+            for i, of_shape in part.pieces.items()
+            for side in of_shape[:, 0]
+        ]
         return whole_elements(sorted(edges))
 
 
 def plane_of(space: Space, shapes: Sequence[int] | None = None) -> Plane | None:
     """The plane that some shapes, or all, make up, if they do."""
     shapes = range(len(space.shapes)) if shapes is None else shapes
-    own = [space.shapes[i] for i in shapes]
-    if len(own) == 1 and isinstance(own[0], Outline):
-        return Plane(own[0], shapes)
-    if [shape.dim for shape in own] != [1, 1] or not all(shape.is_bounded for shape in own):
+    members = [space.shapes[i] for i in shapes]
+    if len(members) == 1 and isinstance(members[0], Outline):
+        return Plane(members[0], shapes)
+    if [shape.dim for shape in members] != [1, 1] or not all(shape.is_bounded for shape in members):
         return None
-    (left, right), (bottom, top) = ((float(shape.lower), float(shape.upper)) for shape in own)
+    (left, right), (bottom, top) = ((float(shape.lower), float(shape.upper)) for shape in members)
     corners = constant([(left, bottom), (right, bottom), (right, top), (left, top)])
     return Plane(Edges(corners, corners.roll(-1, 0), constant([1] * 4)), shapes)

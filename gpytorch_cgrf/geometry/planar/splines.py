@@ -48,9 +48,11 @@ class Spline(Loops):
             place = format_point(chords.first[chords.lengths.argmin()])
             raise ValueError(f"The curve stands still at {place}. It must keep moving as s runs from 0 to 1.")
         following = (torch.ones_like(chords.piece).cumsum(0)) % len(chords.piece)
-        found = next(meetings(chords.first, chords.first[following], following), None)
-        if found is not None:
-            raise ValueError(f"The curve crosses itself near {format_point(found.points[0])}. It must go round once.")
+        crossing = next(meetings(chords.first, chords.first[following], following), None)
+        if crossing is not None:
+            raise ValueError(
+                f"The curve crosses itself near {format_point(crossing.points[0])}. It must go round once."
+            )
         if area.abs() <= 1e-12 * self.size**2:
             raise ValueError("The curve encloses zero area.")
         self.orientation = area.sign()[None]

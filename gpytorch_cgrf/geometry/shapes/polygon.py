@@ -84,7 +84,7 @@ class Polygon(Domain):
                 ``__geo_interface__``, such as a shapely polygon. WKT needs the extra ``maps``.
         """
         pieces = read_polygons(obj)
-        holes = [hole for _, *own in pieces for hole in own]
+        holes = [hole for _, *span in pieces for hole in span]
         if len(pieces) == 1:
             return cls(pieces[0][0], holes)
         polygon = cls.__new__(cls)

@@ -73,17 +73,17 @@ class FewNearest:
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         points = constant(x)
         gaps, nearest = map(torch.from_numpy, self.patch.nearest(points.numpy()))
-        found = []
+        codes = []
         for waiting in chunks((gaps < self.longest).nonzero()[:, 0], _TRIANGLES_NEAR_A_ROW):
             # The search widens sideways from the nearest triangle, until it has met enough others.
             aside = self.patch.areas[nearest[waiting]].sqrt().clamp(1e-3 * self.longest, 0.1 * self.longest)
             while len(waiting):
                 radii = (gaps[waiting] * self.longest / self.shortest).hypot(aside).clamp_max(self.longest)
                 rows, triangles, is_done = self._search(points[waiting], radii)
-                found.append(waiting[rows] * len(self.distances) + triangles)
+                codes.append(waiting[rows] * len(self.distances) + triangles)
                 waiting = waiting[~is_done]
                 aside = 3 * aside[~is_done]
-        pairs = torch.cat([nearest[:0], *found]).sort().values.to(x.device)
+        pairs = torch.cat([nearest[:0], *codes]).sort().values.to(x.device)
         return pairs // len(self.distances), pairs % len(self.distances)
 
     def _search(self, x: Tensor, radii: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -71,8 +71,12 @@ class Coordinates:
     """All that is trained, as one flat vector. `units` gives some parameters theirs, by `id`."""
 
     def __init__(self, model: gpytorch.Module, units: Mapping[int, Unit] | None = None) -> None:
-        found = {id(p): (name, p, c) for name, p, c in model.named_parameters_and_constraints() if p.requires_grad}
-        self.parts = [Coordinate(*entry, (units or {}).get(key)) for key, entry in found.items() if entry[1].numel()]
+        by_identity = {
+            id(p): (name, p, c) for name, p, c in model.named_parameters_and_constraints() if p.requires_grad
+        }
+        self.parts = [
+            Coordinate(*entry, (units or {}).get(key)) for key, entry in by_identity.items() if entry[1].numel()
+        ]
         self.lower, self.upper = (self._flat(part.bounds[side] for part in self.parts) for side in (0, 1))
         self.roles = np.array([part.role for part in self.parts for _ in range(part.parameter.numel())], dtype=str)
 

@@ -55,10 +55,10 @@ def fit_pde(
         )
 
         def climb(loss: Loss, point: np.ndarray, evaluations: int) -> Optimum:
-            found = minimise(loss, point, coordinates.lower, coordinates.upper, evaluations, _TOLERANCE)
+            optimum = minimise(loss, point, coordinates.lower, coordinates.upper, evaluations, _TOLERANCE)
             if callback is not None:
                 callback()
-            return found
+            return optimum
 
         start = coordinates.get()
         has_equations = not likelihood.is_value.all()

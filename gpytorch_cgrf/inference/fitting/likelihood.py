@@ -16,9 +16,9 @@ from torch import Tensor
 
 from ...calculus.indices import total
 from ...calculus.operators import Component, Identity
-from ...kernels.grid.operators import NoisyGrid
-from ...kernels.missing import missing_rows
+from ...fast.grid.operators import NoisyGrid
 from ...solvers.model import ModelParts
+from ...support.missing import missing_rows
 from .coordinates import Coordinates
 from .densities import log_normal, log_normal_given
 from .optimiser import Loss

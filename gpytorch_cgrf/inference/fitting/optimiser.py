@@ -41,16 +41,16 @@ def minimise(
         if left <= 0:
             raise _Spent
         left -= 1
-        found = loss(point)
-        if found is None and math.isinf(best.value):
+        evaluated = loss(point)
+        if evaluated is None and math.isinf(best.value):
             raise _Spent
-        if found is None:  # a steep bowl round the best point, which sends the line search back
+        if evaluated is None:  # a steep bowl round the best point, which sends the line search back
             step = point - best.point
             steepness = 2 * (1 + abs(best.gradient @ step)) / (step @ step)
             return best.value + steepness * (step @ step), 2 * steepness * step
-        if found[0] < best.value:
-            best = Optimum(found[0], point.copy(), found[1])
-        return found
+        if evaluated[0] < best.value:
+            best = Optimum(evaluated[0], point.copy(), evaluated[1])
+        return evaluated
 
     with contextlib.suppress(_Spent):
         guarded(best.point)

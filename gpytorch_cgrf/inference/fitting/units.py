@@ -121,10 +121,10 @@ class Units:
         modules = list(mean.modules()) if isinstance(mean, nn.Module) else []
         tasks = {id(m): k for module in modules for k, m in enumerate(getattr(module, "base_means", ()))}
         for module in modules:
-            own = tasks.get(id(module), ...) if self.has_tasks else ...
+            task = tasks.get(id(module), ...) if self.has_tasks else ...
             if isinstance(module, means.ConstantMean | means.LinearMean):
                 for name in ("raw_constant", "bias"):
-                    self._give(module, name, self.spread[own], self.level[own], role="level")
+                    self._give(module, name, self.spread[task], self.level[task], role="level")
             if isinstance(module, means.LinearMean) and module.weights.shape[-2] == len(self.extents):
-                slopes = self.spread[own].mean() / torch.where(self.extents > 0, self.extents, 1.0)
+                slopes = self.spread[task].mean() / torch.where(self.extents > 0, self.extents, 1.0)
                 self.by_id[id(module.weights)] = Unit(slopes[:, None], 0.0, "level")

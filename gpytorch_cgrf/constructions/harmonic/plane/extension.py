@@ -50,11 +50,13 @@ class PlaneExtension(Extension):
         rings, held = _rings(plane, boundary)
         ends = panel_ends(rings, held)
         self.perimeter = sum(ring.length for ring in rings)
-        found = [pair for ring, own in zip(rings, ends) for pair in self._stretches(boundary, ring, own, held)]
-        self.on_rings = [on_ring for _, on_ring in found]
+        stretches = [
+            pair for ring, ring_ends in zip(rings, ends) for pair in self._stretches(boundary, ring, ring_ends, held)
+        ]
+        self.on_rings = [on_ring for _, on_ring in stretches]
         centre = (outline.lower + outline.upper) / 2
         panels = Panels(place_sources(outline, rings, ends), centre, outline.size, is_floating(boundary))
-        super().__init__([stretch for stretch, _ in found], panels)
+        super().__init__([stretch for stretch, _ in stretches], panels)
 
     def nodes(self) -> Nodes:
         return nodes_along(self, self.on_rings, self.perimeter)
@@ -65,8 +67,8 @@ class PlaneExtension(Extension):
         widths = (ends.diff(append=ends[:1] + ring.length) / _ROWS_A_PANEL).repeat_interleave(_ROWS_A_PANEL)
         places = ends[0] + widths.cumsum(0) - widths / 2
         points, normals, ranks = ring.at(places)
-        own = held[ring.numbers[ranks]]
-        numbers = torch.where(own.any(-1), own.long().argmax(-1), -1)
+        on_ring = held[ring.numbers[ranks]]
+        numbers = torch.where(on_ring.any(-1), on_ring.long().argmax(-1), -1)
         is_flux = numbers.new_tensor([*boundary.orders, 1])[numbers] > 0
         samples = points[None]
         if self.outline.is_flat:

@@ -38,17 +38,19 @@ def _turns(ring: Chain, held: Tensor) -> tuple[Tensor, Tensor]:
 
 def panel_ends(rings: Sequence[Chain], held: Tensor) -> list[Tensor]:
     """For each ring, rising places that go once round it. `held` says which conditions each piece has."""
-    found = [_turns(ring, held) for ring in rings]
-    if sum(int(is_corner.sum()) for _, is_corner in found) > _MOST_PANELS // 2:
+    ring_turns = [_turns(ring, held) for ring in rings]
+    if sum(int(is_corner.sum()) for _, is_corner in ring_turns) > _MOST_PANELS // 2:
         # Too jagged to follow corner by corner, so only a change of condition counts as one.
         conditions = [held[ring.numbers[ring.chords.piece]] for ring in rings]
-        found = [(turns, (own != own.roll(1, 0)).any(-1)) for (turns, _), own in zip(found, conditions)]
-    corners = sum(int(is_corner.sum()) for _, is_corner in found)
+        ring_turns = [
+            (turns, (on_ring != on_ring.roll(1, 0)).any(-1)) for (turns, _), on_ring in zip(ring_turns, conditions)
+        ]
+    corners = sum(int(is_corner.sum()) for _, is_corner in ring_turns)
 
     # How many panels each chord asks for: by its length, and by the bends at its ends.
     perimeter = sum(ring.length for ring in rings)
     demands = []
-    for ring, (turns, is_corner) in zip(rings, found):
+    for ring, (turns, is_corner) in zip(rings, ring_turns):
         bends = turns * ~is_corner / _TURN_A_PANEL
         demands.append(_PANELS * ring.chords.lengths / perimeter + (bends + bends.roll(-1, 0)) / 2)
     asked = sum(float(demand.sum()) for demand in demands)
@@ -56,7 +58,7 @@ def panel_ends(rings: Sequence[Chain], held: Tensor) -> list[Tensor]:
     halvings = int(min(_MOST_HALVINGS, max(0, _MOST_PANELS - share * asked) / max(1, 2 * corners)))
     return [
         _divide(ring, demand * max(share, _LEAST_A_RING / float(demand.sum())), is_corner, halvings)
-        for ring, demand, (_, is_corner) in zip(rings, demands, found)
+        for ring, demand, (_, is_corner) in zip(rings, demands, ring_turns)
     ]
 
 
@@ -99,11 +101,11 @@ def place_sources(outline: Outline, rings: Sequence[Chain], ends: Sequence[Tenso
 
     best = None
     for _ in range(4):
-        found = Sources(feet + offsets, following, _keeps_clear(outline, feet + offsets, following))
-        best = found if best is None or found.is_outside.sum() > best.is_outside.sum() else best
-        if found.is_outside.all():
+        sources = Sources(feet + offsets, following, _keeps_clear(outline, feet + offsets, following))
+        best = sources if best is None or sources.is_outside.sum() > best.is_outside.sum() else best
+        if sources.is_outside.all():
             break
-        offsets = torch.where((found.is_outside & found.is_outside[previous])[:, None], offsets, offsets / 3)
+        offsets = torch.where((sources.is_outside & sources.is_outside[previous])[:, None], offsets, offsets / 3)
     assert best is not None
     return best
 

@@ -54,25 +54,25 @@ def nodes_along(extension: Extension, on_rings: Sequence[OnRing], perimeter: flo
     spacing = perimeter / NODES
     points: dict[Index, list[Tensor]] = {}
     blocks: dict[Index, list[list[Tensor]]] = {}
-    for ring in dict.fromkeys(own.ring for own in on_rings):
+    for ring in dict.fromkeys(on_ring.ring for on_ring in on_rings):
         for index in ((0, 0), (1, 0), (0, 1)):
             nodes, data = _on_ring(zip(extension.stretches, on_rings), ring, index, spacing)
             if len(nodes):
                 points.setdefault(index, []).append(nodes)
                 blocks.setdefault(index, []).append(data)
-    readings = [(index, torch.cat(own)) for index, own in points.items()]
-    columns = [(index, extension.weighted(data)) for index, own in blocks.items() for data in own]
+    sites = [(index, torch.cat(of_index)) for index, of_index in points.items()]
+    columns = [(index, extension.weighted(data)) for index, of_index in blocks.items() for data in of_index]
     right_side = torch.cat([block for _, block in columns], -1)
 
     mixer = None
-    if len(readings) > 1:
+    if len(sites) > 1:
         # A flux reads two derivatives at a node but needs only one mix of them.
         units = torch.cat([block.new_full(block.shape[-1:], spacing ** -sum(a)) for a, block in columns])
         _, sizes, directions = torch.linalg.svd(right_side * units, full_matrices=False)
         kept = directions[sizes > 1e-6 * sizes[0]].mT
         mixer = kept / units[:, None]
         right_side = right_side * units @ kept
-    return Nodes(readings, mixer, extension.solve(right_side), spacing / extension.potentials.size)
+    return Nodes(sites, mixer, extension.solve(right_side), spacing / extension.potentials.size)
 
 
 def _on_ring(
@@ -83,9 +83,9 @@ def _on_ring(
     spacing = ring.length / count
     nodes = ring.at(ring.length * midpoints(count))[0]
     data = []
-    for s, own in stretches:
-        if own.ring is ring and s.condition is not None and index in s.coefficients:
-            before = (own.places / spacing - 0.5 + 1e-6).floor().long()
+    for s, stretch_nodes in stretches:
+        if stretch_nodes.ring is ring and s.condition is not None and index in s.coefficients:
+            before = (stretch_nodes.places / spacing - 0.5 + 1e-6).floor().long()
             near = (before[:, None] + torch.arange(_STENCIL, device="cpu") - (_STENCIL // 2 - 1)) % count
             matrix = _interpolation(nodes, near, s.points, spacing)
             data.append(per_row(s.coefficients[index], s.points)[:, None] * matrix)

@@ -49,19 +49,19 @@ def _surface(boundary: Boundary) -> _Surface:
     space = boundary.space
     groups = []
     for i, shape in enumerate(space.shapes):
-        own = [condition.part.pieces.get(i, shape.boundary[:0]) for condition in boundary.conditions]
-        pieces, held = shape.cut([shape.boundary, *own])
+        parts = [condition.part.pieces.get(i, shape.boundary[:0]) for condition in boundary.conditions]
+        pieces, held = shape.cut([shape.boundary, *parts])
         numbers = torch.where(held[:, 1:].any(-1), held[:, 1:].long().argmax(-1), -1)
         across = math.prod(space.sizes) / shape.size
         groups += [(i, k, pieces[numbers == k], across) for k in numbers.unique().tolist()]
     areas = [space.shapes[i].measure(pieces) * across for i, _, pieces, across in groups]
     generator = seeded()
-    found = []
+    samples = []
     for (i, k, pieces, _), area in zip(groups, areas):
         count = max(_LEAST_A_STRETCH, round(_CANDIDATES * area / sum(areas)))
         points, normals = Part(space, {i: pieces}, "").sample_with_normals(count, generator)
-        found.append((points, normals, points.new_full((count,), area / count), constant([k] * count).long()))
-    return _Surface(*map(torch.cat, zip(*found)))
+        samples.append((points, normals, points.new_full((count,), area / count), constant([k] * count).long()))
+    return _Surface(*map(torch.cat, zip(*samples)))
 
 
 def _to_another_condition(surface: _Surface, most: float) -> Tensor:
@@ -100,14 +100,21 @@ class SolidExtension(Extension):
 
         stretches = []
         for k in surface.numbers.unique().tolist():
-            own = rows[surface.numbers[rows] == k]
+            of_condition = rows[surface.numbers[rows] == k]
             is_own = surface.numbers == k
-            cells = torch.from_numpy(cKDTree(keys[own].numpy()).query(keys[is_own].numpy())[1])
-            areas = torch.bincount(cells, surface.areas[is_own], len(own))
+            cells = torch.from_numpy(cKDTree(keys[of_condition].numpy()).query(keys[is_own].numpy())[1])
+            areas = torch.bincount(cells, surface.areas[is_own], len(of_condition))
             condition = boundary.conditions[k] if k >= 0 else None
             reach = _FLUX_SHARE * (areas.sqrt() * size).sqrt()
             stretches.append(
-                stretch_at(condition, points[own][None], points[own], normals[own], areas / self.area, reach)
+                stretch_at(
+                    condition,
+                    points[of_condition][None],
+                    points[of_condition],
+                    normals[of_condition],
+                    areas / self.area,
+                    reach,
+                )
             )
         sources = PointSources(places[~space.contains(places)], (lower + upper) / 2, size, is_floating(boundary))
         super().__init__(stretches, sources)

@@ -41,9 +41,9 @@ def nodes_over(extension: Extension, area: float) -> Nodes:
     system[-1, -1] = 0  # the border keeps a constant as it is
     data = []
     for s in extension.stretches:
-        own: Coefficients = s.coefficients if s.condition is not None else {zero: 0.0}
-        bumps = contract(kernel.derivatives(s.points, nodes, False), own, {zero: 1.0}, False)
-        data.append(torch.cat([bumps, per_row(own.get(zero, 0.0), s.points)[:, None]], -1))
+        coefficients: Coefficients = s.coefficients if s.condition is not None else {zero: 0.0}
+        bumps = contract(kernel.derivatives(s.points, nodes, False), coefficients, {zero: 1.0}, False)
+        data.append(torch.cat([bumps, per_row(coefficients.get(zero, 0.0), s.points)[:, None]], -1))
     right_side = torch.linalg.solve(system, extension.weighted(data), left=False)[:, :-1]
     return Nodes([(zero, nodes)], None, extension.solve(right_side), spacing / extension.potentials.size)
 

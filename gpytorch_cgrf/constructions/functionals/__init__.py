@@ -1,0 +1,1 @@
+"""Conditions that are finitely many numbers: integrals, and values at points."""

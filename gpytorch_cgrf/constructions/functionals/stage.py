@@ -1,0 +1,104 @@
+"""The stage that conditions a field, which already meets all earlier conditions, on a few numbers."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...calculus.autodiff import partials
+from ...calculus.indices import Index
+from ...calculus.stencil import Field
+from ...derivatives.function import CovarianceFunction, FeatureRequest
+from .. import recipe
+from ..lowrank import Functionals, side_by_side
+
+
+class Rules:
+    """What the numbers are. Each is a weighted sum of a function, or of its antiderivative, at some nodes."""
+
+    nodes: list[tuple[Tensor, Index]]
+    """Sets of points, each with what is read there."""
+    mixer: Tensor | None = None
+    """From the nodes to the numbers, (nodes, numbers). None if each node is one number."""
+    singular_below = recipe.SINGULAR_BELOW
+
+    def of(self, field: Field, like: Tensor) -> Tensor:
+        """The numbers of a function, (..., numbers)."""
+        raise NotImplementedError
+
+    def targets(self, like: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def bumps(self, like: Tensor) -> list[Field]:
+        """For each number, a smooth function that mostly moves that one."""
+        raise NotImplementedError
+
+    def floors(self, base: CovarianceFunction, like: Tensor) -> Tensor:
+        """About each number's variance under the base kernel."""
+        raise NotImplementedError
+
+    def check(self, stage: FunctionalStage) -> None:
+        """Refuse numbers that the earlier conditions have fixed already."""
+        raise NotImplementedError
+
+
+class FunctionalStage(Functionals):
+    """`covar` is the covariance after the earlier stages, and `homogeneous` applies those to a function."""
+
+    def __init__(
+        self,
+        rules: Rules,
+        covar: CovarianceFunction,
+        homogeneous: Callable[[Field], Field],
+        base: CovarianceFunction,
+        like: Tensor,
+    ) -> None:
+        self.rules = rules
+        self.covar = covar
+        self.homogeneous = homogeneous
+        self.base = base
+        self.like = like
+        self._kept_encodings = self._encode(covar, False)
+        self._gram = self.gram(covar, self)
+        self.floors = rules.floors(base, like)
+        self.jitter = recipe.jitter(self._gram, recipe.variance_scales(self._gram, self.floors), rules.singular_below)
+        self.factor = recipe.factorise(self._gram, self.jitter)
+
+    def _encode(self, covar: CovarianceFunction, right: bool) -> list[tuple[Any, Index, int]]:
+        return [(covar.encode(x.to(self.like.device), [a], right), a, len(x)) for x, a in self.rules.nodes]
+
+    def encodings(self, covar: CovarianceFunction, right: bool) -> list[tuple[Any, Index, int]]:
+        return self._kept_encodings if covar is self.covar else self._encode(covar, right)
+
+    def mix(self, columns: Tensor) -> Tensor:
+        return columns if self.rules.mixer is None else columns @ self.rules.mixer.to(columns.device)
+
+    def self_gram(self) -> Tensor:
+        return self._gram
+
+    @functools.cached_property
+    def bumps(self) -> list[Field]:
+        """Functions that meet the earlier conditions. They stand in for the kernel where its matrix is singular."""
+        return [self.homogeneous(bump) for bump in self.rules.bumps(self.like)]
+
+    @functools.cached_property
+    def responses(self) -> Tensor:
+        """The bumps' numbers, (..., bumps, numbers)."""
+        return side_by_side([self.rules.of(bump, self.like)[..., None, :] for bump in self.bumps], -2)
+
+    def weights(self, x: Tensor, index: Index, covariances: Tensor) -> Tensor:
+        if self.jitter is not None:
+            values = side_by_side([partials(bump.function, x, [index])[index][..., None] for bump in self.bumps])
+            cardinal = values @ torch.linalg.inv(self.responses).mT  # each gives one number 1, and the others 0
+            covariances = covariances + cardinal * self.jitter[..., None, :]
+        return recipe.solve(self.factor, covariances)
+
+    def remove_from(self, field: Field, with_targets: bool, draw: FeatureRequest | None = None) -> Field:
+        missing = -self.rules.of(field, self.like)
+        if with_targets:
+            missing = missing + self.rules.targets(self.like)
+        return self.corrected(field, missing, self.like.shape[-1])

@@ -1,1 +1,0 @@
-"""Values at isolated points."""
