@@ -2,14 +2,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -n auto --dist worksteal
 
-.PHONY: demo test lint docs benchmarks notebooks study search installs
+.PHONY: demo test test-slow test-all lint docs benchmarks notebooks study search installs
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m tutorials.demo $(DATA)
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n auto --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(PYTEST) -m slow
+	$(PYTEST) -m "not slow" --general-way tests/kernels tests/constructions
+
+test-all: test test-slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

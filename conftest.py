@@ -1,5 +1,6 @@
-"""Seeds every test, and gives docstring examples their names."""
+"""Seeds every test, sorts the tests into tiers, and gives docstring examples their names."""
 
+import collections
 import gc
 import math
 import os
@@ -11,6 +12,7 @@ import torch
 from matplotlib import pyplot
 
 import gpytorch_cgrf as cgrf
+from gpytorch_cgrf.fast.choose import FAST_PATHS
 from tests.helpers import ExactModel
 
 matplotlib.use("agg")
@@ -34,6 +36,28 @@ def _gpytorchs_own_settings(request):
     settings = gpytorch.settings
     with settings.fast_computations(), settings.max_cholesky_size(800), settings.max_eager_kernel_size(512):
         yield
+
+
+def pytest_addoption(parser):
+    parser.addoption("--general-way", action="store_true", help="switch every fast path off")
+
+
+def pytest_configure(config):
+    if config.getoption("--general-way"):
+        FAST_PATHS.clear()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    cases = collections.defaultdict(list)
+    for item in items:
+        if marker := item.get_closest_marker("quick_cases"):
+            cases[item.nodeid.partition("[")[0], marker.args[0]].append(item)
+    for (_, count), listed in cases.items():
+        quick = {k * len(listed) // count for k in range(count)}
+        for k, item in enumerate(listed):
+            if k not in quick:
+                item.add_marker(pytest.mark.slow)
 
 
 def pytest_collection_finish():

@@ -49,5 +49,5 @@ install -c "$root/constraints.txt" pytest pytest-xdist
 env/bin/python example.py
 cd "$root"
 "$work/env/bin/python" -m pytest -q -n auto -p no:cacheprovider --ignore gpytorch_cgrf/botorch.py gpytorch_cgrf \
-    tests/test_{contracts,gpytorch,grids,multitask,variational}.py tests/test_operators.py \
+    tests/kernels/test_{contracts,gpytorch,multitask,operators,variational}.py tests/fast/test_grids.py \
     -k "not finite_differences and not gradcheck"

@@ -29,7 +29,9 @@ LAYERS = [
     "conditions",
     "derivatives",
     "constructions",
+    "plans",
     "saving",
+    "fast",
     "kernels",
     "means",
     "solvers",
@@ -119,3 +121,22 @@ def test_a_solver_solves_and_whitens():
     solver = solver_for(PriorProcess(ModelParts(model), x))
     assert_close(solver.solve(rows), torch.linalg.solve(matrix, rows.T).T)
     assert_close(solver.whiten(rows) @ solver.whiten(rows).T, rows @ torch.linalg.solve(matrix, rows.T))
+
+
+def test_the_general_way_imports_no_fast_path():
+    """The floors below `fast` cannot. The kernel and the mean ask its one list."""
+    for path, tree in TREES.items():
+        imported = {node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) and node.level}
+        if path.parts[0] in ("kernels", "means.py"):
+            assert {name for name in imported if str(name).startswith("fast")} <= {"fast.base", "fast.choose"}, path
+
+
+def test_the_quick_tier_reaches_every_public_name():
+    """Docstring examples are all quick, so a name counts as reached if one of them, or a quick test, uses it."""
+    texts = [line for path in PACKAGE.rglob("*.py") for line in path.read_text("utf-8").splitlines() if ">>>" in line]
+    for path in Path(__file__).parent.rglob("*.py"):
+        for node in ast.parse(path.read_text("utf-8")).body:
+            is_slow = "pytest.mark.slow" in map(ast.unparse, getattr(node, "decorator_list", ()))
+            texts += [] if is_slow or isinstance(node, ast.ImportFrom) else [ast.unparse(node)]
+    made_by_the_package = {"Operator", "Part"}
+    assert set(cgrf.__all__) - made_by_the_package <= set(re.findall(r"\w+", "\n".join(texts)))

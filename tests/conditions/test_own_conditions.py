@@ -5,7 +5,7 @@ import torch
 
 import gpytorch_cgrf as cgrf
 
-from .helpers import assert_close, assert_exact, manual_examples, matern, rbf, slope, toy_model, train
+from ..helpers import assert_close, assert_exact, manual_examples, matern, rbf, slope, toy_model, train
 
 Inflow = manual_examples("docs/extending.md", "class Inflow")["Inflow"]
 ROD, SQUARE, DISK = cgrf.Interval(0, 1), cgrf.Box([0, 0], [1, 1]), cgrf.Disk([0, 0], 1)

@@ -12,7 +12,7 @@ from gpytorch import kernels
 import gpytorch_cgrf as cgrf
 from gpytorch_cgrf import Condition, Dirichlet, Neumann, Partial, Robin
 
-from .helpers import (
+from ..helpers import (
     KINDS,
     Deep,
     ExactModel,
@@ -42,7 +42,8 @@ BASES = [
 ]
 
 
-@pytest.mark.parametrize("seed", range(17))
+@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.quick_cases(4)
 def test_random_boxes_are_exact_before_and_after_training(seed):
     chance, width = random.Random(seed), 1 + seed // 6 % 3
     torch.manual_seed(seed)
@@ -148,6 +149,7 @@ def test_a_target_need_only_make_sense_on_its_face():
 @pytest.mark.parametrize("lengthscale", [1e-3, 1e-1, 1e1, 1e3])
 @pytest.mark.parametrize("make", [rbf, matern])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.quick_cases(5)
 def test_extreme_lengthscales(lengthscale, make, dtype):
     torch.set_default_dtype(dtype)
     conditions = [

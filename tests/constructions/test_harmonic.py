@@ -10,7 +10,7 @@ import gpytorch_cgrf as cgrf
 from gpytorch_cgrf import Dirichlet, HarmonicWeights, Neumann, Robin
 from tutorials.models import horseshoe
 
-from .helpers import (
+from ..helpers import (
     KINDS,
     L_SHAPE,
     Deep,
@@ -48,6 +48,7 @@ def prior_mean(conditions, weights=None, base=None):
 
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.quick_cases(1)
 def test_draws_are_exact_by_finite_differences(shape, kind):
     domain = SHAPES[shape]()
     model = toy_model(domain, matern(nu=3.5), [met_by_wave(kind, domain.boundary)], weights=HarmonicWeights())

@@ -8,7 +8,7 @@ import gpytorch_cgrf as cgrf
 from gpytorch_cgrf import Dirichlet, Identity, Neumann, Partial
 from tutorials.models.gallery import RIGHT, annulus, disk, laois, triangle, v_notch
 
-from .helpers import assert_close, assert_exact, assert_psd, matern, rbf, toy_model
+from ..helpers import assert_close, assert_exact, assert_psd, matern, rbf, toy_model
 
 ROD, SQUARE, DISK = cgrf.Interval(0, 1), cgrf.Box([0, 0], [1, 1]), cgrf.Disk([0, 0], 1)
 
@@ -146,6 +146,7 @@ def test_gaussian_weights_are_the_papers_and_learn_their_width():
 )
 @pytest.mark.parametrize("make", [rbf, matern])
 @pytest.mark.filterwarnings("ignore:.*discontinuous")
+@pytest.mark.quick_cases(3)
 def test_the_papers_constructions_stay_exact_where_projections_meet(case, weights, singular, make):
     domain, conditions = case()
     model = toy_model(domain, make(0.2), conditions, weights=weights)

@@ -8,7 +8,7 @@ from gpytorch import kernels
 import gpytorch_cgrf as cgrf
 from gpytorch_cgrf import Condition, ConstrainedKernel, Dirichlet, Identity, Laplacian, Neumann, Partial, Polygon, Robin
 
-from .helpers import ExactModel, matern, model_of, rbf
+from ..helpers import ExactModel, matern, model_of, rbf
 
 ROD, SQUARE, DISK = cgrf.Interval(0, 1), cgrf.Box([0, 0], [1, 1]), cgrf.Disk([0, 0], 1)
 LEFT, BOTTOM, CORNERS = SQUARE.face(0, "lower"), SQUARE.face(1, "lower"), [(0, 0), (4, 0), (4, 4), (0, 4)]
@@ -94,3 +94,10 @@ def test_a_refused_call_leaves_the_model_as_it_was():
     with pytest.raises(ValueError, match="NaN"):
         model(x * torch.nan)
     assert torch.equal(model(x).mean, before)
+
+
+def test_a_missing_active_column_is_named():
+    conditions = [cgrf.Dirichlet(cgrf.Box([0, 0], [1, 1]).boundary)]
+    kernel = cgrf.ConstrainedKernel(gpytorch.kernels.RBFKernel(active_dims=[1, 2]), conditions)
+    with pytest.raises(ValueError, match="column 2 is missing"):
+        kernel(torch.rand(3, 2))

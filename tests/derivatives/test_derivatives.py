@@ -12,7 +12,7 @@ from gpytorch import kernels
 import gpytorch_cgrf as cgrf
 from gpytorch_cgrf import Identity, Laplacian, Partial
 
-from .helpers import Deep, Opaque, assert_close, matern, rbf, slope, with_lengthscale
+from ..helpers import Deep, Opaque, assert_close, matern, rbf, slope, with_lengthscale
 
 X, Y = sympy.symbols("x0 x1", real=True), sympy.symbols("y0 y1", real=True)
 SCALES = sympy.Rational(1, 2), sympy.Rational(5, 4)
@@ -83,6 +83,7 @@ def operator(dims):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.quick_cases(5)
 def test_closed_forms_agree_with_sympy(name):
     make, expression, smoothness = CASES[name]
     function = sympy.lambdify([*X, *Y], expression, "mpmath")

@@ -6,12 +6,12 @@ import torch
 from gpytorch import kernels
 
 import gpytorch_cgrf as cgrf
-from gpytorch_cgrf.calculus import linearised
 from gpytorch_cgrf.derivatives.registry import Request, covariance_of
 from gpytorch_cgrf.derivatives.tiles import contract
-from gpytorch_cgrf.kernels.dense import DenseCovariance
+from gpytorch_cgrf.fast import choose, linearised
+from gpytorch_cgrf.fast.thin_products import DenseCovariance
 
-from .helpers import assert_close, matern, rbf, star, toy_model
+from ..helpers import assert_close, matern, rbf, star, toy_model
 
 STAR, CUBE = cgrf.Polygon(star()), cgrf.Box([0] * 3, [1, 2, 1])
 RING = cgrf.Annulus([0, 0], 0.4, 1)
@@ -58,7 +58,7 @@ def test_values_and_two_derivatives_are_those_of_the_general_way(name, monkeypat
 
     fast = found()
     assert len(calls) == 6
-    model.covar_module.plans[0].shortcut = None
+    monkeypatch.setattr(choose, "FAST_PATHS", [])
     for ours, general in zip(fast, found()):
         assert_close(ours, general, 1e-7)
     assert len(calls) == 6
@@ -100,7 +100,7 @@ def test_first_derivatives_are_summed_as_they_are_one_by_one(base, diag):
 
 @pytest.mark.parametrize("as_rows", [False, True])
 def test_conjugate_gradients_get_the_same_products(as_rows, monkeypatch):
-    monkeypatch.setattr("gpytorch_cgrf.kernels.dense._rows_are_faster", lambda dtype: as_rows)
+    monkeypatch.setattr("gpytorch_cgrf.fast.thin_products._rows_are_faster", lambda: as_rows)
     model, _ = reading("star")
     matrix, columns = model.covar_module(*model.train_inputs, STAR.sample(600)).evaluate_kernel(), torch.randn(600, 11)
     assert isinstance(matrix, DenseCovariance) and gpytorch.settings.lazily_evaluate_kernels.on()

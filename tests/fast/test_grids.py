@@ -14,10 +14,10 @@ from linear_operator.operators import KroneckerProductLinearOperator
 import gpytorch_cgrf as cgrf
 from gpytorch_cgrf.calculus.grids import grid_of
 from gpytorch_cgrf.derivatives import tiles
-from gpytorch_cgrf.kernels.grid import conditioned, system
-from gpytorch_cgrf.kernels.grid.operators import MaskedGrid
+from gpytorch_cgrf.fast.grid import posterior, system
+from gpytorch_cgrf.fast.grid.operators import MaskedGrid
 
-from .helpers import ExactModel, assert_close, assert_exact, matern, rbf, star, wave
+from ..helpers import ExactModel, assert_close, assert_exact, matern, rbf, star, wave
 
 TIME, STAR = cgrf.Product(cgrf.Interval(0, 1), cgrf.Polygon(star())).factors
 CUBE = cgrf.Box([0] * 3, [1] * 3)
@@ -97,6 +97,7 @@ def test_the_likelihood_and_its_gradient(name):
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("is_direct", [True, False])
 @torch.no_grad()
+@pytest.mark.quick_cases(7)
 def test_predictions_and_posteriors(name, is_direct, monkeypatch):
     monkeypatch.setattr(system, "_MOST_GAP_ENTRIES", system._MOST_GAP_ENTRIES if is_direct else -1)
     model, x = model_of(name), torch.cat([STAR.sample(6), frames(3, 3)])
@@ -127,7 +128,7 @@ def test_gradients_by_the_test_points_and_the_hyperparameters(by_posterior):
 
 
 def test_too_many_variances_refuse_their_gradient(monkeypatch):
-    monkeypatch.setattr(conditioned, "_MOST_WITH_GRADIENTS", 0)
+    monkeypatch.setattr(posterior, "_MOST_WITH_GRADIENTS", 0)
     with STRUCTURED(), pytest.raises(RuntimeError, match="fewer at a time"):
         cgrf.posterior(model_of("frames"), STAR.sample(3)).variance.sum().backward()
 

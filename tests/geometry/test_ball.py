@@ -7,8 +7,8 @@ import torch
 
 import gpytorch_cgrf as cgrf
 
-from .helpers import KINDS, assert_close, assert_exact, assert_psd, matern, met_by_wave, rbf, toy_model, train
-from .shape_case import ShapeCase
+from ..helpers import KINDS, assert_close, assert_exact, assert_psd, matern, met_by_wave, rbf, toy_model, train
+from ..shape_case import ShapeCase
 
 BALL = cgrf.Ball([0, 0, 0], 1)
 
@@ -24,6 +24,7 @@ class TestBall(ShapeCase):
 
 
 @pytest.mark.parametrize("lengthscale", [0.3, 0.6, 1.2])
+@pytest.mark.quick_cases(1)
 def test_the_expected_error_is_within_5_percent_of_the_conditioned_gps(lengthscale):
     """The truth is the GP conditioned on 4,000 boundary points, and each prior sees 50 readings of it."""
     base, x, rim = matern(lengthscale), BALL.sample(450), BALL.boundary.sample(4000)
@@ -70,6 +71,7 @@ def test_a_line_that_misses_takes_the_nearest_point():
     assert_close(cgrf.DirectionalProjection([1, 0, 0])(x, BALL.boundary), [[0.8, 0.6, 0.0], [0.0, 1.0, 0.0]])
 
 
+@pytest.mark.slow
 def test_conditions_beside_an_integral_and_finite_everywhere():
     conditions = [cgrf.Dirichlet(BALL.boundary), cgrf.Integral(BALL, 2.0)]
     model = toy_model(BALL, matern(1.0), conditions, weights=cgrf.AnchoredWeights(60))

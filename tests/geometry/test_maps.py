@@ -13,7 +13,7 @@ import gpytorch_cgrf as cgrf
 from gpytorch_cgrf import Dirichlet, Polygon, Tabulated
 from tutorials.models import horseshoe
 
-from .helpers import KINDS, assert_close, assert_exact, matern, met_by_wave, rbf, toy_model, train, wavy_curve
+from ..helpers import KINDS, assert_close, assert_exact, matern, met_by_wave, rbf, toy_model, train, wavy_curve
 
 CORNERS = [(0, 0), (4, 0), (4, 4), (0, 4)]
 NESTED = shapely.union_all(
@@ -38,6 +38,7 @@ def test_outlines_with_pieces_and_touching_rings(name, kind):
 
 
 @pytest.mark.parametrize("name", GEOMETRIES)
+@pytest.mark.quick_cases(2)
 def test_harmonic_and_geodesic_on_them(name):
     domain = Polygon.from_geometry(GEOMETRIES[name])
     base, linear = cgrf.GeodesicKernel(matern(2.0), domain), lambda x: x[..., 0] - 2 * x[..., 1]

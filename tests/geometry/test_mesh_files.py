@@ -11,7 +11,7 @@ import trimesh
 import gpytorch_cgrf as cgrf
 from gpytorch_cgrf.geometry.solid import files
 
-from .helpers import assert_close, shared_data
+from ..helpers import assert_close, shared_data
 
 BOX = trimesh.creation.box([1, 2, 3])
 

@@ -7,8 +7,8 @@ import torch
 
 import gpytorch_cgrf as cgrf
 
-from .helpers import manual_examples, wavy_curve
-from .shape_case import ShapeCase
+from ..helpers import manual_examples, wavy_curve
+from ..shape_case import ShapeCase
 
 Torus = manual_examples("docs/extending.md", "class Torus")["Torus"]
 

@@ -12,7 +12,7 @@ import torch
 import gpytorch_cgrf as cgrf
 from gpytorch_cgrf import Dirichlet, Neumann, Polygon
 
-from .helpers import (
+from ..helpers import (
     KINDS,
     L_SHAPE,
     assert_close,
@@ -49,9 +49,10 @@ SHAPES = {
 
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("kind", KINDS)
-def test_every_shape_and_condition(shape, kind):
-    """The two kernels take turns, so that each meets every shape and every kind."""
-    domain, make = SHAPES[shape](), (rbf, matern)[([*SHAPES].index(shape) + [*KINDS].index(kind)) % 2]
+@pytest.mark.parametrize("make", [rbf, matern])
+@pytest.mark.quick_cases(14)
+def test_every_shape_and_condition(shape, kind, make):
+    domain = SHAPES[shape]()
     model = toy_model(domain, make(), [met_by_wave(kind, domain.boundary)])
     train(model, 1)
     assert_exact(model)
@@ -65,6 +66,7 @@ def test_every_shape_and_condition(shape, kind):
 
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.filterwarnings("ignore:.*No smooth field")
+@pytest.mark.quick_cases(1)
 def test_random_polygons_with_holes_and_mixed_edges(seed):
     torch.manual_seed(seed)
     chance = random.Random(seed)
@@ -85,6 +87,7 @@ def test_random_polygons_with_holes_and_mixed_edges(seed):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("shape", ["star", "disk", "curve"])
+@pytest.mark.quick_cases(2)
 def test_the_field_is_continuous_inside(shape, kind):
     domain = SHAPES[shape]()
     model = toy_model(domain, matern(0.05), [met_by_wave(kind, domain.boundary)])

@@ -13,7 +13,7 @@ import gpytorch_cgrf as cgrf
 from gpytorch_cgrf.derivatives.stenciled import Stenciled
 from tutorials.models import parts
 
-from .helpers import (
+from ..helpers import (
     KINDS,
     ExactModel,
     assert_close,
@@ -21,7 +21,6 @@ from .helpers import (
     assert_psd,
     matern,
     met_by_wave,
-    rbf,
     shared_data,
     slope,
     toy_model,
@@ -29,7 +28,7 @@ from .helpers import (
     wave,
     wave_gradient,
 )
-from .shape_case import ShapeCase
+from ..shape_case import ShapeCase
 
 CLOSED = ["featuretype.STL", "plate_holes.STL", "octagonal_pocket.ply", "torus.STL", "7_8ths_cube.stl", "multibody.stl"]
 pytestmark = pytest.mark.filterwarnings("ignore:.*No smooth field")
@@ -72,6 +71,7 @@ def read(name):
 
 
 @pytest.mark.parametrize("name", CLOSED)
+@pytest.mark.slow
 def test_each_kind_of_condition_holds_along_trimeshs_normals(name, coarse_harmonics):
     solid, mesh, size = read(name)
     low, high = torch.tensor(mesh.triangles_center[:, 0]).quantile(torch.tensor([0.3, 0.7])).add(1e-9).tolist()
@@ -82,7 +82,7 @@ def test_each_kind_of_condition_holds_along_trimeshs_normals(name, coarse_harmon
         cgrf.Neumann(thirds[1], 1 / size),
         cgrf.Robin(thirds[2], 1.0, size, 2),
     ]
-    model = toy_model(solid, matern(0.3 * size), conditions, weights=cgrf.AnchoredWeights(60))
+    model = toy_model(solid, matern(0.3 * size), conditions, weights=cgrf.AnchoredWeights(150))
     # Every triangle counts alike, so that slivers are tried too.
     widths = torch.tensor(mesh.area_faces / mesh.edges_unique_length[mesh.faces_unique_edges].max(-1))
     faces = (widths > 1e-6 * size).nonzero()[:, 0]  # differences cannot resolve a narrower one
@@ -106,6 +106,7 @@ def test_the_volume_and_the_inside_are_trimeshs(name):
     assert not solid.contains(x + 1e-9 * size * normals).any()
 
 
+@pytest.mark.slow
 def test_traction_holds_by_finite_differences():
     mesh, material = notched(1), cgrf.LinearElasticity(2.0, 0.25)
     solid = cgrf.Solid(mesh)
@@ -255,6 +256,7 @@ def harmonic(x):
 @pytest.mark.parametrize(
     "domain", [cgrf.Ball([0, 0, 0], 1), cgrf.Box([0, 0, 0], [1, 2, 0.5]), cgrf.Solid(notched())], ids=repr
 )
+@pytest.mark.slow
 def test_harmonic_weights_carry_a_harmonic_function_inwards(domain):
     is_held = lambda x: x[..., 2] == 0
     if isinstance(domain, cgrf.Ball):
@@ -272,6 +274,7 @@ def test_harmonic_weights_carry_a_harmonic_function_inwards(domain):
     assert linear(x, diag=True).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_the_prior_mean_of_a_cooled_part_is_that_of_finite_elements():
     mesh = parts.tetrahedra(parts.bearing_block())
     solid = cgrf.Solid(*parts.surface(mesh))
@@ -280,12 +283,11 @@ def test_the_prior_mean_of_a_cooled_part_is_that_of_finite_elements():
     assert (model.mean_module(x) - parts.Temperature(mesh)(x)).square().mean().sqrt() < 0.01 * (parts.HOT - parts.AIR)
 
 
+@pytest.mark.slow
 def test_solve_pde_in_a_solid_matches_a_closed_form():
     solid = cgrf.Solid(notched())
     source = lambda x: 3 * (x.sum(-1) + 0.3).sin()
-    solution = cgrf.solve_pde(
-        -cgrf.Laplacian(), [cgrf.Dirichlet(solid.boundary, wave)], source, points=200, kernel=rbf(2.0)
-    )
+    solution = cgrf.solve_pde(-cgrf.Laplacian(), [cgrf.Dirichlet(solid.boundary, wave)], source, points=200)
     x = solid.sample(200)
     assert solution.ok
     assert_close(solution(x).mean, wave(x), 2e-3)

@@ -6,7 +6,7 @@ from torch.distributions import MultivariateNormal
 
 from gpytorch_cgrf.inference.fitting.densities import log_normal_given
 
-from .helpers import assert_close
+from ..helpers import assert_close
 
 
 @pytest.mark.parametrize("given", [1, 3, 5])

@@ -15,7 +15,7 @@ from benchmarks import gaps, lake
 from gpytorch_cgrf.inference.fitting.optimiser import minimise
 from gpytorch_cgrf.support import progress
 
-from .helpers import ExactModel, PlainModel, assert_exact, matern, rbf, shared_data, toy_model, train
+from ..helpers import ExactModel, PlainModel, assert_exact, matern, rbf, shared_data, toy_model, train
 
 SQUARE = cgrf.Box([0, 0], [1, 1])
 FLOOR = [cgrf.Dirichlet(SQUARE.face(1, "lower"))]
@@ -33,6 +33,7 @@ def gpytorchs_objective(model):
 
 
 @pytest.mark.parametrize("is_known", [False, True])
+@pytest.mark.slow
 def test_units_do_not_matter(is_known):
     usual = lake.in_units(is_known)
     for change in ({"length": 1e-3, "value": 1e5}, {"length": 1e4, "origin": 5e6}):
@@ -97,6 +98,7 @@ def test_it_says_when_the_noise_floor_or_a_missing_scale_is_in_the_way():
         cgrf.fit(PlainModel(x, 1e3 * y, rbf()))
 
 
+@pytest.mark.slow
 def test_the_output_scale_does_not_collapse():
     region = gaps.ramsay()
     domain, vertices = region.domain(), region.rings[0]

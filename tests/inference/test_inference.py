@@ -9,7 +9,7 @@ import gpytorch_cgrf as cgrf
 from benchmarks.common import peak_megabytes
 from gpytorch_cgrf import Dirichlet, Partial
 
-from .helpers import (
+from ..helpers import (
     CONSTRUCTIONS,
     KINDS,
     L_SHAPE,
@@ -50,6 +50,7 @@ def test_posterior_is_gpytorchs(name):
 
 @pytest.mark.parametrize("name", CONSTRUCTIONS)
 @pytest.mark.parametrize("prior", [False, True])
+@pytest.mark.quick_cases(10)
 def test_paths_have_the_models_moments(name, prior):
     domain, model = model_of(name, n=4)
     x = domain.sample(6)

@@ -10,7 +10,7 @@ from gpytorch_cgrf.calculus.stencil import Correction, Field, Stage
 from gpytorch_cgrf.derivatives.registry import Request, covariance_of
 from gpytorch_cgrf.derivatives.stenciled import Stenciled
 
-from .helpers import ExactModel, SparseModel, assert_close, rbf, train, train_sparse
+from ..helpers import ExactModel, SparseModel, assert_close, rbf, train, train_sparse
 
 SQUARE = cgrf.Box([0, 0], [1, 1])
 CONDITIONS = [cgrf.Dirichlet(SQUARE.face(0, "lower"), task=0), cgrf.Dirichlet(SQUARE.face(1, "lower"), 1.0, task=1)]

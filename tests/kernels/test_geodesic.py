@@ -12,7 +12,7 @@ import torch
 import gpytorch_cgrf as cgrf
 from gpytorch_cgrf import GeodesicKernel, Partial
 
-from .helpers import (
+from ..helpers import (
     KINDS,
     PlainModel,
     SparseModel,
@@ -95,6 +95,7 @@ def test_paths_have_its_covariance():
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("weights", [None, cgrf.HarmonicWeights()])
+@pytest.mark.quick_cases(1)
 def test_as_the_base_of_a_constrained_kernel(kind, weights):
     model = toy_model(RING, GeodesicKernel(matern(), RING), [met_by_wave(kind, RING.boundary)], weights=weights)
     train(model, 1)

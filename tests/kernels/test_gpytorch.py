@@ -10,7 +10,7 @@ from gpytorch import kernels, means
 import gpytorch_cgrf as cgrf
 from gpytorch_cgrf import Dirichlet, Neumann, Partial
 
-from .helpers import (
+from ..helpers import (
     CONSTRUCTIONS,
     Deep,
     ExactModel,
@@ -40,6 +40,7 @@ class Prior(torch.nn.Module):
 
 
 @every_construction
+@pytest.mark.quick_cases(3)
 def test_gradcheck_for_hyperparameters_and_inputs(name):
     domain, model = model_of(name)
     prior = Prior(model)
@@ -85,6 +86,7 @@ def test_rows_are_independent_and_the_kernel_is_sound_everywhere(name):
 
 @every_construction
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+@pytest.mark.quick_cases(7)
 def test_modes_without_gradients(name, mode):
     domain, model = model_of(name, mean=means.LinearMean(constructions()[name][0].sample(1).shape[-1]))
     x = domain.sample(4)
@@ -116,6 +118,7 @@ def test_priors_count_once():
 
 
 @every_construction
+@pytest.mark.quick_cases(3)
 def test_nothing_goes_stale(name):
     domain, model = model_of(name)
     x, untouched = domain.sample(4), copy.deepcopy(model)
@@ -167,6 +170,7 @@ def test_lbfgs():
 
 
 @pytest.mark.parametrize("name", ["interval", "product", "axes", "one stage", "anchored", "factors", "integral"])
+@pytest.mark.quick_cases(1)
 def test_batches_of_hyperparameters_and_inputs(name):
     domain, _, conditions, weights = constructions()[name]
     make = rbf if name in ("product", "factors") else lambda *a, **k: matern(*a, nu=3.5, **k)

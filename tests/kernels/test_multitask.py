@@ -9,7 +9,7 @@ from linear_operator.operators import KroneckerProductLinearOperator
 import gpytorch_cgrf as cgrf
 from gpytorch_cgrf import Dirichlet, Neumann
 
-from .helpers import L_SHAPE, ExactModel, SparseModel, assert_close, assert_exact, matern, rbf, train, train_sparse
+from ..helpers import L_SHAPE, ExactModel, SparseModel, assert_close, assert_exact, matern, rbf, train, train_sparse
 
 PLATE, HOOK = cgrf.Box([0, 0], [1, 1]), cgrf.Polygon(L_SHAPE)
 LEFT, BOTTOM = PLATE.face(0, "lower"), PLATE.face(1, "lower")
@@ -59,6 +59,7 @@ def test_multitask_mean_around_ours_stays_tied_to_the_kernel():
     "domain, first, second", [(PLATE, LEFT, BOTTOM), (HOOK, HOOK.edges(5), HOOK.edges(0))], ids=["box", "polygon"]
 )
 @pytest.mark.parametrize("base", ["multitask", "lcm"])
+@pytest.mark.quick_cases(2)
 def test_correlated_tasks_with_different_conditions(domain, first, second, base):
     base = kernels.MultitaskKernel(rbf(), 2) if base == "multitask" else kernels.LCMKernel([rbf(), matern()], 2)
     model = two_tasks(domain, base, [Dirichlet(first, task=0), Dirichlet(second, 0.5, task=1)])

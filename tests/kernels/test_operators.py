@@ -10,7 +10,7 @@ from gpytorch import kernels, likelihoods, means
 import gpytorch_cgrf as cgrf
 from gpytorch_cgrf import Dirichlet, Identity, Integral, Laplacian, Neumann, Partial, Periodic, tag
 
-from .helpers import (
+from ..helpers import (
     CONSTRUCTIONS,
     ExactModel,
     SparseModel,
@@ -29,6 +29,7 @@ ROD, SQUARE = cgrf.Interval(0, 1), cgrf.Box([0, 0], [1, 1])
 
 
 @pytest.mark.parametrize("name", CONSTRUCTIONS)
+@pytest.mark.quick_cases(2)
 def test_operators_agree_with_finite_differences(name):
     domain, model = model_of(name)
     kernel, rim = model.covar_module, domain.boundary.sample(4)
@@ -144,6 +145,7 @@ def test_fit_pde_restarts_without_readings():
 
 @pytest.mark.parametrize("order", [0, 1, 2])
 @pytest.mark.parametrize("make", [rbf, lambda: matern(nu=3.5)])
+@pytest.mark.quick_cases(2)
 def test_periodic(order, make):
     ripple = Dirichlet(SQUARE.face(1, "lower"), lambda x: (2 * torch.pi * x[..., 0]).sin())
     model = toy_model(SQUARE, make(), [Periodic(SQUARE, 0, order), ripple, Neumann(SQUARE.face(1, "upper"))])
@@ -158,6 +160,7 @@ def test_periodic(order, make):
 
 @pytest.mark.parametrize("make", [rbf, matern, lambda: matern(nu=0.5), lambda: rbf(0.01), kernels.RQKernel])
 @pytest.mark.parametrize("pinned", [False, True])
+@pytest.mark.quick_cases(2)
 def test_an_integral_over_an_interval(make, pinned):
     model = toy_model(ROD, make(), [Integral(ROD, 0.7), *[Dirichlet(ROD.left, 2.0)] * pinned], n=4)
     train(model, 2, lr=0.01)
@@ -170,6 +173,7 @@ def test_an_integral_over_an_interval(make, pinned):
 
 
 @pytest.mark.parametrize("region", ["square", "face", "disk", "rim"])
+@pytest.mark.quick_cases(2)
 def test_integrals_in_two_dimensions(region):
     nodes, weights = map(torch.from_numpy, np.polynomial.legendre.leggauss(60))
     s, w = torch.cartesian_prod(*[(nodes + 1) / 2] * 2), weights.outer(weights).flatten() / 4

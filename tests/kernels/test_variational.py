@@ -7,7 +7,7 @@ from gpytorch import kernels, likelihoods, variational
 
 import gpytorch_cgrf as cgrf
 
-from .helpers import L_SHAPE, SparseModel, assert_close, assert_exact, matern, rbf, toy_model, train, train_sparse
+from ..helpers import L_SHAPE, SparseModel, assert_close, assert_exact, matern, rbf, toy_model, train, train_sparse
 
 DOMAINS = {"box": (cgrf.Box([0, 0], [1, 1]), rbf), "polygon": (cgrf.Polygon(L_SHAPE), matern)}
 DRAWS = {
@@ -28,6 +28,7 @@ def setting(name):
 @pytest.mark.parametrize("name", DOMAINS)
 @pytest.mark.parametrize("kind", DRAWS)
 @pytest.mark.parametrize("natural", [False, True])
+@pytest.mark.quick_cases(7)
 def test_svgp(name, kind, natural):
     if not hasattr(likelihoods, kind):
         pytest.skip(f"GPyTorch {gpytorch.__version__} has no {kind}")

@@ -13,7 +13,8 @@ import gpytorch_cgrf as cgrf
 from benchmarks import problems
 from gpytorch_cgrf import Component, Dirichlet, Identity, Laplacian, Neumann, Nonlinear, Partial, solve_pde
 
-from .helpers import assert_close, assert_exact, rbf
+from ..helpers import assert_close, assert_exact, rbf
+from ..saved.results import oscillator
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::gpytorch.utils.warnings.NumericalWarning")
 ROD, SQUARE = cgrf.Interval(0, 1), cgrf.Box([0, 0], [1, 1])
@@ -44,10 +45,12 @@ def assert_solves(problem, error, **options):
         ("open_sides", 0.02, 100),
     ],
 )
+@pytest.mark.quick_cases(3)
 def test_problems(name, error, points):
     assert_exact(assert_solves(getattr(problems, name)(), error, points=points).model)
 
 
+@pytest.mark.slow
 def test_nafems_t4():
     plate = cgrf.Box([0, 0], [0.6, 1])
     cooled = cgrf.Robin(plate.face(0, "upper") | plate.face(1, "upper"), 750, 52)
@@ -72,6 +75,7 @@ def test_four_rows_and_no_readings():
         assert_close(solution(x).mean, problem.truth(x), 0.01)
 
 
+@pytest.mark.slow
 def test_a_coefficient_on_a_jagged_outline():
     problem = problems.jagged_membrane()
     (estimate,) = solve_pde(**problem.arguments, points=100).coefficients
@@ -85,6 +89,7 @@ def test_a_jump_in_a_differentiated_coefficient_is_named():
 
 
 @pytest.mark.parametrize("place", ["operator", "function", "source", "condition"])
+@pytest.mark.quick_cases(3)
 def test_standard_errors_and_bands_match_least_squares(place):
     """Each problem has the solution theta phi(x), to first order in the unknown."""
     theta, x = Parameter(torch.tensor(1.3)), ROD.sample(40)
@@ -168,6 +173,7 @@ FAILURES = {
 
 
 @pytest.mark.parametrize("cause", FAILURES)
+@pytest.mark.quick_cases(4)
 def test_a_failure_gives_one_warning_that_names_the_cause(cause):
     with pytest.warns(UserWarning, match=cause) as caught:
         solution = FAILURES[cause]()
@@ -195,3 +201,9 @@ def test_its_model_predicts_the_same_above_gpytorchs_size_for_cholesky():
     solution, x = solve_pde(**problems.boundary_layer().arguments), torch.linspace(0.05, 0.95, 9)[:, None]
     with gpytorch.settings.max_cholesky_size(10):
         assert_close(solution.model(cgrf.tag(x, 0)).mean, solution(x).mean, 1e-5)
+
+
+def test_a_vector_field_leaves_the_global_generator_alone():
+    state = torch.get_rng_state()
+    assert oscillator().ok
+    assert torch.equal(state, torch.get_rng_state())

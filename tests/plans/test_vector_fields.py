@@ -12,7 +12,7 @@ from gpytorch_cgrf import Component, Condition, Dirichlet, Laplacian, LinearElas
 from gpytorch_cgrf.plotting import plot_field, plot_vectors
 from tutorials.models import holes
 
-from .helpers import (
+from ..helpers import (
     L_SHAPE,
     ExactModel,
     SparseModel,
@@ -81,6 +81,7 @@ def stress(field, x, young=2.0, poisson=0.3):
 
 
 @pytest.mark.parametrize("name", SHAPES)
+@pytest.mark.quick_cases(1)
 def test_traction(name):
     domain = SHAPES[name]
     material = LinearElasticity(2.0, 0.3) if name == "ball" else STEEL
@@ -95,6 +96,7 @@ def test_traction(name):
 
 
 @pytest.mark.parametrize("name", SHAPES)
+@pytest.mark.quick_cases(2)
 def test_no_penetration(name):
     domain = SHAPES[name]
     model = vector_model(domain, [NoPenetration(domain.boundary)])
@@ -112,7 +114,8 @@ class NoShear(cgrf.BaseCondition):
         return [cgrf.Term(tangent[i] * n[j] + tangent[j] * n[i], (j,), i) for i in (0, 1) for j in (0, 1)]
 
 
-@pytest.mark.parametrize("domain", [SQUARE, DISK], ids=repr)
+@pytest.mark.parametrize("domain", [SQUARE, HOOK, DISK], ids=repr)
+@pytest.mark.slow
 def test_a_slip_wall(domain):
     model = vector_model(domain, [NoPenetration(domain.boundary), NoShear(domain.boundary)])
     x, normal = rim_of(domain)
@@ -122,6 +125,7 @@ def test_a_slip_wall(domain):
         assert_close((tangent[:, None] @ stress(field, x) @ normal[..., None]), 0.0, 1e-5)
 
 
+@pytest.mark.slow
 def test_grips_beside_free_sides_with_a_learnt_material():
     poisson = torch.nn.Parameter(torch.tensor(0.2))
     grip, sides = SQUARE.face(0, "lower"), SQUARE.face(1, "lower") | SQUARE.face(1, "upper")
@@ -156,6 +160,7 @@ def test_an_oblique_derivative_on_a_face():
 
 
 @pytest.mark.parametrize("domain", [DISK, HOOK], ids=repr)
+@pytest.mark.slow
 def test_a_simply_supported_plate(domain):
     model = toy_model(
         domain, matern(nu=4.5), [Dirichlet(domain.boundary), Condition(Laplacian(), domain.boundary, 1.0)]
@@ -192,6 +197,7 @@ def test_stress_and_equilibrium_by_hookes_law(plane):
     assert_close(material.strain(0, 1)(field)(x), (gradient(field, x)[:, 0, 1] + gradient(field, x)[:, 1, 0]) / 2, 1e-8)
 
 
+@pytest.mark.slow
 def test_solve_pde_stretches_a_plate():
     loads = [Traction(SQUARE.face(0, "upper"), STEEL, [1.0, 0.0]), Traction(SQUARE.face(1, "upper"), STEEL)]
     rollers = SQUARE.face(0, "lower") | SQUARE.face(1, "lower")
@@ -243,6 +249,7 @@ def test_kirschs_plate_and_the_cylinder_are_what_they_claim():
     assert_close(gradient(holes.potential_flow, x).diagonal(0, -2, -1).sum(-1), 0.0, 1e-8)
 
 
+@pytest.mark.slow
 def test_the_stress_at_a_hole_from_readings_farther_out():
     plate, x, rim = holes.plate(), holes.away_from_the_hole(300), holes.circle(36)
     material, readings = LinearElasticity(1.0, 0.3, "stress"), holes.kirsch(x) + 0.02 * torch.randn(300, 2)

@@ -11,7 +11,7 @@ from mpl_toolkits.mplot3d.proj3d import proj_transform
 import gpytorch_cgrf as cgrf
 from gpytorch_cgrf.plotting import plot_bands, plot_domain, plot_field, plot_slice
 
-from .helpers import model_of
+from ..helpers import model_of
 
 SQUARE, HOLE = [(0, 0), (4, 0), (4, 4), (0, 4)], [(1, 1), (3, 1), (3, 3), (1, 3)]
 

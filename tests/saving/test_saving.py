@@ -15,10 +15,11 @@ import torch
 import gpytorch_cgrf as cgrf
 from gpytorch_cgrf import Dirichlet, Neumann
 
-from .helpers import CONSTRUCTIONS, assert_close, assert_exact, model_of, rbf, toy_model, train, wavy_curve
-from .saved.models import BUILDERS, NAMES, SINCE_FORMAT_2, fresh, predictions
+from ..helpers import CONSTRUCTIONS, assert_close, assert_exact, model_of, rbf, toy_model, train, wavy_curve
+from ..saved.models import BUILDERS, NAMES, SINCE_FORMAT_2, fresh, predictions
+from ..saved.results import answers
 
-SQUARE, SAVED = cgrf.Box([0, 0], [1, 1]), sorted((Path(__file__).parent / "saved").glob("format-*"))
+SQUARE, SAVED = cgrf.Box([0, 0], [1, 1]), sorted((Path(__file__).parents[1] / "saved").glob("format-*"))
 
 
 def through_a_file(value, **options):
@@ -53,6 +54,7 @@ def test_copies_predict_the_same_and_follow_their_own_kernel(name):
     ids=lambda value: getattr(value, "name", value),
 )
 @pytest.mark.filterwarnings("ignore:.*No smooth field")
+@pytest.mark.quick_cases(10)
 def test_what_a_release_saved_still_opens(folder, name):
     saved = torch.load(folder / f"{name}.pt", weights_only=True)
     model = fresh(name)
@@ -65,8 +67,14 @@ def test_what_a_release_saved_still_opens(folder, name):
     for opened in (model, unpickled):
         misses = predictions(opened, saved["x"]) - saved["predictions"]
         assert (misses.abs() <= tolerance * saved["predictions"].abs().max().clamp_min(1)).all()
-    if not any((earlier / f"{name}.pt").exists() for earlier in SAVED[: SAVED.index(folder)]):
-        assert_exact(unpickled)
+    assert_exact(unpickled)
+
+
+@pytest.mark.parametrize("path", sorted(SAVED[0].parent.glob("*/*.result")), ids=lambda path: path.stem)
+def test_paths_and_solutions_that_a_release_pickled_still_answer(path):
+    result, expected = torch.load(path, weights_only=False)
+    for opened in (result, pickle.loads(pickle.dumps(result))):
+        assert_close(answers(path.stem, opened), expected, 1e-7)
 
 
 def test_the_current_format_has_saved_models():
@@ -155,4 +163,4 @@ def test_pickled_domains_still_make_parts(folder):
 
 def test_an_old_pickle_opens_before_the_package_is_imported():
     code = f"import torch; torch.load({str(SAVED[0] / 'width_prior.pickle')!r}, weights_only=False).covar_module.plans"
-    assert subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[1]).returncode == 0
+    assert subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[2]).returncode == 0

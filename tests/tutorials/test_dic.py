@@ -8,7 +8,7 @@ import gpytorch_cgrf as cgrf
 from tutorials.models import measured
 from tutorials.models.dic import read_dic
 
-from .helpers import assert_close, shared_data
+from ..helpers import assert_close, shared_data
 
 TABLE = "frame,x_mm,y_mm,u_mm,v_mm,é\n0,1.5,2,0,0,a\n1,1.5,2,0.25,-1e-3,b\n1,3,2,nan,,c\n"
 FORMS = {

@@ -9,7 +9,7 @@ import gpytorch_cgrf as cgrf
 from tutorials import demo
 from tutorials.models import burgers, heat, simulated
 
-from .helpers import assert_close, assert_exact, shared_data
+from ..helpers import assert_close, assert_exact, shared_data
 
 
 @pytest.mark.parametrize("name, limit", [("Dirichlet", 3e-3), ("Robin and Neumann", 1e-2)])
@@ -50,11 +50,11 @@ def test_the_simulated_specimen_stretches_like_a_bar():
 
 
 @pytest.mark.parametrize("measured", [False, True])
+@pytest.mark.slow
 def test_the_demo(measured, tmp_path, monkeypatch, capsys):
     data = [str(shared_data("tensile", "duodic_specimen_axes.csv"))] if measured else []
     monkeypatch.setattr(sys, "argv", ["demo", *data])
     monkeypatch.setattr(demo, "SIZES", demo.SIZES[:1])
-    monkeypatch.setattr(demo, "SPLITS", 3)
     monkeypatch.chdir(tmp_path)
     demo.main()
     output = capsys.readouterr().out
