@@ -1,5 +1,6 @@
 """Exact linear boundary conditions for GPyTorch kernels and means."""
 
+from .calculus.normal import NormalDerivative
 from .calculus.operators import Component, Identity, Laplacian, Operator, Partial
 from .conditions.base import BaseCondition, Term
 from .conditions.classical import Dirichlet, Neumann, Robin
@@ -9,6 +10,7 @@ from .conditions.general import Condition
 from .conditions.integral import Integral
 from .conditions.periodic import Periodic
 from .conditions.tabulated import Tabulated
+from .conditions.uncertain import Uncertain
 from .constructions.anchored.weights import AnchoredWeights
 from .constructions.harmonic.construction import HarmonicWeights
 from .constructions.weights import GaussianWeights, KernelWeights, PolynomialWeights
@@ -30,6 +32,7 @@ from .inference.fitting.fit import fit
 from .inference.fitting.fit_pde import fit_pde
 from .inference.paths import sample_paths
 from .inference.posterior import posterior
+from .inference.result import Solution
 from .inference.verify import verify
 from .kernels.constrained import ConstrainedKernel
 from .kernels.geodesic import GeodesicKernel
@@ -73,6 +76,9 @@ __all__ = [
     "Neumann",
     "NoPenetration",
     "Nonlinear",
+    "NormalDerivative",
+    "Solution",
+    "Uncertain",
     "Operator",
     "OperatorKernel",
     "OperatorMean",

@@ -27,6 +27,7 @@ LAYERS = [
     "calculus",
     "geometry",
     "conditions",
+    "lattice",
     "derivatives",
     "constructions",
     "plans",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import numbers
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from ..support.migrated import Migrated
 from ..support.rows import per_row, with_columns
 from ..support.tensors import seeded
 from .tabulated import Tabulated
+from .uncertain import Uncertain
 
 Normal = Mapping[int, Coefficient]
 """The outward normal's components, by column."""
@@ -68,7 +70,7 @@ class BaseCondition(Migrated):
     Args:
         part: Where the condition holds.
         value: A number, a tensor (a Parameter is trained), a function from points (..., n, d) to (..., n), or a
-            module, such as `Tabulated`. It need only make sense on the part.
+            module, such as `Tabulated` or `Uncertain`. It need only make sense on the part.
         projection: A map onto the part. Naming one selects the paper's one-stage construction.
         task: The output that the condition applies to. By default, all.
 
@@ -106,7 +108,7 @@ class BaseCondition(Migrated):
         self.space = part.space
         self.projection = projection
         self.task = task
-        if isinstance(value, Tabulated):
+        if isinstance(value, Tabulated | Uncertain):
             value = value.on(part)
         self.target_value = Value(value, f"value of {type(self).__name__}")
 
@@ -152,6 +154,11 @@ class BaseCondition(Migrated):
         if not values.isfinite().all():
             raise ValueError(f"The value of {self} is NaN or infinite on its part. It must be finite there.")
         return values
+
+    def with_target(self, value: ValueLike) -> BaseCondition:
+        twin = copy.copy(self)
+        twin.target_value = Value(value, self.target_value.role)
+        return twin
 
     def equations(self) -> Sequence[BaseCondition]:
         """The scalar conditions that it stands for."""

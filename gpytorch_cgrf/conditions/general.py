@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ..calculus.normal import with_normal
 from ..calculus.operators import Operator, as_operator
 from ..calculus.values import Value, ValueLike
 from ..geometry.domain import Part
@@ -41,7 +42,9 @@ class Condition(BaseCondition):
         self._operator = as_operator(operator)
 
     def terms(self, x: Tensor, normal: Normal) -> Iterator[Term]:
-        for component, coefficients in self._operator.components_at(x).items():
+        with with_normal(normal):
+            components = self._operator.components_at(x)
+        for component, coefficients in components.items():
             for index, value in coefficients.items():
                 yield Term(value, tuple(c for c, order in enumerate(index) for _ in range(order)), component)
 

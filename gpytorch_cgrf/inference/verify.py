@@ -13,16 +13,18 @@ from gpytorch.means import MultitaskMean
 from torch import Tensor, nn
 
 from ..calculus.autodiff import outside_inference_mode
+from ..calculus.indices import unit
 from ..conditions.base import BaseCondition, Probe
 from ..constructions.functionals.integrals import QUADRATURE_VARIANCE
 from ..kernels.constrained import ConstrainedKernel, constrained_kernels
-from ..means import ConstrainedMean
+from ..means import ConstrainedMean, constant_of
 from ..solvers.model import ModelParts
 from ..support.rows import per_row
 from .advice import advice_for
 from .measurements import Measurement, measure_all, probes_of
 from .outputs import TOLERANCE, can_predict, output_residuals
 from .readers import PredictionReader, Reader
+from .segments import hidden_break
 
 _LIMITS = {torch.float64: (1e-9, 1e-10), torch.float32: (1e-5, 1e-5)}
 _QUADRATURE_LIMITS = (1e-3, QUADRATURE_VARIANCE)
@@ -122,6 +124,28 @@ def _promised(parts: ModelParts) -> list[tuple[ConstrainedKernel, int | None]]:
     return promised
 
 
+def _means_of(parts: ModelParts) -> list[ConstrainedMean]:
+    return [m for m in getattr(parts.mean, "modules", list)() if isinstance(m, ConstrainedMean)]
+
+
+def _stated(parts: ModelParts, kernel: ConstrainedKernel) -> Sequence[BaseCondition]:
+    """A solved model's mean holds the targets, which its kernel then does not know."""
+    return next((m.stated_conditions for m in _means_of(parts) if hasattr(m, "stated_conditions")), kernel.conditions)
+
+
+def _break_inside(parts: ModelParts, kernel: ConstrainedKernel) -> str | None:
+    """Of the prior mean, which is where a target's step or kink would show."""
+    means = [m for m in _means_of(parts) if not hasattr(m, "stated_conditions")]
+    has_functions = any(c.target_value.is_function for c in kernel.conditions)
+    if not means or kernel.input_dims is not None or kernel.batch_shape or not 1 < kernel.space.width <= 4:
+        return None
+    if not has_functions and constant_of(means[0].base_mean, kernel.blank_row()) is not None:
+        return None
+    width, like = kernel.space.width, kernel.blank_row()
+    indices = [unit(width, column, 2) for column in range(width)]
+    return hidden_break(lambda x: means[0](x.to(like)).reshape(len(x), -1).mT.cpu(), kernel.space, indices)
+
+
 @outside_inference_mode
 def verify(model: Any) -> Report:
     """Measure each condition on the model's posterior, and return a printable report with ``.ok`` and ``.checks``.
@@ -129,7 +153,8 @@ def verify(model: Any) -> Report:
     In float64 the mean's residual must be at most 1e-9 of the scale of L u, and the variance of L u at most 1e-10 of
     the base kernel's. In float32 both limits are 1e-5. An integral is measured by an independent rule, and may show a
     quadrature error of up to 1e-3. The model's own output must also meet each condition of first order, by finite
-    differences, to 2e-3. A model that transforms its inputs or outputs is measured through its predictions.
+    differences, to 2e-3. A step or a kink inside the mean, which autograd cannot see, fails a model that observes
+    derivatives. A model that transforms its inputs or outputs is measured through its predictions.
 
     The report's ``.advice`` names training points outside the domain, a length-scale far below the data's spacing, and
     a kernel that correlates points across a gap. It leaves ``.ok`` as it is.
@@ -154,12 +179,13 @@ def verify(model: Any) -> Report:
             f"The model was measured through its predictions, because {reason}. Conditions hold in the units that the "
             "modules see: remove the transform, or in BoTorch use ConstrainedSingleTaskGP."
         )
-    if not any(isinstance(m, ConstrainedMean) for m in getattr(parts.mean, "modules", list)()):
+    if not _means_of(parts):
         notes.append("The mean is not a ConstrainedMean, so it meets the conditions only by chance.")
     with _predicting(parts.outer), torch.no_grad():
         for kernel, task in promised:
             reader = (PredictionReader if reason and not prior_only else Reader)(parts, kernel, not prior_only)
-            probed = list(zip(kernel.conditions, probes_of(kernel.conditions)))
+            conditions = _stated(parts, kernel)
+            probed = list(zip(conditions, probes_of(conditions)))
             measurements = measure_all([probe for _, probes in probed for probe in probes], reader)
             outputs = output_residuals(reader, probed) if not reason and can_predict(parts) else {}
             for condition, probes in probed:
@@ -167,6 +193,11 @@ def verify(model: Any) -> Report:
                 named_task = condition.task if task is None else task
                 checks.append(_check(condition, measured, named_task, reader, limits, outputs.get(id(condition))))
         advice = () if reason else advice_for(parts, promised[0][0])
+        if not reason and (place := _break_inside(parts, promised[0][0])):
+            if parts.operator_kernel is not None and any(op.differentiates for op in parts.operator_kernel.operators):
+                checks.append(Check(f"the mean's derivatives, which miss a {place}", math.nan, math.nan, 0.0, False))
+            else:
+                advice += (f"The mean has a {place}, inside the domain. Round it off, unless it is meant.",)
     return Report(tuple(checks), tuple(notes), advice)
 
 

@@ -1,16 +1,22 @@
-"""What a way of solving hands back, and the posterior that it stands for."""
+"""What collocation hands back, and the posterior that it stands for."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from ..conditions.uncertain import Uncertain
 from ..derivatives.tiles import Rows
+from ..geometry.space import Space
+from ..inference.posterior import Process
 from .collocation import Posterior, Query
+from .model import SolvedModel
+from .outcome import PdeOutcome
 from .priors import Prior
 from .unknowns import Unknowns
 
@@ -31,42 +37,66 @@ class Expansion:
         return self.query(rows).mean(self.given)
 
 
-class Answer:
+class Answer(PdeOutcome):
     """Its covariance has three parts: the GP's own, times `variance`; a share of the prior, for errors that the GP
     cannot see; and the change of the mean when the unknowns move by one standard error in each direction.
     """
 
-    dtype = torch.float64
+    sources: Mapping[str, Process] = MappingProxyType({})
+    """Those that are uncertain, by their keys."""
 
     def __init__(self, unknowns: Unknowns, given: Posterior, variance: float, noises: Sequence[float]) -> None:
         self.unknowns = unknowns
         self.best = Expansion(given, unknowns.get())
         self.variance = variance
+        self.noise = None
         self.noises = noises
-        """The variances of the noise on the data and on the source."""
+        """The second, if there is one, is the variance of the noise on the source."""
         outputs = self.best.prior.covariance.outputs
         self.num_tasks = outputs if outputs > 1 else None
         self.prior_share = 0.0
         self.moved: list[Expansion] = []
         self.errors = np.zeros(0)
-        """The unknowns' standard errors."""
-        self.residual = math.nan
-        """At fresh or held-out points, as a share of the size of the equation's terms."""
-        self.failures: list[str] = []
+        self.failures = []
 
     def add_uncertainty(self, precision: np.ndarray, solve: Callable[[], Posterior | None]) -> None:
         """`precision` is that of the unknowns' coordinates, and `solve` conditions at their current values."""
         z = self.best.z
         values, vectors = np.linalg.eigh(precision)
-        # A direction that the data leave open is given a deviation of two units: a factor of seven.
-        self.errors = np.sqrt((vectors**2 / values.clip(1e-12 * max(values.max(), 1))).sum(-1)) * self.unknowns.slopes(
-            z
-        )
-        for step in (vectors / np.sqrt(values.clip(0.25))).T:
+        for step in self.set_covariance(vectors / values.clip(1e-12 * max(values.max(), 1)) @ vectors.T, z):
             self.unknowns.set(z + step)
             if (given := solve()) is not None:
                 self.moved.append(Expansion(given, z + step))
         self.unknowns.set(z)
+
+    @property
+    def space(self) -> Space:
+        return self.best.prior.family.problem.space
+
+    def points(self) -> Tensor:
+        return self.best.given.collocation.observed[0].x
+
+    def model(self) -> SolvedModel:
+        return SolvedModel(self.best.prior, self.best.given, self.variance, bool(self.sources))
+
+    def process_of(self, uncertain: Uncertain) -> Process | None:
+        return self.sources.get(uncertain.key)
+
+    def describe(self) -> list[str]:
+        prior = self.best.prior
+        lengths = [m.lengthscale.mean().item() for m in prior.base.modules() if getattr(m, "has_lengthscale", False)]
+        lines = [
+            f"prior: {prior.family}; length-scales {', '.join(f'{length:.3g}' for length in lengths)}",
+            f"equation imposed at {len(self.points())} points",
+        ]
+        if not math.isnan(self.residual):
+            lines.append(f"residual at fresh points: {self.residual:.1e} of the equation's terms")
+        return lines + self.describe_noise() + [f"noise deviation of the source: {v**0.5:.3g}" for v in self.noises[1:]]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "noise" not in state and self.noises:  # format 2
+            self.noise = self.noises[0] ** 0.5
 
     def cost_of_a_row(self) -> int:
         columns = sum(len(rows.x) for rows in self.best.given.collocation.rows)

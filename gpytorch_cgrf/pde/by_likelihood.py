@@ -1,8 +1,9 @@
 """Solving where the data must choose the prior: the source is known only at points, or the conditions leave the field
 open.
 
-Rows of a measured source count in the likelihood. Rows that we placed ourselves are only conditioned on, since an
-operator with no variance would explain them perfectly.
+Rows that we placed ourselves are only conditioned on, since an operator with no variance would explain them perfectly.
+Rows of a measured source count in the likelihood, unless the operator is being learnt: their density would reward a
+weaker one.
 """
 
 from __future__ import annotations
@@ -17,6 +18,8 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from ..calculus.indices import Coefficient
+from ..conditions.uncertain import Uncertain, uncertain_in
 from ..constructions import recipe
 from ..constructions.recipe import NotPositiveDefinite
 from ..derivatives.covariance import rows_of
@@ -27,10 +30,11 @@ from ..support.tensors import constant
 from .answer import Answer
 from .collocation import Collocation, Posterior, Query, Values
 from .diagnosis import ALL_NOISE, LARGEST_RESIDUAL, NOT_CONVERGED, unresolved
+from .doubt import Doubt, DoubtedSource
 from .points import Sampler, spread_out
 from .priors import Family, Prior
 from .problem import Observed, PdeProblem
-from .residuals import Judge, spread_of, strength
+from .residuals import Judge, balanced_sizes, spread_of, strength
 from .unknowns import Unknowns
 
 _POINTS = {1: 48, 2: 200}
@@ -44,6 +48,21 @@ _POLISHING = 50
 _LENGTH = (0.4, 1.0)
 """The median of a length-scale's prior, in units of the domain's size, and the deviation of its logarithm."""
 _VARIANCE_DEVIATION = 3.0
+_LOGS = ((0, -16, 25), (-5, -30, 0.5), (-5, -25, 2), (0, -14, 14), (0, -12, 5))
+"""For each of `_Logs`: its start, and the bounds beyond which rounding and not the data would decide."""
+
+
+class _Logs(NamedTuple):
+    """Each is relative to a size that is read off the data."""
+
+    variance: Tensor
+    source_noise: Tensor
+    noises: Tensor
+    """One for each set of readings."""
+    scales: Tensor
+    """One for each component that has no readings to show its size."""
+    doubt: Tensor
+    """Two, if a source is uncertain."""
 
 
 class _Fit(NamedTuple):
@@ -56,7 +75,7 @@ def _best(fits: Sequence[_Fit]) -> _Fit:
 
 
 class ByLikelihood:
-    """Its vector holds the logs of the length-scales, the variance and both noises, and then the unknowns."""
+    """Its vector holds the logs of the length-scales, then `_Logs`, and then the unknowns."""
 
     def __init__(
         self,
@@ -82,43 +101,74 @@ class ByLikelihood:
             count = points or _POINTS.get(problem.space.width, _POINTS_BEYOND)
             candidates = self.sampler.candidates(4 * count + 200)
             self.points = candidates[spread_out(candidates, count, problem.extents)]
-        self.counts_source = any(group.values.any() for group in problem.measured)
+        self.counts_source = bool(problem.measured) and not (unknowns.are_in_the_equation and problem.readings)
         self.num_readings = sum(len(group.x) for group in problem.readings)
+        self.doubted = {k: uncertain for k, value in enumerate(problem.sources) if (uncertain := uncertain_in(value))}
+        self._find_sizes()
+        self.counts = [1, 1, len(problem.readings), len(self.unread), 2 * bool(self.doubted)]
+        self.first_logs, self.lower_logs, self.upper_logs = (np.repeat(row, self.counts) for row in zip(*_LOGS))
 
-        # The sizes of the field and of the source, which the coordinates are relative to.
-        values = [group.values for group in problem.readings]
-        source = [group.values for group in self._equation_rows(None)]
-        size = float(torch.cat(source).square().mean().sqrt())
+    def _find_sizes(self) -> None:
+        """Of the field, its components and the source."""
+        problem = self.problem
+        source = torch.cat([group.values for group in self._equation_rows(None)])
+        size = float(source.square().mean().sqrt())
         strongest = float(strength(rows_of(problem.operators[0], self.points), problem.extents, 0.3).mean())
-        self.field_size = (
-            (float(spread_of(torch.stack(values, -1)).nan_to_num(0)) if values else 0) or size / strongest or 1.0
-        )
+        spreads = {g.noise: float(spread_of(g.values[:, None]).nan_to_num(0)) for g in problem.readings}
+        self.field_size = max((s for s in spreads.values() if s > 1e-100), default=0) or size / strongest or 1.0
+        self.spreads = [s if s > 1e-100 else self.field_size for s in spreads.values()]
+        self.unread = [k for k in range(problem.outputs) if k not in spreads] if problem.outputs > 1 and spreads else []
+        known = dict(zip(spreads, self.spreads))
+        self.component_sizes = balanced_sizes(problem, known) / self.field_size if known else None
+        self.term_size = self.field_size * strongest
         # Noise cannot be larger than the values' own scatter, or a constant source could pass for noise.
-        self.source_size = float(torch.cat(source).std(correction=0)) + 1e-3 * (size or self.field_size * strongest)
+        self.source_size = float(source.std(correction=0)) + 1e-3 * (size or self.term_size)
 
     def _equation_rows(self, most: int | None) -> list[Observed]:
         rows: slice | Tensor = slice(None)
         if most is not None and len(self.points) > most:
             rows = spread_out(self.points, most, self.problem.extents)
-        if not self.problem.measured:
-            return self.problem.collocated(self.points[rows])
-        noise = 1 if self.counts_source else None
-        return [
-            group._replace(x=group.x[rows], values=group.values[rows], noise=noise) for group in self.problem.measured
-        ]
+        first = self.problem.outputs
+        if self.problem.measured:
+            return [group._replace(x=group.x[rows], values=group.values[rows]) for group in self.problem.measured]
+        collocated = self.problem.collocated(self.points[rows])
+        return [group._replace(noise=first + k) if k in self.doubted else group for k, group in enumerate(collocated)]
 
-    def _scales(self, logs: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """The field's variance, and the two noise variances."""
-        sizes = (self.field_size, self.field_size, self.source_size)
-        variance, *noises = (size**2 * log.exp() for size, log in zip(sizes, logs))
-        return variance, noises
+    def _logs(self, flat: Tensor) -> _Logs:
+        return _Logs(*flat.split(self.counts))
 
-    def _condition(self, family: Family, base: Kernel, logs: Tensor, most: int | None) -> Posterior | None:
+    def _variance(self, logs: _Logs) -> Tensor:
+        return self.field_size**2 * logs.variance[0].exp()
+
+    def _doubt(self, uncertain: Uncertain, logs: _Logs) -> Doubt:
+        return Doubt(uncertain, self.problem.extents, self.term_size, logs.doubt)
+
+    def _noises(self, logs: _Logs, equations: Sequence[Observed]) -> list[Coefficient]:
+        """Variances, for the readings of each component and then for each equation. A doubt has a whole matrix."""
+        noises: list[Coefficient] = [0.0] * self.problem.outputs
+        for group, spread, log in zip(self.problem.readings, self.spreads, logs.noises):
+            noises[group.noise or 0] = spread**2 * log.exp() if group.deviations is None else group.deviations.square()
+        for k, group in enumerate(equations):
+            doubt = self._doubt(self.doubted[k], logs) if k in self.doubted else None
+            noises.append(
+                doubt.covariance(group.x, group.x) if doubt else self.source_size**2 * logs.source_noise[0].exp()
+            )
+        return noises
+
+    def _base(self, family: Family, point: np.ndarray) -> tuple[Kernel, Tensor]:
+        """Also the flat `_Logs`."""
+        flat = constant(point[family.count : family.count + sum(self.counts)])
+        sizes = None if self.component_sizes is None else self.component_sizes.clone()
+        if sizes is not None:
+            sizes[self.unread] *= (self._logs(flat).scales / 2).exp()
+        return family.base(point[: family.count], sizes), flat
+
+    def _condition(self, family: Family, base: Kernel, logs: _Logs, most: int | None) -> Posterior | None:
         self.ticks += 1
         self.progress.show(1 - 0.99**self.ticks, f"{len(self.points)} points")
-        variance, noises = self._scales(logs)
-        shares = [noise / variance for noise in noises]
-        observed = [*self._equation_rows(most), *self.problem.readings]
+        equations = self._equation_rows(most)
+        shares = [noise / self._variance(logs) for noise in self._noises(logs, equations)]
+        observed = [*equations, *self.problem.readings]
         collocation = Collocation(Prior(family, base, True), observed)
         fits_start = self.start is not None and len(self.start[0][0]) == len(observed[0].x)
         nuggets = (1e-12, 1e-9, 1e-6) if self.counts_source else (_NUGGET, 1e-6)
@@ -131,19 +181,26 @@ class ByLikelihood:
 
     def _loss(self, family: Family, most: int | None) -> Loss:
         count = family.count
+        last = count + sum(self.counts)
 
         def loss(point: np.ndarray) -> tuple[float, np.ndarray] | None:
-            self.unknowns.set(point[count + 3 :])
-            base = family.base(point[:count])
-            logs = constant(point[count : count + 3]).requires_grad_()
-            inputs = [*(p for p in base.parameters() if p.requires_grad), logs, *self.unknowns.parameters]
+            self.unknowns.set(point[last:])
+            base, flat = self._base(family, point)
+            inputs = [
+                *(p for p in base.parameters() if p.requires_grad),
+                flat.requires_grad_(),
+                *self.unknowns.parameters,
+            ]
+            if self.unread and family.given is None:
+                inputs.append(base.task_covar_module.raw_var.requires_grad_())
             with torch.enable_grad():
+                logs = self._logs(flat)
                 try:
                     given = self._condition(family, base, logs, most)
                     if given is None:
                         return None
                     # The covariance stays as it was factorised, and the misfits are scaled instead.
-                    deviation = self._scales(logs)[0].sqrt()
+                    deviation = self._variance(logs).sqrt()
                     misfits = given.misfits / deviation
                     if self.counts_source:
                         density = log_normal(misfits, given.covariance) - len(misfits) * deviation.log()
@@ -155,8 +212,10 @@ class ByLikelihood:
                 except (torch.linalg.LinAlgError, NotPositiveDefinite):
                     return None
                 gradients = torch.autograd.grad(-density, inputs, materialize_grads=True)
-            gradient = torch.cat([g.flatten() for g in gradients]).numpy()
-            gradient[count + 3 :] *= self.unknowns.slopes(point[count + 3 :])
+            gradient = torch.cat([g.flatten() for g in gradients]).numpy()[: len(point)]
+            gradient[last:] *= self.unknowns.slopes(point[last:])
+            if self.unread and family.given is None:
+                self._logs(torch.from_numpy(gradient[count:last])).scales.copy_(gradients[-1][self.unread])
             # Weak priors on the length-scales and the variance.
             deviations = np.array([_LENGTH[1]] * count + [_VARIANCE_DEVIATION])
             z = (point[: count + 1] - np.array([math.log(_LENGTH[0] * family.stretch)] * count + [0.0])) / deviations
@@ -174,8 +233,8 @@ class ByLikelihood:
         # Below two spacings a length-scale would meet the equation at the points alone.
         spacing = min(len(self.points), most or math.inf) ** (-1 / self.problem.space.width)
         shortest = 0.01 if self.problem.measured else min(2 * spacing, 0.3)
-        lower = [math.log(shortest)] * family.count + [-16, -25, -30] + [-math.inf] * len(self.unknowns)
-        upper = [math.log(30)] * family.count + [25, 2, 0.5] + [math.inf] * len(self.unknowns)
+        lower = [math.log(shortest)] * family.count + list(self.lower_logs) + [-math.inf] * len(self.unknowns)
+        upper = [math.log(30)] * family.count + list(self.upper_logs) + [math.inf] * len(self.unknowns)
         return _Fit(
             minimise(self._loss(family, most), start, np.array(lower), np.array(upper), evaluations, 1e-6), family
         )
@@ -185,8 +244,8 @@ class ByLikelihood:
         scouts: list[_Fit] = []
         for family in self.families:
             lengths = np.full(family.count, math.log(_LENGTH[0] * family.stretch))
-            learnt = _best(scouts).optimum.point[family.count + 3 :] if scouts else guess
-            rest = np.array([0.0, -5.0, -5.0, *learnt])
+            learnt = _best(scouts).optimum.point[family.count + sum(self.counts) :] if scouts else guess
+            rest = np.array([*self.first_logs, *learnt])
             evaluations = _SCOUTING * (1 if scouts else 2)
             scouts.append(self._climb(family, np.concatenate([lengths, rest]), evaluations, _MOST_WHILE_SEARCHING))
         scouts.sort(key=lambda fit: fit.optimum.value)
@@ -194,27 +253,12 @@ class ByLikelihood:
             [self._climb(f, optimum.point, _POLISHING // 2, _MOST_WHILE_SEARCHING) for optimum, f in scouts[:2]]
         )
 
-    def _with_zeros_counted(self, safe: _Fit, guess: np.ndarray) -> _Fit:
-        """A source of measured zeros sharpens the fit, unless it leads to an optimum that explains the data badly."""
-        self.counts_source = True
-        joint = [
-            self._climb(safe.family, safe.optimum.point, _POLISHING // 2, _MOST_WHILE_SEARCHING),
-            self._search(guess),
-        ]
-        self.counts_source = False
-        misfits = [self._climb(fit.family, fit.optimum.point, 1, _MOST_WHILE_SEARCHING).optimum.value for fit in joint]
-        sound = [fit for fit, misfit in zip(joint, misfits) if misfit < safe.optimum.value + 1]
-        self.counts_source = bool(sound)
-        return _best(sound or [safe])
-
     def solve(self) -> Answer | None:
         """None if the likelihood cannot be computed for any prior."""
         self.unknowns.train(True)
         guess = self.unknowns.get()
         most: int | None = _MOST_WHILE_SEARCHING
         best = self._search(guess)
-        if self.problem.measured and not self.counts_source and self.problem.readings:
-            best = self._with_zeros_counted(best, guess)
         family, point = best.family, best.optimum.point
         if len(self.points) > _MOST_WHILE_SEARCHING:
             most = None
@@ -222,7 +266,7 @@ class ByLikelihood:
         if math.isinf(optimum.value):
             return None
         self.unknowns.train(False)
-        self.unknowns.set(optimum.point[family.count + 3 :])
+        self.unknowns.set(optimum.point[family.count + sum(self.counts) :])
         return self._answer(family, optimum.point)
 
     def _precision(self, given: Posterior, solve: Callable[[], Posterior | None], variance: float) -> np.ndarray:
@@ -248,8 +292,8 @@ class ByLikelihood:
         return recipe.whiten(given.factor, given.misfits[None])[0, -self.num_readings :].square().mean() / variance
 
     def _answer(self, family: Family, point: np.ndarray) -> Answer | None:
-        base = family.base(point[: family.count])
-        logs = constant(point[family.count : family.count + 3])
+        base, flat = self._base(family, point)
+        logs = self._logs(flat)
 
         def solve() -> Posterior | None:
             return self._condition(family, base, logs, None)
@@ -259,7 +303,7 @@ class ByLikelihood:
             return None
         residual = math.nan
         failures = []
-        if not self.problem.measured:
+        if not (self.problem.measured or self.doubted):
             for refinements in itertools.count():
                 candidates = self.sampler.candidates(3 * len(self.points))
                 judge = Judge(self.problem, given.collocation, self.problem.collocated(candidates), False)
@@ -276,16 +320,27 @@ class ByLikelihood:
                 self.points = torch.cat([self.points, candidates[added]])
                 given = solve() or given
             if refinements > 2:  # the variances were chosen with far fewer points
-                logs = logs + self._scatter(given, float(self._scales(logs)[0])).log()
+                growth = self._scatter(given, float(self._variance(logs))).log()
+                logs = logs._replace(variance=logs.variance + growth, noises=logs.noises + growth)
             if residual > LARGEST_RESIDUAL:
                 failures.append(unresolved(residual, candidates[inside.argmax()], len(self.points)))
 
-        variance, noises = self._scales(logs)
+        variance = self._variance(logs)
+        source_noise = float(self.source_size**2 * logs.source_noise.exp())
         answer = Answer(
-            self.unknowns, given, float(variance), [float(noise) for noise in noises][: 1 + self.counts_source]
+            self.unknowns, given, float(variance), [math.nan, source_noise] if self.problem.measured else ()
         )
+        deviations = constant([math.nan] * self.problem.outputs)
+        for group, spread, log in zip(self.problem.readings, self.spreads, logs.noises):
+            deviations[group.noise] = spread * (log / 2).exp()
+        if self.problem.readings:
+            answer.noise = float(deviations) if len(deviations) == 1 else deviations
+        answer.sources = {
+            uncertain.key: DoubtedSource(self._doubt(uncertain, logs), given, k, float(variance))
+            for k, uncertain in reversed(self.doubted.items())
+        }
         answer.residual = residual
-        if any(0 < group.values.square().mean() < 1.4 * noises[1] for group in self.problem.measured):
+        if any(0 < group.values.square().mean() < 1.4 * source_noise for group in self.problem.measured):
             failures.append(ALL_NOISE)
         answer.failures = failures if given.has_converged else [NOT_CONVERGED]
         checks = rows_of(self.problem.components[0], self.sampler.uniform(200))

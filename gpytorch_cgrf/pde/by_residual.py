@@ -7,13 +7,11 @@ residual at fresh points chooses the prior, places more points, and calibrates t
 from __future__ import annotations
 
 import copy
-import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
 import torch
 from torch import Tensor
 
@@ -24,10 +22,11 @@ from ..support.tensors import constant
 from .answer import Answer
 from .collocation import Collocation, Posterior, Query
 from .diagnosis import LARGEST_RESIDUAL, NOT_CONVERGED, WIDEST, unresolved, unresolved_walls
+from .inverse.numbers import NumberFit
 from .points import Sampler, spread_out
 from .priors import Family, Prior
 from .problem import Observed, PdeProblem
-from .residuals import Judge, spread_of
+from .residuals import Judge, balanced_sizes, spread_of
 from .search import Search, Trial, values_at
 from .unknowns import Unknowns
 
@@ -41,6 +40,7 @@ _MOST_ROWS = 2400
 _NOT_ENOUGH = 1e-2
 """With bands wider than this, the points grow beyond their usual number."""
 _SAFETY = 1.5
+_APART = 30.0
 _ROUNDING = 2e-16
 """A posterior variance is a difference of numbers near the base kernel's, so it is unknown below this."""
 
@@ -75,6 +75,7 @@ class ByResidual:
         families: list[Family],
         points: int | Tensor | None,
         progress: Progress,
+        tolerance: float | None,
     ) -> None:
         self.problem = problem
         self.unknowns = unknowns
@@ -86,7 +87,8 @@ class ByResidual:
         self.counts = schedule(problem, len(self.given_points) if self.given_points is not None else points)  # type: ignore[arg-type]
         self.points = problem.lower.new_zeros(0, problem.space.width)
         self.checks = self.sampler.uniform(_FRESH_POINTS)
-        self.precision = np.zeros((len(unknowns),) * 2)
+        self.fit = NumberFit(problem.readings, unknowns)
+        self.tolerance = tolerance
         self.ticks = 0
 
     def _tick(self) -> None:
@@ -102,6 +104,8 @@ class ByResidual:
             trials = self._search(trials)
             if not trials:
                 return None
+            if not levels and self.problem.outputs > 1 and self._size_components(trials[0]):
+                trials = self._search([]) or trials
             if self.problem.readings and len(self.unknowns):
                 trials[0] = self._learn(trials[0], is_first=not levels)
                 if not levels:  # the prior was chosen for the first guess
@@ -111,6 +115,21 @@ class ByResidual:
             if len(levels) > 1 and not self.is_sized and self._is_enough(*levels[-2:]):
                 break
         return self._answer(*levels[-2:])
+
+    def _size_components(self, trial: Trial) -> bool:
+        """Whether they lie so far apart, as in different units, that each needs a variance of its own."""
+        assert trial.given is not None
+        queries = (Query(trial.given.collocation, rows_of(c, self.checks)) for c in self.problem.components)
+        spreads = constant([float(spread_of(query.mean(trial.given)[:, None])) for query in queries])
+        largest = int(spreads.argmax())
+        balanced = balanced_sizes(self.problem, {largest: float(spreads[largest])})
+        # One that is small by symmetry and not by its units keeps the size that the equations give it.
+        sizes = balanced.clamp_max(spreads[largest]).maximum(spreads.minimum(100 * balanced)) / spreads[largest]
+        if sizes.min() > 1 / _APART:
+            return False
+        for family in self.families:
+            family.sizes = sizes
+        return True
 
     def _add_points(self, count: int, best: Trial | None) -> None:
         more = count - len(self.points)
@@ -166,46 +185,14 @@ class ByResidual:
 
     def _learn(self, trial: Trial, is_first: bool) -> Trial:
         """Least squares on the data. Each evaluation solves the equation."""
-        readings = self.problem.readings
-        size = float(torch.cat([group.values for group in readings]).std().nan_to_num(0)) or 1.0
 
-        @functools.cache
-        def solved(z: tuple[float, ...]) -> tuple[np.ndarray, Posterior | None]:
-            self.unknowns.set(np.array(z))
+        def predict() -> list[Tensor] | None:
             given = self._condition(trial, self.problem.collocated(self.points))
             if given is None:
-                return np.full(sum(len(group.x) for group in readings), 1e3), None
-            fitted = values_at(trial._replace(given=given), readings)
-            misses = torch.cat([values[0] - group.values for group, values in zip(readings, fitted)]) / size
-            return misses.nan_to_num(1e3).clamp(-1e3, 1e3).numpy(), given if len(self.points) <= 600 else None
+                return None
+            return [values[0] for values in values_at(trial._replace(given=given), self.problem.readings)]
 
-        def misses(z: np.ndarray) -> np.ndarray:
-            return solved(tuple(z))[0]
-
-        def jacobian(z: np.ndarray) -> np.ndarray:
-            return np.stack([(misses(z + 1e-3 * unit) - misses(z)) / 1e-3 for unit in np.eye(len(z))], -1)
-
-        z = self.unknowns.get()
-        for direction in np.eye(len(z)) if is_first else ():  # a coarse look along each, for waves have many minima
-            z = min(
-                (z + k * direction for k in (0, -0.7, 0.7, -1.4, 1.4, -2.1, 2.1)),
-                key=lambda p: float(np.square(misses(p)).sum() * (1 + 1e-3 * np.abs(p - z).sum())),
-            )
-        origin = z
-        optimum = scipy.optimize.least_squares(
-            lambda step: misses(origin + step),
-            0 * z,
-            lambda step: jacobian(origin + step),
-            xtol=1e-9,
-            ftol=1e-4,
-            max_nfev=15 if is_first else 4,
-        )
-        z = origin + optimum.x
-        spare = max(1, len(optimum.fun) - len(z))
-        self.noise = max(float(np.square(optimum.fun).sum()) / spare, 1e-20) * size**2
-        # Student's t has wider bands than the normal, by about this much.
-        self.precision = optimum.jac.T @ optimum.jac * size**2 / self.noise / (1 + 2.5 / spare)
-        self.unknowns.set(z)
+        self.fit.run(predict, is_first)
         given = self._condition(trial, self.problem.collocated(self.points))
         if given is None:
             return trial
@@ -261,35 +248,31 @@ class ByResidual:
     def _is_enough(self, coarse: Level, fine: Level) -> bool:
         width = self._relative_width(coarse, fine)
         if self.problem.readings and len(self.unknowns):  # the data's noise then sets the accuracy
-            limit = 0.05 * (self.noise / len(self.problem.readings[0].x)) ** 0.5 / float(spread_of(fine.mean))
+            limit = (
+                0.05 * min(self.fit.deviations) / len(self.problem.readings[0].x) ** 0.5 / float(spread_of(fine.mean))
+            )
             if width < limit:
                 return True
         if self._is_up_to_the_walls(coarse, fine):
             return True
         rows = len(self.points) * len(self.problem.equations)
-        return width < _GOOD_ENOUGH or (rows >= _USUALLY_ENOUGH and width < _NOT_ENOUGH)
+        return width < (self.tolerance or _GOOD_ENOUGH) or (rows >= _USUALLY_ENOUGH and width < _NOT_ENOUGH)
 
     def _answer(self, coarse: Level, fine: Level) -> Answer:
         trial = fine.trial
         assert trial.given is not None
         variance, share = self._widths(coarse, fine)
         readings = self.problem.readings
-        noises = []
         given = trial.given
-        if readings:
-            misses = torch.cat(
-                [values[0] - group.values for group, values in zip(readings, values_at(trial, readings))]
-            )
-            noises = [float(misses.square().sum()) / max(1, len(misses) - len(self.unknowns))]
 
         def solve() -> Posterior | None:
             return self._condition(trial, self.problem.collocated(self.points))
 
-        answer = Answer(self.unknowns, given, variance, noises)
+        answer = Answer(self.unknowns, given, variance, ())
         answer.prior_share = share
         answer.residual = fine.residual
         if len(self.unknowns) and readings:
-            answer.add_uncertainty(self.precision, solve)
+            answer.add_uncertainty(self.fit.precision, solve)
         elif len(self.unknowns):
             answer.errors = np.full(len(self.unknowns), math.inf)
         width = self._relative_width(coarse, fine)

@@ -89,13 +89,17 @@ class Posterior:
         self.misfits = torch.cat(self.targets) - torch.cat(self._combined([m[None] for m in collocation.means]), -1)[0]
         strips = [self.linearised(blocks).mT for blocks in collocation.blocks]
         self.gram = torch.cat(self._combined(strips), -1)
+        stated = [torch.as_tensor(0.0 if group.noise is None else noises[group.noise]) for group in observed]
         self.noise = torch.cat(
             [
-                nugget * (variances + variances.mean()) + (0.0 if group.noise is None else noises[group.noise])
-                for group, variances in zip(observed, self.gram.diagonal().split([len(group.x) for group in observed]))
+                nugget * (variances + variances.mean()) + (noise if noise.dim() < 2 else 0.0)
+                for noise, variances in zip(stated, self.gram.diagonal().split([len(group.x) for group in observed]))
             ]
         )
         self.covariance = self.gram + self.noise.diag()
+        if any(noise.dim() == 2 for noise in stated):  # an uncertain source
+            blocks = (n if n.dim() == 2 else self.gram.new_zeros(len(g.x), len(g.x)) for n, g in zip(stated, observed))
+            self.covariance = self.covariance + torch.block_diag(*blocks)
         self.factor = torch.linalg.cholesky(self.covariance.detach())
         self.amounts = torch.cholesky_solve(self.misfits.detach()[:, None], self.factor)[:, 0]
         self.values = collocation.grouped(

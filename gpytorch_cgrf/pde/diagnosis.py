@@ -27,6 +27,13 @@ NOT_CONVERGED = (
     "Gauss-Newton did not converge. The problem may have no solution or several, or be too far from linear. Try a "
     "milder coefficient, or conditions that are closer to the solution."
 )
+NO_SOLUTION = (
+    "Or the equation was NaN or infinite at the first guess: check that it is finite near the conditions' values."
+)
+ILL_POSED = (
+    "The problem is ill-posed: a potential has two conditions on one stretch of boundary, so the smallest change in "
+    "them moves the field far from there without bound. Keep one as a condition, and pass the other as data=."
+)
 ALL_NOISE = (
     "The source's values look like noise: no smooth field explains them. Give it at more points, or as a function."
 )
@@ -96,3 +103,18 @@ def is_determined(problem: PdeProblem, family: Family) -> bool:
             freedom = max(float((after.max() / before.max()).sqrt()) for before, after in variances)
             return freedom < max(0.02, 10 * max(shares))
     return True
+
+
+def unresolved_on_a_lattice(error: float, place: Tensor) -> str:
+    return (
+        f"The solution is not resolved: on two lattices it differs by {error:.0%} of its spread. It is worst near "
+        f"{format_point(place, 3)}, where there may be a thin layer, a front or a singularity. Use finite elements."
+    )
+
+
+def contradicted(how: str, component: object) -> str:
+    return (
+        f"The readings{'' if component is None else f' of {component}'} contradict the model: {how} The equation or a "
+        "condition leaves something out, so the estimates and bands are too confident. Make what you doubt Uncertain: "
+        "a condition's value, or the source for the equation itself."
+    )

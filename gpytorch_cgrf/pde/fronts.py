@@ -41,7 +41,10 @@ def diffusion_of(problem: PdeProblem) -> Diffusion | None:
     slopes, _ = equation.tangent(x, [x.new_ones(len(x))] * len(equation.operators))
     rows = combined_rows([rows_of(operator, x) for operator in equation.operators], slopes)
     means = {a: float(per_row(c, x).mean()) for a, c in rows.coefficients.items()}
-    boundary = Boundary(space, [condition for condition in problem.conditions if condition.is_pointwise])
+    try:
+        boundary = Boundary(space, problem.pointwise)
+    except ValueError:  # such as a wall that reads u_t, which the coupled plan serves and fronts do not
+        return None
     for time, side in boundary.sides.items():
         rate = means.get(unit(space.width, time), 0.0)
         starts = side.pieces[:, 0].tolist() == [0] and [boundary.orders[k] for k in boundary.on(time)] == [0]

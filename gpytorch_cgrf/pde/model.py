@@ -15,8 +15,8 @@ from ..calculus.indices import total
 from ..kernels.operator import OperatorKernel, tag
 from ..means import OperatorMean
 from ..support.tensors import constant
-from .answer import Answer
-from .priors import on_log_scale
+from .collocation import Posterior
+from .priors import Prior, on_log_scale
 
 _NUGGET = 1e-10
 """Of the largest variance. With less, the rows' weights grow until their rounding shows in the conditions."""
@@ -38,9 +38,7 @@ class _AtPoints(nn.Module):
 class SolvedModel(gpytorch.models.ExactGP):
     """Its rows are the equations, linearised at the solution, and any readings. Tag 0 is u, or its first component."""
 
-    def __init__(self, answer: Answer) -> None:
-        given = answer.best.given
-        prior = answer.best.prior
+    def __init__(self, prior: Prior, given: Posterior, variance: float, is_doubted: bool) -> None:
         observed = given.collocation.observed
         operators = list(prior.family.problem.components)
         x = torch.cat([tag(group.x, len(operators) + k) for k, group in enumerate(observed)])
@@ -51,12 +49,14 @@ class SolvedModel(gpytorch.models.ExactGP):
                 for slope, term in zip(slopes, group.equation.operators)
             ]
             operators.append(total(terms))
-        noise = answer.variance * (given.noise.detach() + _NUGGET * given.gram.diagonal().detach().max())
+        noise = variance * (given.noise.detach() + _NUGGET * given.gram.diagonal().detach().max())
         likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(torch.ones_like(noise))
         likelihood.noise = noise  # past GPyTorch's floor
-        super().__init__(x, torch.cat(given.targets).detach(), likelihood)
+        # An uncertain source stands at its estimate.
+        doubted = (given.covariance - given.gram - given.noise.diag()) @ given.amounts if is_doubted else 0.0
+        super().__init__(x, (torch.cat(given.targets) - doubted).detach(), likelihood)
         scaled = gpytorch.kernels.ScaleKernel(prior.kernel, outputscale_constraint=on_log_scale()).double()
-        scaled.raw_outputscale.data.fill_(math.log(answer.variance))
+        scaled.raw_outputscale.data.fill_(math.log(variance))
         self.covar_module = OperatorKernel(scaled, operators)
         self.mean_module = OperatorMean(prior.mean_module, operators)
         self.eval()

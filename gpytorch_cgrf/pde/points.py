@@ -24,7 +24,7 @@ class Sampler:
         self.problem = problem
         self.clearance = 1.01 * clearance
         self.generator = seeded()
-        parts = [condition.part for condition in problem.conditions if condition.is_pointwise]
+        parts = [condition.part for condition in problem.pointwise]
         self.walls = functools.reduce(operator.or_, parts) if parts else None
 
     def is_clear(self, x: Tensor) -> Tensor:

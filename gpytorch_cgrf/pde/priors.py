@@ -25,6 +25,7 @@ from ..derivatives.covariance import OutputCovariance
 from ..derivatives.tiles import Rows
 from ..geometry.planar.plane import plane_of
 from ..geometry.solid.triangles import triangles_of
+from ..geometry.space import Space
 from ..kernels.constrained import ConstrainedKernel
 from ..kernels.matern import HalfIntegerMaternKernel
 from ..means import ConstrainedMean
@@ -42,8 +43,21 @@ def on_log_scale() -> GreaterThan:
     return GreaterThan(0.0, transform=torch.exp, inv_transform=torch.log)
 
 
+def product_kernel(space: Space, nu: float, log_lengths: np.ndarray) -> Kernel:
+    """One factor of unit variance for each shape, with its length-scale in units of that shape's size."""
+    factors = []
+    for shape, columns, log_length in zip(space.shapes, space.columns, log_lengths):
+        options = {"active_dims": columns, "lengthscale_constraint": on_log_scale()}
+        factor = kernels.RBFKernel(**options) if nu == math.inf else HalfIntegerMaternKernel(nu, **options)
+        factor.double().raw_lengthscale.data.fill_(log_length + math.log(shape.size))
+        factors.append(factor)
+    return kernels.ProductKernel(*factors)
+
+
 class Family:
     """A kind of prior, set up once. `nu` is a Matérn order, infinite for RBF, or None for the user's kernel."""
+
+    sizes: Tensor | None = None
 
     def __init__(self, problem: PdeProblem, nu: float | None, weights: Any, given: Kernel | None) -> None:
         self.problem = problem
@@ -100,29 +114,21 @@ class Family:
         twin.nu = nu
         return twin
 
-    def base(self, log_lengths: np.ndarray) -> Kernel:
-        """Of unit variance. The length-scales are in units of each shape's size."""
+    def base(self, log_lengths: np.ndarray, sizes: Tensor | None = None) -> Kernel:
+        """The length-scales are in units of each shape's size. `sizes` are the components' deviations, or all are 1."""
+        sizes = self.sizes if sizes is None else sizes
         space = self.problem.space
         if self.given is not None:
             kernel = copy.deepcopy(self.given).double().requires_grad_(False)
         else:
-            factors = []
-            for shape, columns, log_length in zip(space.shapes, space.columns, log_lengths):
-                options = {"active_dims": columns, "lengthscale_constraint": on_log_scale()}
-                factor = (
-                    kernels.RBFKernel(**options)
-                    if self.nu == math.inf
-                    else HalfIntegerMaternKernel(self.nu or 0, **options)
-                )
-                factor.double().raw_lengthscale.data.fill_(log_length + math.log(shape.size))
-                factors.append(factor)
-            kernel = kernels.ProductKernel(*factors)
+            kernel = product_kernel(space, self.nu or 0, log_lengths)
         if self.problem.outputs == 1 or kernel.num_outputs_per_input(*[self.problem.lower[None]] * 2) > 1:
             return kernel
         with torch.random.fork_rng([]):  # it draws its first values from the global generator
             tasks = kernels.MultitaskKernel(kernel, self.problem.outputs).double()
+        tasks.task_covar_module.register_constraint("raw_var", on_log_scale())
         tasks.task_covar_module.covar_factor.data.zero_()
-        tasks.task_covar_module.var = torch.ones(self.problem.outputs, dtype=torch.float64)
+        tasks.task_covar_module.raw_var.data[:] = 0.0 if sizes is None else 2 * sizes.log()
         tasks.task_covar_module.requires_grad_(False)
         return tasks
 

@@ -13,7 +13,10 @@ from torch import Tensor, nn
 from ..calculus.indices import Components
 from ..calculus.operators import Component, Identity, Operator
 from ..calculus.values import Value
+from ..conditions.base import BaseCondition
+from ..conditions.periodic import Periodic
 from ..derivatives.tiles import Rows
+from ..inference.misfits import checked_noise
 from ..kernels.constrained import checked_conditions
 from ..support.rows import as_points, per_row
 from ..support.tensors import constant, format_point, seeded
@@ -24,6 +27,10 @@ _STEEPEST = 1e-4
 """A coefficient that changes by a twentieth of its range within this share of the domain counts as jumping."""
 
 
+_ROUNDING = 1e-4
+"""Of a coefficient's size. It is added to the range, so that rounding, in float32 too, is no jump."""
+
+
 class Observed(NamedTuple):
     """Rows that say equation(u)(x) = values."""
 
@@ -32,12 +39,14 @@ class Observed(NamedTuple):
     values: Tensor
     noise: int | None = None
     """The number of its noise variance, if it has one."""
+    deviations: Tensor | None = None
+    """Of each row's noise, if it was stated."""
 
 
 class PdeProblem:
     """`readings` are the data, and `measured` the rows of a source that is given by its values."""
 
-    def __init__(self, equation: Any, conditions: Any, source: Any, data: Any) -> None:
+    def __init__(self, equation: Any, conditions: Any, source: Any, data: Any, noise: Any = None) -> None:
         self.equations = as_equations(equation)
         self.conditions = checked_conditions(conditions)
         self.space = self.conditions[0].space
@@ -53,11 +62,29 @@ class PdeProblem:
         )
         """The operators that read each output."""
 
-        self.readings = [] if data is None else self._rows("data", data, [Equation([c]) for c in self.components], 0)
+        if data is None and noise is not None:
+            raise ValueError("noise= is the deviation of the readings' noise, so it needs data= too.")
+        self.readings = (
+            [] if data is None else self._rows("data", data, [Equation([c]) for c in self.components], noise)
+        )
         is_measured = isinstance(source, tuple | list) and len(source) == 2 and _holds_points(source[0])
-        self.measured = self._rows("source", source, self.equations, 1) if is_measured else []
+        self.has_source_at_points = is_measured
+        self.measured = self._rows("source", source, self.equations) if is_measured else []
         self.sources = [] if is_measured else self._sources(source)
+        if is_measured and all(len(g.x) > 2 and g.values.min() == g.values.max() for g in self.measured):
+            # Under any prior of its own, a source that is read without scatter is that constant.
+            self.sources = [Value(float(group.values[0]), "source") for group in self.measured]
+            self.measured = []
         self._require_smooth_coefficients()
+
+    @property
+    def pointwise(self) -> list[BaseCondition]:
+        return [condition for condition in self.conditions if condition.is_pointwise]
+
+    @property
+    def periodic(self) -> set[int]:
+        """The columns that wrap round."""
+        return {condition.column for condition in self.conditions if isinstance(condition, Periodic)}
 
     def _count_outputs(self) -> int:
         named = [operator.named_components() for operator in self.operators]
@@ -66,7 +93,7 @@ class PdeProblem:
             raise ValueError("In a list of equations, every operator must pick its outputs with Component.")
         return max(outputs, *((condition.task or 0) + 1 for condition in self.conditions)) if all(named) else 1
 
-    def _rows(self, name: str, pair: Any, equations: Sequence[Equation], noise: int) -> list[Observed]:
+    def _rows(self, name: str, pair: Any, equations: Sequence[Equation], noise: Any = None) -> list[Observed]:
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise TypeError(f"{name} must be a pair (x, values), not {type(pair).__name__}.")
         x = as_points(constant(pair[0]), self.space.width, f"The points of {name}")
@@ -74,11 +101,18 @@ class PdeProblem:
         if x.dim() != 2 or not len(x) or values.shape[:1] != x.shape[:1] or values.numel() != len(x) * len(equations):
             shape = f"({len(x)},)" if len(equations) == 1 else f"({len(x)}, {len(equations)})"
             raise ValueError(f"The values of {name} must have shape {shape}, but have shape {tuple(values.shape)}.")
-        if not values.isfinite().all():
-            raise ValueError(f"The values of {name} contain NaN or infinity. Drop those rows.")
+        values = values.reshape(len(x), -1)
+        if values.isinf().any() or values.isnan().all():
+            raise ValueError(f"The values of {name} contain infinity, or nothing but NaN. Drop those rows.")
+        if name == "source" and values.isnan().any():
+            raise ValueError("The values of source contain NaN. Drop those rows.")
         self.require_inside(x, name)
+        deviations = checked_noise(noise, values)
+        first = 0 if name == "data" else self.outputs
         return [
-            Observed(equation, x, column, noise) for equation, column in zip(equations, values.reshape(len(x), -1).mT)
+            Observed(equation, x[read], values[read, k], first + k, None if deviations is None else deviations[read, k])
+            for k, (equation, read) in enumerate(zip(equations, ~values.isnan().mT))
+            if read.any()
         ]
 
     def require_inside(self, x: Tensor, name: str) -> None:
@@ -113,7 +147,7 @@ class PdeProblem:
     def walls(self) -> tuple[Rows, Tensor] | None:
         """Every pointwise condition at some of its probes, as one set of rows, and their targets."""
         probed: list[tuple[Tensor, Components, Tensor]] = []
-        for condition in (condition for condition in self.conditions if condition.is_pointwise):
+        for condition in self.pointwise:
             for probe in condition.probes():
                 ((x, components),) = probe.stencil
                 tasks = range(self.outputs) if condition.task is None else [condition.task]
@@ -140,7 +174,7 @@ class PdeProblem:
             def at(x: Tensor, value: Value = value) -> Tensor:
                 return per_row(value(x), x).detach()
 
-            spread = at(low).max() - at(low).min()
+            spread = at(low).max() - at(low).min() + _ROUNDING * at(low).abs().max()
             for _ in range(math.ceil(-math.log2(_STEEPEST))):  # halve each chord towards its larger change
                 middle = (low + high) / 2
                 is_first = ((at(middle) - at(low)).abs() > (at(high) - at(middle)).abs())[:, None]

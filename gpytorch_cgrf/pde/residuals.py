@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from ..calculus.indices import total
@@ -13,6 +14,7 @@ from ..derivatives.covariance import rows_of
 from ..derivatives.tiles import Rows
 from ..geometry.solid.triangles import triangles_of
 from ..support.rows import per_row
+from ..support.tensors import constant, seeded
 from .collocation import Collocation, Posterior, Query, Values
 from .equations import combined_rows
 from .problem import Observed, PdeProblem
@@ -112,3 +114,19 @@ class Judge:
 def spread_of(values: Tensor) -> Tensor:
     """Of a field, (points, outputs). A constant one is measured by its size."""
     return values.var(0).mean().sqrt() + 1e-3 * values.abs().mean() + 1e-150
+
+
+def balanced_sizes(problem: PdeProblem, known: Mapping[Any, float]) -> Tensor:
+    """A size for each component. One that is not `known` gets that which balances its terms against the others'."""
+    x = problem.space.sample(16, seeded())
+    strengths = np.zeros((len(problem.equations), problem.outputs))
+    for k, equation in enumerate(problem.equations):
+        for operator in equation.operators:
+            for component, coefficients in operator.components_at(x).items():
+                strengths[k, component or 0] += float(strength(Rows(x, coefficients), problem.extents, 0.3).mean())
+    sizes = np.array([known.get(k, 0.0) for k in range(problem.outputs)])
+    for _ in sizes:
+        for row in strengths:
+            is_new = (row > 1e-200) & (sizes == 0)
+            sizes[is_new] = (row * sizes).max() / row[is_new]
+    return constant(np.where(sizes > 0, sizes, sizes.max()))

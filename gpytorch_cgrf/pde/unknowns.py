@@ -1,23 +1,41 @@
-"""The Parameters in an equation, its source and its conditions."""
+"""The Parameters and the uncertain functions in an equation, its source and its conditions."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..calculus.autodiff import leaves_of
+from ..calculus.indices import Coefficient
+from ..conditions.base import BaseCondition
+from ..conditions.uncertain import uncertain_in, with_errors
 from ..support.tensors import constant, seeded
+from .inverse.functions import UnknownFunction, functions_of
 from .problem import PdeProblem
 
 MOST_UNKNOWNS = 24
 
 
+class State(NamedTuple):
+    z: np.ndarray
+    """The numbers' coordinates."""
+    errors: np.ndarray
+    """The errors of all functions at their nodes, end to end."""
+
+
 class Unknowns:
-    """Their coordinate is asinh(value / (start / 10)): like a logarithm, but free to change sign."""
+    """A number's coordinate is asinh(value / (start / 10)): like a logarithm, but free to change sign.
+
+    Its length is the count of numbers.
+    """
+
+    functions: Sequence[UnknownFunction] = ()
+    errors = np.zeros(0)
 
     def __init__(self, problem: PdeProblem) -> None:
         # A function that differentiates makes leaves of its own, but new ones at each call.
@@ -26,6 +44,7 @@ class Unknowns:
             place: [t for t in leaves if any(t is other for other in second[place])] for place, leaves in first.items()
         }
         self.are_in_conditions = bool(by_place["the conditions"])
+        self.are_in_the_equation = bool(by_place["the equation"])
         self.parameters: list[Tensor] = []
         self.names: list[str] = []
         for place, leaves in by_place.items():
@@ -79,6 +98,36 @@ class Unknowns:
                 parameter.data = data
                 parameter.requires_grad_(was_trained)
 
+    def add_functions(self, problem: PdeProblem) -> None:
+        self.functions = functions_of(problem)
+        self.errors = np.zeros(sum(map(len, self.functions)))
+
+    def split(self, errors: np.ndarray) -> list[np.ndarray]:
+        """One part for each function."""
+        return np.split(errors, np.cumsum([len(function) for function in self.functions], dtype=int))[:-1]
+
+    def state(self) -> State:
+        return State(self.get(), self.errors)
+
+    def keep(self, state: State) -> None:
+        self.set(state.z)
+        self.errors = state.errors
+
+    @contextmanager
+    def at(self, state: State) -> Iterator[None]:
+        """Numbers and functions at some state for a while."""
+        errors = {f.uncertain.key: f.error(part) for f, part in zip(self.functions, self.split(state.errors))}
+        with self.held(state.z), with_errors(errors):
+            yield
+
+    def enter(self, condition: BaseCondition) -> bool:
+        """Whether a condition depends on any of them."""
+        if any(map(uncertain_in, (condition.target_value, *condition.coefficient_values()))):
+            return True
+        with self.held(), torch.enable_grad():
+            self.train(True)
+            return any(leaf is p for leaf in leaves_of(_terms_of([condition])) for p in self.parameters)
+
     def train(self, is_trained: bool) -> None:
         for parameter in self.parameters:
             parameter.requires_grad_(is_trained)
@@ -95,10 +144,12 @@ def _leaves(problem: PdeProblem) -> dict[str, list[Tensor]]:
         ]
         in_equation += [e.left_side(x, [x.new_ones(4)] * len(e.operators)) for e in problem.equations]
         in_source = [source(x) for source in problem.sources]
-        probes = [probe for condition in problem.conditions for probe in condition.probes()]
-        in_conditions = [
-            c for p in probes for _, components in p.stencil for part in components.values() for c in part.values()
-        ]
-        in_conditions += [probe.target for probe in probes]
+        in_conditions = _terms_of(problem.conditions)
         places = {"the equation": in_equation, "the source": in_source, "the conditions": in_conditions}
         return {place: leaves_of(results) for place, results in places.items()}
+
+
+def _terms_of(conditions: Sequence[BaseCondition]) -> list[Coefficient]:
+    probes = [probe for condition in conditions for probe in condition.probes()]
+    terms = [c for p in probes for _, components in p.stencil for part in components.values() for c in part.values()]
+    return terms + [probe.target for probe in probes]

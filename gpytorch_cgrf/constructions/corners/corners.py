@@ -1,4 +1,4 @@
-"""Deciding whether the targets can go through the stages, or need a lift."""
+"""Deciding whether the targets can go through the stages, or need a lift: where they clash, step or kink."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from ..base import Background
 from ..boundary import Boundary
 from .clashes import Meetings
 from .lift import Lift
+from .smoothing import SmoothedTargets, broken_target
 
 _is_quiet = ContextVar("quiet corners", default=False)
 
@@ -45,13 +46,27 @@ class Corners:
         learnt = distinct_modules(source for condition in boundary.conditions for source in condition.sources())
         self.meetings.require_periodic(periodic)
         self._always_lifted = self._disagree_now()
+        broken = None if background else broken_target(boundary)
         with perturbed(learnt):
             # Learnable targets that agree only at their initial values would part at the first step.
             self._always_lifted |= self.meetings.worst() is not None
             self.meetings.require_periodic(periodic)
+            broken = broken or (broken_target(boundary) if len(learnt) and not background else None)
+        if broken:
+            self._smooth(broken)
         self._may_change = not all(c.is_fixed and c.target_value.is_number for c in boundary.conditions)
         self._seen: tuple[Tensor, bool] | None = None
         self.lift()
+
+    def _smooth(self, broken: str) -> None:
+        self.background = SmoothedTargets.where_possible(self.boundary, self.periodic)
+        self._always_lifted |= self.background is not None
+        if self.background is None and self.boundary.is_on_axes() and not _is_quiet.get():
+            warnings.warn(
+                f"{broken}, and the mean carries it into the domain. Breaks are smoothed only on bounded domains of "
+                "two or three columns, with conditions of first order. Round it off in the value itself.",
+                stacklevel=2,
+            )
 
     def _disagree_since_changed(self) -> bool:
         """A function may read anything, so its values are looked at each time, and the corners only if they moved."""

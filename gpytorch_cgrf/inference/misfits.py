@@ -1,0 +1,68 @@
+"""Whether what a model leaves of its readings is noise."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.stats
+import torch
+from scipy.spatial import cKDTree
+from torch import Tensor
+
+from ..support.tensors import constant, format_point
+
+_FALSE_ALARMS = 0.01
+"""Of each of the two tests."""
+_NEIGHBOURS = 3
+_SHUFFLES = 999
+_MOST_READINGS = 3000
+
+
+def checked_noise(noise: object, values: Tensor) -> Tensor | None:
+    """A stated deviation, as one for each of the values, (n, outputs)."""
+    if noise is None:
+        return None
+    deviations = constant(noise)
+    if deviations.shape == values.shape[:1]:
+        deviations = deviations[:, None]
+    if deviations.numel() != 1 and deviations.shape not in (values.shape, values.shape[1:], (len(values), 1)):
+        raise ValueError(
+            f"noise must be one deviation, or one for each of the {len(values)} readings, but has shape "
+            f"{tuple(deviations.shape)}."
+        )
+    deviations = deviations.expand(values.shape)
+    if not ((deviations > 0) & deviations.isfinite() | values.isnan()).all():
+        raise ValueError(
+            "noise is the sensor's standard deviation, so it must be positive and finite. Omit it to learn it."
+        )
+    return deviations
+
+
+def contradiction(x: Tensor, misfits: Tensor, stated: Tensor | None, bands: Tensor, sizes: Tensor) -> str | None:
+    """Where and by how much the misfits are more than noise. `bands` are the model's own deviations at x."""
+    size = float(misfits.square().mean().sqrt())
+    scores = misfits / (1.0 if stated is None else torch.hypot(stated, bands))
+    every = slice(None, None, 1 + len(x) // _MOST_READINGS)
+    places, some = (x / sizes)[every].numpy(), scores[every].numpy()
+    near = cKDTree(places).query(places, range(1, min(len(places), _NEIGHBOURS + 1) + 1))[1]
+    worst = int(np.abs(some[near].mean(-1)).argmax())
+    offset = float(misfits[every][near[worst]].mean())
+    where = (
+        f"Near {format_point(x[every][worst], 3)} they lie {abs(offset):.2g} {'above' if offset > 0 else 'below'} it."
+    )
+    if stated is not None and scipy.stats.chi2.sf(float(scores.square().sum()), len(x)) < _FALSE_ALARMS:
+        ratio = float((misfits / stated).square().mean().sqrt())
+        return f"they miss it by {size:.2g}, which is {ratio:.2g} times the stated noise. {where}"
+    if size < 1.5 * float(bands.square().mean().sqrt()) or len(some) <= _NEIGHBOURS + 1:
+        return None  # the solver's own error resembles its neighbours' too
+
+    def likeness(values: np.ndarray) -> float:
+        """Of repeated positions, a reading may be its own later neighbour."""
+        return float((values[:, None] * values[near] * (near != np.arange(len(near))[:, None])).sum())
+
+    generator = np.random.default_rng(0)
+    # Flipped signs keep each reading's size, so uneven noise raises no alarm, and a common offset does.
+    by_chance = [likeness(some * generator.choice([-1, 1], len(some))) for _ in range(_SHUFFLES)]
+    if likeness(some) <= np.quantile(by_chance, 1 - _FALSE_ALARMS):
+        return None
+    correlation = likeness(some) / (_NEIGHBOURS * float(some @ some))
+    return f"they miss it by {size:.2g}, and unlike noise, neighbours have a correlation of {correlation:.2f}. {where}"

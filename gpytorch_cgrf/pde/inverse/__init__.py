@@ -1,0 +1,1 @@
+"""Learning the unknown numbers and functions of a problem from its readings."""
