@@ -13,6 +13,7 @@ from .conditions.tabulated import Tabulated
 from .conditions.uncertain import Uncertain
 from .constructions.anchored.weights import AnchoredWeights
 from .constructions.harmonic.construction import HarmonicWeights
+from .constructions.taper.weights import TaperWeights
 from .constructions.weights import GaussianWeights, KernelWeights, PolynomialWeights
 from .derivatives.covariance import covariance
 from .derivatives.registry import register_derivatives
@@ -41,6 +42,7 @@ from .kernels.operator import OperatorKernel, tag
 from .means import ConstrainedMean, OperatorMean
 from .pde.equations import Nonlinear
 from .pde.solve import solve_pde
+from .regression.fit_field import fit_field
 from .saving.modules import keep_old_names as _keep_old_names
 
 _keep_old_names(__name__)
@@ -94,10 +96,12 @@ __all__ = [
     "Shape",
     "Solid",
     "Tabulated",
+    "TaperWeights",
     "Term",
     "Traction",
     "covariance",
     "fit",
+    "fit_field",
     "fit_pde",
     "posterior",
     "register_derivatives",

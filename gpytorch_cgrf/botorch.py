@@ -99,6 +99,11 @@ class ConstrainedSingleTaskGP(SingleTaskGP):
         in_units = ConstrainedMean(_Rescaled(self.mean_module, scaling, to_users=True), kernel)
         self.mean_module = _Rescaled(in_units, scaling, to_users=False)
 
+    @property
+    def size_of_users_unit(self) -> float:
+        """What a standardised outcome of 1 stands for. A learnt boundary value is in the user's units."""
+        return float(_moments(getattr(self, "outcome_transform", None), self.train_targets)[1])
+
     def in_users_units(self) -> gpytorch.models.ExactGP:
         """A plain model with the same posterior and the same modules, but no transform."""
         return _InUsersUnits(self)

@@ -37,6 +37,7 @@ LAYERS = [
     "means",
     "solvers",
     "inference",
+    "regression",
     "pde",
 ]
 

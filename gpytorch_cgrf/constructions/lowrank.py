@@ -11,9 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..calculus.indices import Index
+from ..calculus.indices import Coefficients, Index, times, total
 from ..calculus.stencil import Field
-from ..derivatives.function import CovarianceFunction, Derivatives, FeatureRequest, filled
+from ..derivatives.function import CovarianceFunction, Derivatives, FeatureRequest, WithContraction, filled
+from ..derivatives.tiles import contract
 from ..support.chunks import in_row_chunks
 from ..support.rows import broadcast_shapes
 
@@ -148,13 +149,29 @@ class LowRank(CovarianceFunction):
     def _derivatives(self, left: Any, right: Any, diag: bool) -> Derivatives:
         derivatives = self.inner.derivatives(left[0], right[0], diag)
 
+        def minus(full: Tensor, first: Tensor, second: Tensor) -> Tensor:
+            return full - (first * second).sum(-1, keepdim=True) if diag else minus_product(full, first, second)
+
         def entry(a: Index, b: Index) -> Tensor:
             full = derivatives(a, b)
             first = left[1][a][0]
             second = right[1][b][1]
-            return full - (first * second).sum(-1, keepdim=True) if diag else minus_product(full, first, second)
+            return minus(full, first, second)
 
-        return entry
+        def contracted(on_left: Coefficients, on_right: Coefficients) -> Tensor:
+            """The factors are combined first, so an operator of many terms takes one product."""
+            first, second = (
+                total(
+                    times(c[..., None] if isinstance(c, Tensor) else c, side[1][a][k])
+                    for a, c in terms.items()
+                    if self.sees(a)
+                )
+                for k, (side, terms) in enumerate([(left, on_left), (right, on_right)])
+            )
+            full = contract(derivatives, on_left, on_right, diag)
+            return minus(full, first, second) if isinstance(first, Tensor) and isinstance(second, Tensor) else full
+
+        return WithContraction(entry, contracted, any_order=True)
 
     def require(self, index: Index) -> None:
         self.inner.require(index)

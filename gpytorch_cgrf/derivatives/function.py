@@ -24,9 +24,15 @@ Derivatives = Callable[[Index, Index], Tensor]
 
 
 class WithContraction:
-    """Derivatives that also know a faster way to sum_a sum_b left[a] right[b] D^a D'^b k, for orders 0 and 1."""
+    """Derivatives that also know a faster way to sum_a sum_b left[a] right[b] D^a D'^b k.
 
-    def __init__(self, entry: Derivatives, contracted: Callable[[Coefficients, Coefficients], Tensor]) -> None:
+    It serves orders 0 and 1, unless it is for `any_order`.
+    """
+
+    def __init__(
+        self, entry: Derivatives, contracted: Callable[[Coefficients, Coefficients], Tensor], any_order: bool = False
+    ) -> None:
+        self.any_order = any_order
         self.entry = entry
         self.contracted = contracted
 
@@ -100,7 +106,9 @@ class CovarianceFunction(Node):
                     known[a, b] = next(tensors_in(left)).new_zeros(1, 1)
             return known[a, b]
 
-        return WithContraction(cached, entry.contracted) if isinstance(entry, WithContraction) else cached
+        return (
+            WithContraction(cached, entry.contracted, entry.any_order) if isinstance(entry, WithContraction) else cached
+        )
 
     def _derivatives(self, left: Any, right: Any, diag: bool) -> Derivatives:
         raise NotImplementedError
@@ -252,7 +260,7 @@ class ProductCovariance(_Composite):
                 times, (of_factor(zero, zero) for of_factor in derivatives_of[1:]), first.contracted(left, right)
             )
 
-        return WithContraction(result, contracted)
+        return WithContraction(result, contracted, first.any_order)
 
     def integrates(self, column: int) -> bool:
         owners = [part for part in self.parts if column in part.columns]

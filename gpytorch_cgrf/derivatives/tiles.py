@@ -71,7 +71,7 @@ def contract(derivatives: Any, left: Coefficients, right: Coefficients, diag: bo
     """sum_a sum_b left[a] right[b] derivatives(a, b)."""
     if isinstance(derivatives, WithContraction) and len(left) * len(right) > 1:
         orders = [order for index in (*left, *right) for order in (sum(index), *index)]
-        if min(orders) == 0 and max(orders) == 1:
+        if min(orders) >= 0 and (derivatives.any_order or max(orders) == 1):
             return derivatives.contracted(left, right)
 
     def along(coefficient: Any, axis: int) -> Any:

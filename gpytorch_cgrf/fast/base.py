@@ -17,6 +17,7 @@ from ..derivatives.function import CovarianceFunction
 from ..derivatives.registry import Builder
 from ..plans.base import Plan
 from ..plans.factored import FactoredPlan
+from ..support.tensors import on_cpu
 
 _Prepared = TypeVar("_Prepared")
 _PREPARED: WeakKeyDictionary[Plan, dict[Any, Any]] = WeakKeyDictionary()
@@ -65,7 +66,7 @@ class StockKernel:
         """What a path works out once for the plan. It is kept here, so that plans know nothing of fast paths."""
         known = _PREPARED.setdefault(self.plan, {})
         if prepare not in known:
-            with torch.inference_mode(False), torch.no_grad(), torch.device("cpu"):
+            with torch.inference_mode(False), torch.no_grad(), on_cpu():
                 known[prepare] = prepare(self.plan)
         return known[prepare]
 

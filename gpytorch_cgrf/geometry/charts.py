@@ -10,7 +10,7 @@ from scipy.spatial import cKDTree
 from torch import Tensor
 
 from ..calculus.autodiff import outside_inference_mode, tracking
-from ..support.tensors import format_point, midpoints, uniform
+from ..support.tensors import format_point, midpoints, on_cpu, uniform
 from .quadrature import Rule, gauss, tensor_product
 
 _LLOYD_STEPS = 12
@@ -61,7 +61,7 @@ def _on_each_piece(shape: Charted, pieces: Tensor, u: Tensor, weights: Tensor) -
 
 def sobol(count: int, dim: int) -> Tensor:
     """Evenly spread points strictly inside the unit cube."""
-    with torch.device("cpu"):
+    with on_cpu():
         points = torch.quasirandom.SobolEngine(dim).draw(count, dtype=torch.float64)
     return points + 0.25 / count
 

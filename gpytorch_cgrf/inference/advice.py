@@ -19,6 +19,7 @@ from ..kernels.constrained import ConstrainedKernel
 from ..solvers.model import ModelParts
 from ..support.rows import with_columns
 from ..support.tensors import constant, format_point, midpoints
+from .contradicted import contradicted_conditions
 
 _MOST_POINTS = 2000
 _SHORE_POINTS = 300
@@ -29,7 +30,16 @@ _DETOUR = 3.0
 def advice_for(parts: ModelParts, kernel: ConstrainedKernel) -> tuple[str, ...]:
     x = parts.train_inputs[0].detach().flatten(0, -2)[:, : parts.width] if parts.train_inputs else None
     advice = [] if x is None else [_outside(kernel, x), _too_short(kernel, x)]
-    return tuple(filter(None, [*advice, _across_a_gap(kernel, kernel.blank_row() if x is None else x[:1])]))
+    return tuple(
+        filter(
+            None,
+            [
+                *advice,
+                *contradicted_conditions(parts),
+                _across_a_gap(kernel, kernel.blank_row() if x is None else x[:1]),
+            ],
+        )
+    )
 
 
 def _correlations(kernel: Kernel, first: Tensor, second: Tensor) -> Tensor:

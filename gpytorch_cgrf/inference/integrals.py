@@ -2,38 +2,53 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import contextlib
+import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
 from scipy.spatial import cKDTree
 from torch import Tensor
 
+from ..calculus.indices import total
 from ..calculus.normal import with_normal
 from ..calculus.operators import Operator
 from ..conditions.base import normal_by_column
 from ..derivatives.covariance import rows_of
 from ..derivatives.tiles import Rows
 from ..geometry.domain import Domain, Part
-from ..geometry.quadrature import tensor_product
+from ..geometry.quadrature import Rule, tensor_product
+from ..geometry.shape import Shape
 from ..geometry.space import Space
 from ..support.chunks import chunks
 from ..support.tensors import constant, farthest_first
 from .posterior import Process
 
-_NODES = {0: 1, 1: 600, 2: 100, 3: 24}
+_NODES = {0: 1, 1: 400, 2: 64, 3: 18}
 """Along each direction, for the mean."""
-_MOST_FOR_THE_VARIANCE = 1500
+_COARSER = 0.6
+"""A second rule has this share of the nodes. Its difference from the first goes into the bands."""
+_MOST_FOR_THE_VARIANCE = 800
 """The variance needs a matrix between all the nodes, so beyond this many, neighbours pool their weights."""
 
 
-def _rules(space: Space, part: Part | None) -> Iterator[Tensor]:
+def _inner_rule(shape: Shape, count: int) -> Rule:
+    """A shape's own rule may cancel between nodes outside it, where a fitted field means nothing. Then a grid serves."""
+    nodes, weights = shape.quadrature(count)
+    if (weights >= 0).all() and len(nodes) <= 4 * count**shape.dim and shape.contains(nodes, 1e-9 * shape.size).all():
+        return nodes, weights
+    nodes = shape.grid(shape.relative_volume() ** (1 / shape.dim) / count)
+    return nodes, weights.sum().expand(len(nodes)) / len(nodes)
+
+
+def _rules(space: Space, part: Part | None, fineness: float) -> Iterator[Tensor]:
     """Rows of a node, its normal and its weight."""
     for on in [None] if part is None else part.pieces:
-        count = _NODES.get(space.width - (on is not None), 8)
+        count = math.ceil(fineness * _NODES.get(space.width - (on is not None), 8))
         nodes, weights = tensor_product(
             [
-                shape.boundary_quadrature(part.pieces[i], count) if part and i == on else shape.quadrature(count)
+                shape.boundary_quadrature(part.pieces[i], count) if part and i == on else _inner_rule(shape, count)
                 for i, shape in enumerate(space.shapes)
             ]
         )
@@ -55,32 +70,29 @@ def _pooled(table: Tensor, space: Space) -> Tensor:
 
 
 def integral_of(
-    process: Process, space: Space, region: Domain | Part | None, operator: Operator
+    process: Process, space: Space, width: int, region: Domain | Part | None, operator: Operator
 ) -> torch.distributions.Normal:
     if region is not None and not isinstance(region, Domain | Part):
         raise TypeError(f"integral takes a domain or a part of a boundary, not {region!r}.")
-    if region is not None and region.space.width != space.width:
-        raise ValueError(f"{region} has {region.space.width} column(s), but the field has {space.width}.")
+    if region is not None and region.space.width != width:
+        raise ValueError(f"{region} has {region.space.width} column(s), but the field has {width}.")
     part = region if isinstance(region, Part) else None
     if part is not None and not part.pieces:
         raise ValueError(f"{part} has no extent to integrate over. Call the result at those points instead.")
-    space = space if region is None else region.space
     if not all(shape.is_bounded for i, shape in enumerate(space.shapes) if part is None or set(part.pieces) != {i}):
         raise ValueError("The field has no bounded domain to integrate over. Pass one as the region.")
-    table = torch.cat(list(_rules(space, part)))
-    expand: Callable[[Tensor], Rows] = lambda rows: rows_of(operator, rows[:, : space.width])
+    fine, coarse = (torch.cat(list(_rules(space, part, fineness))) for fineness in (1.0, _COARSER))
 
     def rows_at(rows: Tensor) -> Rows:
-        if part is None:
-            return expand(rows)
-        with with_normal(normal_by_column(range(space.width), rows[:, space.width : -1])):
-            return expand(rows)
+        normal = normal_by_column(range(width), rows[:, width:-1])
+        with with_normal(normal) if part else contextlib.nullcontext():
+            return rows_of(operator, rows[:, :width])
+
+    def mean_by(table: Tensor) -> Tensor:
+        return total(rows[:, -1] @ process.mean(rows_at(rows)) for rows in chunks(table, process.cost_of_a_row()))
 
     with torch.no_grad():
-        mean = torch.stack(
-            [rows[:, -1] @ process.mean(rows_at(rows)) for rows in chunks(table, process.cost_of_a_row())]
-        ).sum(0)
-        few = _pooled(table, space)
+        mean, few = mean_by(fine), _pooled(fine, space)
         covariance = process.covariance(rows_at(few), None).reshape(len(few), mean.numel(), len(few), mean.numel())
-        variance = torch.einsum("i,isjs,j->s", few[:, -1], covariance, few[:, -1]).reshape(mean.shape)
-    return torch.distributions.Normal(mean, variance.clamp_min(1e-300).sqrt())
+        variance = torch.einsum("i,isjs,j->s", few[:, -1], covariance, few[:, -1]).reshape(mean.shape).clamp_min(0)
+        return torch.distributions.Normal(mean, (variance + (mean - mean_by(coarse)).square() + 1e-300).sqrt())

@@ -189,7 +189,13 @@ class Solution:
             region: A part of the boundary, or a domain that lies within the field's. By default, the whole domain.
             operator: L. Over a part it may hold `NormalDerivative`.
         """
-        return integral_of(self._answer, self._answer.space, region, _AtEstimates(operator, self._answer))
+        return integral_of(
+            self._answer,
+            getattr(region, "space", None) or self._answer.space,
+            self.points.shape[-1],
+            region,
+            _AtEstimates(operator, self._answer),
+        )
 
     def __repr__(self) -> str:
         answer = self._answer

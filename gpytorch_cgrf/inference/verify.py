@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from ..calculus.autodiff import outside_inference_mode
 from ..calculus.indices import unit
 from ..conditions.base import BaseCondition, Probe
+from ..conditions.uncertain import uncertain_in
 from ..constructions.functionals.integrals import QUADRATURE_VARIANCE
 from ..kernels.constrained import ConstrainedKernel, constrained_kernels
 from ..means import ConstrainedMean, constant_of
@@ -39,6 +40,8 @@ class Check:
     relative_residual: float
     relative_variance: float
     ok: bool
+    deviation: float | None = None
+    """Of the error, where the target is `Uncertain`. The residual is then that error's posterior mean."""
 
 
 @dataclass(frozen=True)
@@ -110,6 +113,15 @@ def _check(
     return Check(name, absolute, relative, relative_variance, relative <= limits[0] and relative_variance <= limits[1])
 
 
+def _with_deviation(check: Check, condition: BaseCondition, probes: Sequence[Probe], prior: Reader) -> Check:
+    """Each draw meets an uncertain condition for its own draw of the error, so there is nothing to fail."""
+    tasks = slice(None) if condition.task is None else slice(condition.task, condition.task + 1)
+    variances = [m.variance for m in measure_all(probes, prior).values()]
+    deviation = float(torch.stack([(v if v.shape[-1] == 1 else v[..., tasks]).mean() for v in variances]).mean().sqrt())
+    name = f"{condition}, with an error of deviation {deviation:.3g}"
+    return replace(check, condition=name, ok=math.isfinite(check.residual), deviation=deviation)
+
+
 def _promised(parts: ModelParts) -> list[tuple[ConstrainedKernel, int | None]]:
     """The kernels whose conditions the model claims to meet, each with the one task that it speaks for, if any."""
     means = enumerate(parts.mean.base_means) if isinstance(parts.mean, MultitaskMean) else [(None, parts.mean)]
@@ -153,11 +165,14 @@ def verify(model: Any) -> Report:
     In float64 the mean's residual must be at most 1e-9 of the scale of L u, and the variance of L u at most 1e-10 of
     the base kernel's. In float32 both limits are 1e-5. An integral is measured by an independent rule, and may show a
     quadrature error of up to 1e-3. The model's own output must also meet each condition of first order, by finite
-    differences, to 2e-3. A step or a kink inside the mean, which autograd cannot see, fails a model that observes
-    derivatives. A model that transforms its inputs or outputs is measured through its predictions.
+    differences, to 2e-3. A model that transforms its inputs or outputs is measured through its predictions.
 
-    The report's ``.advice`` names training points outside the domain, a length-scale far below the data's spacing, and
-    a kernel that correlates points across a gap. It leaves ``.ok`` as it is.
+    For an `Uncertain` target it reports the error's deviation. A step or a kink inside the mean, which autograd cannot
+    see, fails a model that observes derivatives.
+
+    The report's ``.advice`` names training points outside the domain, a length-scale far below the data's spacing, a
+    kernel that correlates points across a gap, and an exact condition that the readings contradict. It leaves ``.ok``
+    as it is.
 
     Args:
         model: An exact or variational model with a `mean_module` and a `covar_module`.
@@ -191,7 +206,10 @@ def verify(model: Any) -> Report:
             for condition, probes in probed:
                 measured = [(probe, measurements[id(probe)]) for probe in probes]
                 named_task = condition.task if task is None else task
-                checks.append(_check(condition, measured, named_task, reader, limits, outputs.get(id(condition))))
+                check = _check(condition, measured, named_task, reader, limits, outputs.get(id(condition)))
+                if uncertain_in(condition.target_value) and not isinstance(reader, PredictionReader):
+                    check = _with_deviation(check, condition, probes, Reader(parts, kernel, False))
+                checks.append(check)
         advice = () if reason else advice_for(parts, promised[0][0])
         if not reason and (place := _break_inside(parts, promised[0][0])):
             if parts.operator_kernel is not None and any(op.differentiates for op in parts.operator_kernel.operators):

@@ -31,7 +31,7 @@ from ..plans.covariance import ConstrainedCovariance
 from ..saving import record
 from ..support.migrated import renamed
 from ..support.rows import as_points, per_row
-from ..support.tensors import seeded
+from ..support.tensors import on_cpu, seeded
 from .faithful import require_faithful
 from .lineage import note_copy, note_random_twin
 from .operator import OperatorKernel
@@ -109,9 +109,10 @@ class ConstrainedKernel(WrapperKernel):
 
     @outside_inference_mode
     def _make_plans(self) -> Sequence[Plan]:
-        covar = self.base_covariance((0, 0))
+        with torch.no_grad():
+            covar = self.base_covariance((0, 0))
         by_task = self._conditions_by_task()
-        with torch.no_grad(), torch.device("cpu"):
+        with torch.no_grad(), on_cpu():
             self._check_targets()
             outputs = self.num_outputs_per_input(self.blank_row(), self.blank_row())
             return plans_for(Setting(self.space, self.conditions, by_task, self.weights, outputs, covar))

@@ -23,6 +23,7 @@ from ..geometry.planar.plane import plane_of
 from ..saving import record
 from ..saving.compare import alike
 from ..support.rows import as_points
+from ..support.tensors import on_cpu
 from .wrapper import WrapperKernel
 
 _SMOOTHNESS = 3
@@ -63,7 +64,7 @@ class GeodesicKernel(WrapperKernel):
                     "active_dims; for more columns, pass a factor of a Product as the domain."
                 )
         self.domain = domain
-        with torch.device("cpu"):
+        with on_cpu():
             self.map = GeodesicMap.of(plane.outline)
 
     def own_columns(self, width: int) -> list[int]:

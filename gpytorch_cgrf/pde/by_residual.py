@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.spatial import cKDTree
 from torch import Tensor
 
 from ..derivatives.covariance import rows_of
@@ -26,21 +26,32 @@ from .inverse.numbers import NumberFit
 from .points import Sampler, spread_out
 from .priors import Family, Prior
 from .problem import Observed, PdeProblem
-from .residuals import Judge, balanced_sizes, spread_of
+from .residuals import Judge, balanced_sizes, spread_of, strength
 from .search import Search, Trial, values_at
 from .unknowns import Unknowns
 
 _FIRST_POINTS = {1: 32, 2: 250}
 _FIRST_POINTS_BEYOND = 400
 _FRESH_POINTS = 400
-_GOOD_ENOUGH = 1e-6
-"""The bands' width, over the field's spread, at which no more points are added."""
+_GOOD_ENOUGH = 1.5e-6
+"""The deviation, over the field's spread, at which no more points are added. The error is then below 1e-6."""
 _USUALLY_ENOUGH = 1000
 _MOST_ROWS = 2400
 _NOT_ENOUGH = 1e-2
 """With bands wider than this, the points grow beyond their usual number."""
+_BUDGETS = ((100, 12), (300, 7), (600, 3), (math.inf, 1))
+"""Up to so many rows, so many more priors are tried. Their cost grows as the square of the rows."""
+_LEAD = 5.0
+"""A second family is kept while its score is within this factor of the best."""
+_SCORE_PER_DEVIATION = 0.5
+_BELOW_NOISE = 0.1
+"""The solver's error, as a share of the standard error of the readings' mean."""
 _SAFETY = 1.5
 _APART = 30.0
+"""Components whose sizes differ by this factor get variances of their own."""
+_UNPROMISING = 3e-3
+"""With bands this wide at the first points, a lattice ends closer and sooner."""
+_FIRST_REACH = 0.1
 _ROUNDING = 2e-16
 """A posterior variance is a difference of numbers near the base kernel's, so it is unknown below this."""
 
@@ -85,18 +96,36 @@ class ByResidual:
         self.given_points = points[self.sampler.is_clear(points)] if isinstance(points, Tensor) else None
         self.is_sized = points is not None
         self.counts = schedule(problem, len(self.given_points) if self.given_points is not None else points)  # type: ignore[arg-type]
+        is_loose = (tolerance or 0) >= 1e-4 or (tolerance is None and problem.readings and len(unknowns))
+        if is_loose and not self.is_sized and problem.space.width > 1:
+            self.counts.insert(0, self.counts[0] // 2)
         self.points = problem.lower.new_zeros(0, problem.space.width)
-        self.checks = self.sampler.uniform(_FRESH_POINTS)
+        self.checks = self.sampler.uniform(_FRESH_POINTS // 2)
         self.fit = NumberFit(problem.readings, unknowns)
         self.tolerance = tolerance
         self.ticks = 0
+        self.spread = self._first_spread()
+
+    def _first_spread(self) -> float:
+        """A low guess at the field's, from the data alone, which errs towards more work."""
+        if self.problem.readings:
+            return min(self.fit.spreads)
+        family = self.families[0]
+        prior = Prior(family, family.base(np.full(family.count, math.log(0.3))), True)
+        rows = rows_of(self.problem.operators[0], self.checks)
+        source = self.problem.collocated(self.checks)[0].values.abs() / strength(
+            rows, self.problem.extents, _FIRST_REACH
+        )
+        return 0.3 * max(
+            float(prior.mean(rows_of(self.problem.components[0], self.checks)).std()), float(source.mean())
+        )
 
     def _tick(self) -> None:
         self.ticks += 1
         self.progress.show(1 - 0.98**self.ticks, f"{len(self.points)} points")
 
-    def solve(self) -> Answer | None:
-        """None if no prior gives a solution at all."""
+    def solve(self, may_give_up: bool = False) -> Answer | None:
+        """None if no prior gives a solution at all, or if it may give up and the first points show little promise."""
         trials: list[Trial] = []
         levels: list[Level] = []
         for count in self.counts:
@@ -107,14 +136,32 @@ class ByResidual:
             if not levels and self.problem.outputs > 1 and self._size_components(trials[0]):
                 trials = self._search([]) or trials
             if self.problem.readings and len(self.unknowns):
-                trials[0] = self._learn(trials[0], is_first=not levels)
+                trials = [self._learn(trials[0], is_first=not levels)]
                 if not levels:  # the prior was chosen for the first guess
-                    trials = self._search([]) or trials
-                    trials[0] = self._learn(trials[0], is_first=False)
-            levels.append(self._assess(trials[0]))
-            if len(levels) > 1 and not self.is_sized and self._is_enough(*levels[-2:]):
+                    again = self._search(trials) or trials
+                    is_same = np.array_equal(again[0].log_lengths, trials[0].log_lengths)
+                    trials = trials if is_same else [self._learn(again[0], is_first=False)]
+            level = self._assess(trials[0])
+            self.spread = float(spread_of(level.mean))
+            levels = [levels[-1] if levels else self._with_half_the_points(level), level]
+            if not self.is_sized and self._is_enough(*levels):
                 break
-        return self._answer(*levels[-2:])
+            if may_give_up and len(self.points) >= _FIRST_POINTS[2] and self._relative_width(*levels) > _UNPROMISING:
+                return None
+        return self._answer(*levels)
+
+    def _with_half_the_points(self, level: Level) -> Level:
+        """For the first level to be checked against. The points came farthest first, so half are evenly spread too."""
+        given = self._condition(level.trial, self.problem.collocated(self.points[: (len(self.points) + 1) // 2]), False)
+        return level if given is None else self._assess(level.trial._replace(given=given))
+
+    def _wanted(self) -> float:
+        """The deviation, in the field's units, at which no more is done. With readings, their noise sets it."""
+        readings = self.problem.readings
+        if self.tolerance is None and readings and len(self.unknowns):
+            noise = min(self.fit.deviations) if self.fit.precision.any() else 0.02 * min(self.fit.spreads)
+            return max(_BELOW_NOISE * noise / len(readings[0].x) ** 0.5, _GOOD_ENOUGH * self.spread)
+        return (self.tolerance or _GOOD_ENOUGH) * self.spread
 
     def _size_components(self, trial: Trial) -> bool:
         """Whether they lie so far apart, as in different units, that each needs a variance of its own."""
@@ -133,18 +180,20 @@ class ByResidual:
 
     def _add_points(self, count: int, best: Trial | None) -> None:
         more = count - len(self.points)
-        candidates = self.sampler.candidates(4 * more + 200) if self.given_points is None else self.given_points
+        candidates = self.sampler.candidates(3 * more + 100) if self.given_points is None else self.given_points
         lengths = self.problem.extents
         residuals = None
         if best is not None and best.given is not None:
             if best.family.count:
                 widths = constant([len(columns) for columns in self.problem.space.columns]).long()
                 lengths = lengths * constant(best.log_lengths).exp().repeat_interleave(widths)
+            judged = candidates[:: 1 if self.is_sized else 2]  # the rest take their neighbour's residual
             judges = (
                 Judge(self.problem, best.given.collocation, self.problem.collocated(x), False)
-                for x in chunks(candidates, len(self.points))
+                for x in chunks(judged, len(self.points))
             )
             residuals = torch.cat([judge.inside(best.given) for judge in judges]).nan_to_num(0.0)
+            residuals = residuals[cKDTree((judged / lengths).numpy()).query((candidates / lengths).numpy())[1]]
         self.points = torch.cat(
             [self.points, candidates[spread_out(candidates, more, lengths, self.points, residuals)]]
         )
@@ -152,35 +201,37 @@ class ByResidual:
     def _search(self, trials: list[Trial]) -> list[Trial]:
         """The best two, or the best alone where the other is far behind."""
         rows = len(self.points) * len(self.problem.equations)
-        fresh = self.sampler.uniform(_FRESH_POINTS if self.is_sized and rows > 1000 else _FRESH_POINTS * 3 // 4)
-        search = Search(self.problem, self.points, fresh, trials[0] if trials else None, self._tick)
+        fresh = self.sampler.uniform(_FRESH_POINTS if self.is_sized and rows > 1000 else _FRESH_POINTS // 2)
+        enough = 0.0 if self.is_sized else _SCORE_PER_DEVIATION * self._wanted()
+        search = Search(self.problem, self.points, fresh, trials[0] if trials else None, self._tick, enough)
         if trials:
             scored = [search.evaluate(trial.family, trial.log_lengths, trial.nugget) for trial in trials]
         else:
             scored = search.first(self.families)
         scored.sort(key=lambda trial: trial.score)
         # Who asks for a number of points wants the best of them. Otherwise large searches are kept short.
-        budget = 12 if rows <= 300 else 10 if self.is_sized else 5 if rows <= 600 else 2
-        rivals = [trial for trial in scored[:2] if trial.given is not None and trial.score <= 30 * scored[0].score]
-        if rows > (1300 if self.is_sized else 600):
+        budget = 10 if self.is_sized else next(count for most, count in _BUDGETS if rows <= most)
+        lead = 30 if self.is_sized else _LEAD
+        rivals = [trial for trial in scored[:2] if trial.given is not None and trial.score <= lead * scored[0].score]
+        if rows > (1300 if self.is_sized else 300):
             rivals = rivals[:1]
         step = math.log(1.5 if not trials else 1.3)
         rivals = [search.improve(trial, budget // (1 + k), step) for k, trial in enumerate(rivals)]
         self.often_stalled = not self.problem.is_linear and np.mean(search.outcomes or [False]) < 0.8
         rivals.sort(key=lambda trial: trial.score)
-        return [trial for trial in rivals if trial.score <= 10 * rivals[0].score]
+        return [trial for trial in rivals if trial.score <= lead / 3 * rivals[0].score]
 
-    def _condition(self, trial: Trial, observed: list[Observed], noises: Sequence[float] = ()) -> Posterior | None:
+    def _condition(self, trial: Trial, observed: list[Observed], has_moved: bool = True) -> Posterior | None:
         """With a trial's prior, at the unknowns' current values."""
         assert trial.given is not None
         self._tick()
         family = trial.family
-        if self.unknowns.are_in_conditions or trial.family.has_fronts:
+        if has_moved and (self.unknowns.are_in_conditions or trial.family.has_fronts):
             family = copy.copy(family)
             family.set_up()
         collocation = Collocation(Prior(family, family.base(trial.log_lengths), True), observed)
-        start = trial.given.values + collocation.grouped(collocation.means)[len(trial.given.values) :]
-        attempts = (collocation.solve(nugget, noises, start) for nugget in (trial.nugget, 100 * trial.nugget))
+        start = [[values[: len(group.x)] for values in known] for known, group in zip(trial.given.values, observed)]
+        attempts = (collocation.solve(nugget, (), start) for nugget in (trial.nugget, 100 * trial.nugget))
         return next(filter(None, attempts), None)
 
     def _learn(self, trial: Trial, is_first: bool) -> Trial:
@@ -196,15 +247,12 @@ class ByResidual:
         given = self._condition(trial, self.problem.collocated(self.points))
         if given is None:
             return trial
-        if self.unknowns.are_in_conditions or trial.family.has_fronts:
-            for family in self.families:
-                family.set_up()
-        return trial._replace(given=given)
+        return trial._replace(family=given.collocation.prior.family, given=given)
 
     def _assess(self, trial: Trial) -> Level:
         given = trial.given
         assert given is not None
-        fresh = self.sampler.uniform(2 * _FRESH_POINTS)
+        fresh = self.sampler.uniform(min(2 * _FRESH_POINTS, max(_FRESH_POINTS // 2, len(self.points) // 2)))
         judge = Judge(self.problem, given.collocation, self.problem.collocated(fresh))
         ratios = torch.cat([residuals.square() / after for residuals, _, after in judge.variances(given)])
         queries = [Query(given.collocation, rows_of(component, self.checks)) for component in self.problem.components]
@@ -247,16 +295,10 @@ class ByResidual:
 
     def _is_enough(self, coarse: Level, fine: Level) -> bool:
         width = self._relative_width(coarse, fine)
-        if self.problem.readings and len(self.unknowns):  # the data's noise then sets the accuracy
-            limit = (
-                0.05 * min(self.fit.deviations) / len(self.problem.readings[0].x) ** 0.5 / float(spread_of(fine.mean))
-            )
-            if width < limit:
-                return True
         if self._is_up_to_the_walls(coarse, fine):
             return True
         rows = len(self.points) * len(self.problem.equations)
-        return width < (self.tolerance or _GOOD_ENOUGH) or (rows >= _USUALLY_ENOUGH and width < _NOT_ENOUGH)
+        return width * self.spread < self._wanted() or (rows >= _USUALLY_ENOUGH and width < _NOT_ENOUGH)
 
     def _answer(self, coarse: Level, fine: Level) -> Answer:
         trial = fine.trial

@@ -12,6 +12,7 @@ Lattices serve one potential or diffusion in up to three columns, and simple wav
 from __future__ import annotations
 
 import copy
+import functools
 from typing import NamedTuple
 
 from gpytorch.kernels import Kernel
@@ -33,7 +34,7 @@ from .outcome import PdeOutcome
 from .priors import families_for
 from .problem import PdeProblem
 from .roughness import clashes, missed_by, narrow_data
-from .unknowns import Unknowns
+from .unknowns import State, Unknowns
 
 
 class Options(NamedTuple):
@@ -53,7 +54,9 @@ def _with_unknown_functions(problem: PdeProblem, unknowns: Unknowns, options: Op
     if layout is not None and (stated or not options.name_collocation):
         twin = copy.copy(problem)
         if problem.readings:
-            walls = [Dirichlet(part, Uncertain()) for part in open_parts(problem, layout)]
+            # The sides of a steady plate are one smooth function. Walls in time each have a history of their own.
+            shared = Uncertain() if layout.start is None and not layout.periodic and problem.space.width < 3 else None
+            walls = [Dirichlet(part, shared or Uncertain()) for part in open_parts(problem, layout)]
             twin.conditions = (*problem.conditions, *walls)
         if problem.measured and (stated or (len(unknowns) and problem.readings)):
             twin.sources = [Value(Uncertain(), "source")]
@@ -70,60 +73,75 @@ def _with_unknown_functions(problem: PdeProblem, unknowns: Unknowns, options: Op
 
 
 def answer_for(problem: PdeProblem, unknowns: Unknowns, options: Options, progress: Progress) -> PdeOutcome:
+    first_guess = unknowns.state()
     if (widened := _with_unknown_functions(problem, unknowns, options)) is not None:
         unknowns.add_functions(widened)
-        answer = OnLattice(widened, unknowns, DiffusionSolver, progress).solve()
-        if answer is not None:
+        if (answer := OnLattice(widened, unknowns, DiffusionSolver, progress).solve()) is not None:
             return answer
         if any(places_of(problem)):
             raise ValueError(
                 f"No lattice gave a solution: the shape may have a feature that is too thin. {NO_SOLUTION}"
             )
-        unknowns.add_functions(problem)
-    is_measured = bool(problem.measured) or any(places_of(problem))
-    kind = None if is_measured else solver_for(problem)
+        unknowns.functions = ()
+        unknowns.keep(first_guess)
+    kind = None if problem.measured or any(places_of(problem)) else solver_for(problem)
+
+    @functools.cache
+    def on_lattice() -> tuple[PdeOutcome | None, State]:
+        unknowns.keep(first_guess)
+        return OnLattice(problem, unknowns, kind, progress).solve() if kind else None, unknowns.state()
+
     narrow = narrow_data(problem)
     layout = layout_of(problem) if kind else None
-    is_quench = layout is not None and layout.start is not None and not options.name_collocation
-    on_lattice = None
-    if kind and (narrow or clashes(problem, is_quench)):
-        on_lattice = OnLattice(problem, unknowns, kind, progress).solve()
-        if on_lattice is not None:
-            return on_lattice
-        kind = None
-    first_guess = unknowns.state()
-    collocated = _by_collocation(problem, unknowns, options, progress, is_measured)
+    is_diffusion = layout is not None and layout.start is not None and not options.name_collocation
+    if kind and (narrow or clashes(problem, is_diffusion)) and (rough := on_lattice()[0]) is not None:
+        return rough
+    collocation = _Collocation(problem, unknowns, options, progress)
+    collocated = collocation.solve(may_give_up=is_diffusion and problem.space.width == 2)
+    if collocated is None and (instead := on_lattice()[0]) is not None and not instead.failures:
+        return instead
+    if collocated is None:
+        unknowns.keep(first_guess)
+        collocated = collocation.solve()
+    if collocated is None:
+        raise ValueError(f"No prior gave a solution: the covariance could not be factorised. {NO_SOLUTION}")
+    estimate = unknowns.state()
     missed = missed_by(collocated, narrow)
     collocated.failures += [missed] if missed else []
-    if kind and (missed or (collocated.failures and not options.name_collocation)):
-        estimate = unknowns.state()
-        unknowns.keep(first_guess)
-        on_lattice = OnLattice(problem, unknowns, kind, progress).solve()
-        if on_lattice is not None and not on_lattice.failures:
-            return on_lattice
-        unknowns.keep(estimate)
+    if missed or (collocated.failures and not options.name_collocation):
+        instead, state = on_lattice()
+        if instead is not None and not instead.failures:
+            unknowns.keep(state)
+            return instead
+    unknowns.keep(estimate)
     return collocated
 
 
-def _by_collocation(
-    problem: PdeProblem, unknowns: Unknowns, options: Options, progress: Progress, is_measured: bool
-) -> Answer:
-    points, kernel, tolerance = options
-    families = families_for(problem, kernel)
-    # The test needs a smooth prior with a long length-scale, which a given kernel may not be.
-    determined = is_determined(problem, (families if kernel is None else families_for(problem, None))[0])
-    if is_measured or (problem.readings and not determined):
-        if unknowns.are_in_conditions:  # the prior must then follow them by autograd
-            unknowns.train(True)
-            families = families_for(problem, kernel)
-        answer = ByLikelihood(problem, unknowns, families, points, progress).solve()
-    else:
-        points = 64 if points is None and not determined else points  # more would not help
-        answer = ByResidual(problem, unknowns, families, points, progress, tolerance).solve()
-    if answer is None:
-        raise ValueError(f"No prior gave a solution: the covariance could not be factorised. {NO_SOLUTION}")
-    if is_cauchy(problem) and not problem.readings:
-        answer.failures.insert(0, ILL_POSED)
-    elif not (determined or problem.readings):
-        answer.failures.insert(0, TOO_FEW_CONDITIONS)
-    return answer
+class _Collocation:
+    def __init__(self, problem: PdeProblem, unknowns: Unknowns, options: Options, progress: Progress) -> None:
+        self.problem = problem
+        self.unknowns = unknowns
+        self.options = options
+        self.progress = progress
+        self.families = families_for(problem, options.kernel, unknowns.are_in_conditions)
+        # A linear problem with one condition on every wall needs no test. The test itself needs a smooth prior with a
+        # long length-scale, which a given kernel may not be.
+        self.is_determined = (problem.is_linear and DiffusionSolver.serves(problem)) or is_determined(
+            problem, (self.families if options.kernel is None else families_for(problem, None))[0]
+        )
+
+    def solve(self, may_give_up: bool = False) -> Answer | None:
+        problem, unknowns, families = self.problem, self.unknowns, self.families
+        points, kernel, tolerance = self.options
+        if problem.measured or any(places_of(problem)) or (problem.readings and not self.is_determined):
+            if unknowns.are_in_conditions:  # the prior must then follow them by autograd
+                unknowns.train(True)
+                families = families_for(problem, kernel)
+            return ByLikelihood(problem, unknowns, families, points, self.progress).solve()
+        points = 64 if points is None and not self.is_determined else points  # more would not help
+        answer = ByResidual(problem, unknowns, families, points, self.progress, tolerance).solve(may_give_up)
+        if answer is not None and is_cauchy(problem):
+            answer.failures.insert(0, ILL_POSED)
+        elif answer is not None and not self.is_determined:
+            answer.failures.insert(0, TOO_FEW_CONDITIONS)
+        return answer

@@ -14,9 +14,10 @@ from torch import Tensor, nn
 from ..calculus.indices import total
 from ..kernels.operator import OperatorKernel, tag
 from ..means import OperatorMean
+from ..support.scales import on_log_scale
 from ..support.tensors import constant
 from .collocation import Posterior
-from .priors import Prior, on_log_scale
+from .priors import Prior
 
 _NUGGET = 1e-10
 """Of the largest variance. With less, the rows' weights grow until their rounding shows in the conditions."""

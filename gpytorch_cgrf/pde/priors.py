@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import torch
 from gpytorch import kernels, means
-from gpytorch.constraints import GreaterThan
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
@@ -33,14 +32,11 @@ from ..plans.base import Plan
 from ..plans.coupled import CoupledPlan
 from ..support.cache import PointCache
 from ..support.rows import per_row
+from ..support.scales import on_log_scale
 from ..support.tensors import seeded
 from .fronts import diffusion_of
 from .problem import PdeProblem
 from .weights import PdeAnchors, PdeDefault
-
-
-def on_log_scale() -> GreaterThan:
-    return GreaterThan(0.0, transform=torch.exp, inv_transform=torch.log)
 
 
 def product_kernel(space: Space, nu: float, log_lengths: np.ndarray) -> Kernel:
@@ -186,8 +182,11 @@ class Prior:
         return per_row(total(times(c, known[a]) for a, c in rows.coefficients.items()), rows.x)
 
 
-def families_for(problem: PdeProblem, given: Kernel | None) -> list[Family]:
-    """Those that can serve, the smoothest first. If none can, the refusal of the first."""
+def families_for(problem: PdeProblem, given: Kernel | None, is_often_set_up: bool = False) -> list[Family]:
+    """Those that can serve, the smoothest first. If none can, the refusal of the first.
+
+    The harmonic construction is slow to set up, so a box goes without it if that must be done at every step.
+    """
     x = problem.space.sample(4, seeded())
     order = max(
         sum(a) for op in problem.operators for coefficients in op.components_at(x).values() for a in coefficients
@@ -195,7 +194,7 @@ def families_for(problem: PdeProblem, given: Kernel | None) -> list[Family]:
     on_box = len(problem.space.axes) == problem.space.width
     constructions: list[Any] = [PdeDefault() if on_box and given is None else PdeAnchors()]
     is_plane = plane_of(problem.space) is not None
-    if triangles_of(problem.space) or (is_plane and (not on_box or _is_elliptic(problem))):
+    if triangles_of(problem.space) or (is_plane and (not on_box or (_is_elliptic(problem) and not is_often_set_up))):
         constructions.insert(on_box, HarmonicWeights())
     orders = [None] if given is not None else [math.inf, order + 5.5, order + 2.5]
     families = []

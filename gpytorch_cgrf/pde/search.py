@@ -44,7 +44,13 @@ class Search:
     """At fixed collocation points. `start` is the best solution so far, if there is one."""
 
     def __init__(
-        self, problem: PdeProblem, points: Tensor, fresh: Tensor, start: Trial | None, tick: Callable[[], None]
+        self,
+        problem: PdeProblem,
+        points: Tensor,
+        fresh: Tensor,
+        start: Trial | None,
+        tick: Callable[[], None],
+        enough: float,
     ) -> None:
         self.problem = problem
         self.observed = problem.collocated(points)
@@ -52,6 +58,8 @@ class Search:
         self.start = None if problem.is_linear or start is None else values_at(start, self.observed)
         self.best_score = math.inf
         self.tick = tick
+        self.enough = enough
+        """The score at which the search may stop."""
         self.outcomes: list[bool] = []
         """Whether Gauss-Newton converged, for each prior tried."""
 
@@ -86,29 +94,37 @@ class Search:
         return best
 
     def first(self, families: Sequence[Family]) -> list[Trial]:
-        """Each family at the best of a few length-scales. One that is far behind gets no second look."""
-        trials = []
-        for family in families:
-            of_family: list[Trial] = []
-            for length in _FIRST_LENGTHS if family.count else _FIRST_LENGTHS[:1]:
-                of_family.append(self.evaluate(family, np.full(family.count, math.log(family.stretch * length))))
-                is_hopeless = of_family[0].score > 300 * self.best_score and of_family[0].given is not None
-                if is_hopeless or (len(of_family) == 2 and of_family[1].score < of_family[0].score):
-                    break
-            trials.append(min(of_family, key=lambda trial: trial.score))
+        """The first family finds the length-scale, and the others are tried at it.
+
+        A rougher one is tried only while roughness pays, and none once the score is good enough.
+        """
+        lengths = [self._at_length(families[0], _FIRST_LENGTHS[0])]
+        for length in _FIRST_LENGTHS[1:] if families[0].count else ():
+            if self.best_score > self.enough and lengths[-1].score >= lengths[0].score:
+                lengths.append(self._at_length(families[0], length))
+        best = int(np.argmin([trial.score for trial in lengths]))
+        trials = [lengths[best]]
+        for family in families[1:]:
+            alike = [trial.score for trial in trials if trial.family.weights is family.weights]
+            is_hopeless = len(alike) > 1 and alike[-1] > alike[-2]
+            if self.best_score > self.enough and not is_hopeless:
+                trials.append(self._at_length(family, _FIRST_LENGTHS[best]))
         return trials
+
+    def _at_length(self, family: Family, length: float) -> Trial:
+        return self.evaluate(family, np.full(family.count, math.log(family.stretch * length)))
 
     def improve(self, trial: Trial, evaluations: int, step: float) -> Trial:
         """A compass search on the log length-scales: all together first, and then one at a time."""
         count = trial.family.count
         directions = [np.ones(count), *np.eye(count)][: count + (count > 1)]
         tried = {tuple(trial.log_lengths.round(6))}
-        while evaluations > 0 and directions and step > 0.1:
+        while evaluations > 0 and directions and step > 0.1 and trial.score > self.enough:
             before = trial
             for direction in directions:
                 for sign in (-1, 1):
                     has_moved = False
-                    while evaluations > 0:
+                    while evaluations > 0 and trial.score > self.enough:
                         point = trial.log_lengths + sign * step * direction
                         if tuple(point.round(6)) in tried or point.max() > math.log(_LONGEST):
                             break

@@ -20,7 +20,7 @@ from ..inference.posterior import distribution_of
 from ..inference.result import Estimate, Solution
 from ..support.progress import Progress
 from ..support.rows import as_points
-from ..support.tensors import constant
+from ..support.tensors import constant, on_cpu
 from .choose import Options, answer_for
 from .diagnosis import contradicted, unidentified
 from .equations import Nonlinear
@@ -76,7 +76,7 @@ def solve_pde(
     """
     if tolerance is not None and not (isinstance(tolerance, numbers.Real) and 0 < tolerance < 1):
         raise ValueError(f"tolerance is a share of the field's spread, between 0 and 1, not {tolerance!r}.")
-    with torch.no_grad(), torch.device("cpu"), Progress("solve_pde") as progress:
+    with torch.no_grad(), on_cpu(), Progress("solve_pde") as progress:
         problem = PdeProblem(equation, conditions, source, data, noise)
         options = Options(_checked_points(problem, points), kernel, tolerance)
         unknowns = Unknowns(problem)

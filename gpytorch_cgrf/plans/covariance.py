@@ -7,9 +7,11 @@ from typing import Any
 
 from torch import Tensor
 
-from ..calculus.indices import Columns, Index
-from ..derivatives.function import CovarianceFunction, Derivatives, FeatureRequest
+from ..calculus.indices import Coefficients, Columns, Index
+from ..derivatives.function import CovarianceFunction, Derivatives, FeatureRequest, WithContraction
+from ..derivatives.tiles import contract
 from ..support.rows import Function
+from ..support.trees import tensors_in
 
 
 class ConstrainedCovariance(CovarianceFunction):
@@ -39,7 +41,19 @@ class ConstrainedCovariance(CovarianceFunction):
 
     def _derivatives(self, left: Any, right: Any, diag: bool) -> Derivatives:
         derivatives = self.inner.derivatives(left, right, diag)
-        return lambda a, b: derivatives(self._local(a), self._local(b))
+
+        def entry(a: Index, b: Index) -> Tensor:
+            return derivatives(self._local(a), self._local(b))
+
+        def contracted(*sides: Coefficients) -> Tensor:
+            first, second = ({self._local(a): c for a, c in terms.items() if self.sees(a)} for terms in sides)
+            return (
+                contract(derivatives, first, second, diag)
+                if first and second
+                else next(tensors_in(left)).new_zeros(1, 1)
+            )
+
+        return WithContraction(entry, contracted, any_order=True)
 
     def require(self, index: Index) -> None:
         self.inner.require(self._local(index))

@@ -10,6 +10,7 @@ from __future__ import annotations
 import functools
 
 import torch
+from linear_operator.operators import DiagLinearOperator, LinearOperator
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
@@ -17,6 +18,7 @@ from ..calculus.grids import Grid
 from ..constructions import recipe
 from ..derivatives.covariance import Groups
 from ..derivatives.tiles import Rows
+from ..support.rows import broadcast_shapes
 from .prior import PriorProcess
 
 COST_OF_THE_PRIOR = 256
@@ -105,13 +107,18 @@ def draw_normal(covariance: Tensor, like: Tensor, generator: torch.Generator) ->
 class CholeskySolver(Solver):
     """C is a dense triangular matrix."""
 
-    def factorise(self, inputs: Tensor, noise: Tensor | float) -> None:
+    def factorise(self, inputs: Tensor, noise: LinearOperator | float) -> None:
         self.observed = self.prior.parts.groups(inputs)
         gram = self.prior.covariance.between(self.observed, None, dtype=torch.float64)
-        if not isinstance(noise, Tensor):
-            noise = noise * torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-        self.noise = noise
-        self.factor = psd_safe_cholesky(gram + noise)
+        self.noise = (
+            noise if isinstance(noise, LinearOperator) else DiagLinearOperator(gram.new_full(gram.shape[-1:], noise))
+        )
+        if isinstance(self.noise, DiagLinearOperator):  # this spares a dense matrix of zeros
+            gram = gram.expand(*broadcast_shapes(gram.shape[:-2], self.noise.batch_shape), -1, -1).contiguous()
+            gram = gram.diagonal_scatter(gram.diagonal(0, -2, -1) + self.noise.diagonal(), 0, -2, -1)
+        else:
+            gram = gram + self.noise.to_dense()
+        self.factor = psd_safe_cholesky(gram)
 
     def whiten(self, rows: Tensor) -> Tensor:
         return recipe.whiten(self.factor, rows)
@@ -120,4 +127,4 @@ class CholeskySolver(Solver):
         return torch.linalg.solve_triangular(self.factor, rows, upper=False, left=False)
 
     def draw_noise(self, like: Tensor, generator: torch.Generator) -> Tensor:
-        return draw_normal(self.noise, like, generator)
+        return draw_normal(self.noise.to_dense(), like, generator)

@@ -16,5 +16,5 @@ class DenseSolver(CholeskySolver):
     def __init__(self, prior: PriorProcess) -> None:
         super().__init__(prior)
         data = prior.data()
-        self.factorise(data.inputs, data.noise.to_dense().double())
+        self.factorise(data.inputs, data.noise.double())
         self.centre = self.whiten(data.residuals[..., None, :])[..., 0, :]

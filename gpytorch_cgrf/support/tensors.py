@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,11 @@ def constant(values: Any) -> Tensor:
     if isinstance(values, Tensor):
         return values.detach().to("cpu", torch.float64, copy=True)
     return torch.from_numpy(np.array(values, dtype=np.float64))
+
+
+def on_cpu() -> AbstractContextManager[Any]:
+    """New tensors go to the CPU meanwhile. A device context slows every call, so it is entered only if needed."""
+    return contextlib.nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
 
 
 def seeded() -> torch.Generator:

@@ -42,26 +42,29 @@ class Corners:
         self.periodic = periodic
         self.meetings = Meetings(boundary)
         self._lift: Lift | None = None
-        self._has_warned = False
+        self._has_warned = self._has_warned_of_a_break = False
         learnt = distinct_modules(source for condition in boundary.conditions for source in condition.sources())
         self.meetings.require_periodic(periodic)
         self._always_lifted = self._disagree_now()
-        broken = None if background else broken_target(boundary)
+        self._smooth_breaks()
         with perturbed(learnt):
             # Learnable targets that agree only at their initial values would part at the first step.
             self._always_lifted |= self.meetings.worst() is not None
             self.meetings.require_periodic(periodic)
-            broken = broken or (broken_target(boundary) if len(learnt) and not background else None)
-        if broken:
-            self._smooth(broken)
+            if len(learnt):
+                self._smooth_breaks()
         self._may_change = not all(c.is_fixed and c.target_value.is_number for c in boundary.conditions)
         self._seen: tuple[Tensor, bool] | None = None
         self.lift()
 
-    def _smooth(self, broken: str) -> None:
+    def _smooth_breaks(self) -> None:
+        broken = None if self.background or self._has_warned_of_a_break else broken_target(self.boundary)
+        if broken is None:
+            return
         self.background = SmoothedTargets.where_possible(self.boundary, self.periodic)
         self._always_lifted |= self.background is not None
         if self.background is None and self.boundary.is_on_axes() and not _is_quiet.get():
+            self._has_warned_of_a_break = True
             warnings.warn(
                 f"{broken}, and the mean carries it into the domain. Breaks are smoothed only on bounded domains of "
                 "two or three columns, with conditions of first order. Round it off in the value itself.",
@@ -92,9 +95,9 @@ class Corners:
             )
         return clash is not None
 
-    def lift(self) -> Lift | None:
-        """What to add to a homogeneous mean, if the targets cannot go through the stages."""
-        if not (self._always_lifted or (self._may_change and self._disagree_since_changed())):
+    def lift(self, is_needed: bool = False) -> Lift | None:
+        """What to add to a homogeneous mean, if the targets cannot go through the stages, or the caller has none."""
+        if not (is_needed or self._always_lifted or (self._may_change and self._disagree_since_changed())):
             return None
         with torch.no_grad():
             self._lift = self._lift or Lift(self.boundary, self.periodic, self.background)

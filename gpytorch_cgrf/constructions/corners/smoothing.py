@@ -22,7 +22,7 @@ from ...lattice.scan import break_in, profiles_of
 from ...lattice.scheme import Layout, Scheme
 from ...lattice.spline import Spline, to_coefficients
 from ...lattice.walls import TooFine
-from ...support.tensors import format_point
+from ...support.tensors import format_point, on_cpu
 from ..base import Background
 from ..boundary import Boundary
 
@@ -67,6 +67,7 @@ class SmoothedTargets(Background):
         self.scheme = Scheme(
             Layout(space, boundary.conditions, wrapped), grading.axes([_NODES[space.width]] * space.width)
         )
+        self.scheme.targets()  # this finds the rough cells, while a learnt step has a height
         self._factors: Factorised | None = None
         self._last: tuple[Tensor, Tensor] | None = None
 
@@ -100,7 +101,7 @@ class SmoothedTargets(Background):
         return self._factors
 
     def field(self, device: torch.device) -> Field:
-        with torch.device("cpu"):
+        with on_cpu():
             targets = self.scheme.targets()
         if targets.requires_grad or self._last is None or not torch.equal(self._last[0], targets):
             solved = _Solved.apply(targets.reshape(-1, len(self.scheme)).mT, self._factorised(), self._mapping)

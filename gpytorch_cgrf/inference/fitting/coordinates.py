@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ...calculus.autodiff import leaves_of
 from ...support.tensors import constant
 
 _INSIDE = 1e-7
@@ -29,6 +30,8 @@ class Unit(NamedTuple):
     role: str = ""
     limits: tuple[float, float] = (-math.inf, math.inf)
     """Of the coordinate, beyond which rounding and not the data would decide."""
+    is_positive: bool = False
+    """Whether it makes sense only above zero, whatever its constraint allows."""
 
 
 def value_of(parameter: Tensor, constraint: Any) -> Tensor:
@@ -38,13 +41,20 @@ def value_of(parameter: Tensor, constraint: Any) -> Tensor:
 class Coordinate:
     """One parameter tensor."""
 
-    def __init__(self, name: str, parameter: nn.Parameter, constraint: Any, unit: Unit | None) -> None:
+    def __init__(self, name: str, parameter: nn.Parameter, constraint: Any, unit: Unit | None, support: Any) -> None:
         self.name = name
         self.parameter = parameter
         self.constraint = constraint
         value = value_of(parameter, constraint).detach().to(torch.float64, copy=True)
         lower, upper = (-math.inf, math.inf) if constraint is None else (constraint.lower_bound, constraint.upper_bound)
         lower, upper = (torch.as_tensor(bound).to(value).expand_as(value) for bound in (lower, upper))
+        if support is not None:
+            lower, upper = (
+                lower.maximum(torch.as_tensor(support.lower_bound).to(value)),
+                upper.minimum(torch.as_tensor(support.upper_bound).to(value)),
+            )
+        if unit is not None and unit.is_positive:
+            lower = lower.clamp_min(0)
         self.is_log = bool((lower >= 0).all())
         if unit is None:
             is_usable = value > 0 if self.is_log else value.abs() > 1
@@ -67,6 +77,19 @@ class Coordinate:
         return value if self.constraint is None else self.constraint.inverse_transform(value)
 
 
+def _supports(model: gpytorch.Module) -> Iterator[tuple[int, Any]]:
+    """By `id`, the interval outside which a parameter's prior is zero. GPyTorch does not keep it inside."""
+    constraints = {id(p): constraint for _, p, constraint in model.named_parameters_and_constraints()}
+    for _, module, prior, read, _ in model.named_priors():
+        support = prior.support if isinstance(prior, torch.distributions.Uniform) else None
+        for parameter in module.parameters(recurse=False) if support is not None else ():
+            with torch.enable_grad():
+                value = read(module)
+                is_read = any(leaf is parameter for leaf in leaves_of([value]))
+            if is_read and torch.equal(value.flatten(), value_of(parameter, constraints[id(parameter)]).flatten()):
+                yield id(parameter), support
+
+
 class Coordinates:
     """All that is trained, as one flat vector. `units` gives some parameters theirs, by `id`."""
 
@@ -74,8 +97,11 @@ class Coordinates:
         by_identity = {
             id(p): (name, p, c) for name, p, c in model.named_parameters_and_constraints() if p.requires_grad
         }
+        supports = dict(_supports(model))
         self.parts = [
-            Coordinate(*entry, (units or {}).get(key)) for key, entry in by_identity.items() if entry[1].numel()
+            Coordinate(*entry, (units or {}).get(key), supports.get(key))
+            for key, entry in by_identity.items()
+            if entry[1].numel()
         ]
         self.lower, self.upper = (self._flat(part.bounds[side] for part in self.parts) for side in (0, 1))
         self.roles = np.array([part.role for part in self.parts for _ in range(part.parameter.numel())], dtype=str)
@@ -89,7 +115,7 @@ class Coordinates:
         return [piece.to(part.size).view_as(part.size) for piece, part in zip(pieces, self.parts)]
 
     def get(self) -> np.ndarray:
-        return self._flat(part.current() for part in self.parts).clip(self.lower, self.upper)
+        return np.nan_to_num(self._flat(part.current() for part in self.parts)).clip(self.lower, self.upper)
 
     def set(self, vector: np.ndarray) -> None:
         with torch.no_grad():

@@ -11,18 +11,22 @@ from gpytorch import kernels, means
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from ...calculus.values import Learnable
+from ...conditions.uncertain import uncertain_in
 from ...kernels.constrained import ConstrainedKernel
 from ...kernels.geodesic import GeodesicKernel
 from ...kernels.matern import HalfIntegerMaternKernel
+from ...kernels.operator import OperatorKernel
 from ...solvers.model import ModelParts
 from .coordinates import Unit
+from .units_of_conditions import units_of_conditions, units_of_operators
+from .units_of_kernels import WITH_AMPLITUDE, size_of_polynomial, units_of_kernel
 
 _STATIONARY = (
     kernels.RBFKernel,
     kernels.MaternKernel,
     kernels.RQKernel,
     kernels.PiecewisePolynomialKernel,
+    kernels.RFFKernel,
     HalfIntegerMaternKernel,
 )
 _LENGTH_LIMITS = (math.log(1e-4), math.log(1e2))
@@ -49,11 +53,14 @@ class Units:
 
         x = parts.train_inputs[0].flatten(0, -2)[:, : parts.width]
         self.extents = x.amax(0) - x.amin(0)
-        self._kernel(parts.kernel, self.extents, True)
+        self.x = x
+        self.values = parts.model.train_targets.flatten()
+        self.target_spread = float(self.spread.mean()) * getattr(parts.model, "size_of_users_unit", 1.0)
+        self._kernel(parts.kernel, x, self.extents, True)
         self._means(parts.mean)
         for module in parts.model.likelihood.modules():
             for name in ("raw_noise", "raw_task_noises"):
-                self._give(module, name, self.spread.square(), role="noise", limits=_NOISE_LIMITS)
+                self._give(module, name, self.spread.square(), role="noise", limits=_NOISE_LIMITS, is_positive=True)
             self._give(module, "task_noise_covar_factor", 0.1 * self.spread, role="factor")
 
     def _give(self, module: nn.Module, name: str, size: Tensor, centre: Tensor | None = None, **others: Any) -> None:
@@ -70,25 +77,35 @@ class Units:
         level = 0.0 if centre is None else fitted(centre, centre.mean())
         self.by_id[id(parameter)] = Unit(fitted(size, size.log().mean().exp()), level, **others)
 
-    def _kernel(self, kernel: Kernel, extents: Tensor | None, sets_amplitude: bool, is_sliced: bool = False) -> None:
-        """`extents` are those of the columns that it receives, if they are known."""
+    def _kernel(
+        self, kernel: Kernel, x: Tensor, extents: Tensor | None, sets_amplitude: bool, is_sliced: bool = False
+    ) -> None:
+        """x are the columns that it receives, and `extents` their sizes, if those are known."""
         if extents is not None and kernel.active_dims is not None and not is_sliced:
-            extents = extents[kernel.active_dims.reshape(-1)]
+            x, extents = x[:, kernel.active_dims.reshape(-1)], extents[kernel.active_dims.reshape(-1)]
+        amplitude = self.spread.square() if sets_amplitude else torch.ones_like(self.spread)
         if isinstance(kernel, ConstrainedKernel) and extents is not None:
             extents = self._conditions(kernel, extents)
+        elif isinstance(kernel, OperatorKernel):
+            self.by_id |= {id(p): unit for p, unit in units_of_operators(kernel.operators, x, self.extents)}
         elif isinstance(kernel, GeodesicKernel):
             extents = self.extents.new_tensor([kernel.map.diameter])
         elif isinstance(kernel, _STATIONARY) and extents is not None:
-            is_ard = kernel.raw_lengthscale.shape[-1] == len(extents)
-            size = extents if is_ard else extents.max()
+            size = extents if kernel.raw_lengthscale.shape[-1] == len(extents) else extents.max()
             self.by_id[id(kernel.raw_lengthscale)] = Unit(
-                torch.where(size > 0, size, 1.0), 0.0, "length", _LENGTH_LIMITS
+                size.where(size > 0, 1.0), 0.0, "length", _LENGTH_LIMITS, True
             )
-        if sets_amplitude and isinstance(kernel, kernels.ScaleKernel | kernels.IndexKernel | kernels.ConstantKernel):
+        elif extents is not None:
+            values = self.values if len(self.values) == len(x) else None
+            self.by_id |= {id(p): unit for p, unit in units_of_kernel(kernel, x, values, float(amplitude.mean()))}
+            self.has_amplitude |= sets_amplitude and isinstance(kernel, WITH_AMPLITUDE)
+        if isinstance(kernel, kernels.ScaleKernel | kernels.IndexKernel | kernels.ConstantKernel):
+            inner = size_of_polynomial(kernel, x) if extents is not None else 1.0
+            role = "variance" if sets_amplitude else "typical"
             for name in ("raw_outputscale", "raw_var", "raw_constant"):
-                self._give(kernel, name, self.spread.square(), role="variance", limits=_VARIANCE_LIMITS)
-            self._give(kernel, "covar_factor", self.spread, role="factor")
-            self.has_amplitude = True
+                self._give(kernel, name, amplitude / inner, role=role, limits=_VARIANCE_LIMITS, is_positive=True)
+            self._give(kernel, "covar_factor", amplitude.sqrt(), role="factor")
+            self.has_amplitude |= sets_amplitude
             sets_amplitude = False
 
         # A kernel of the user's own may hand its children anything, such as learnt features.
@@ -98,24 +115,23 @@ class Units:
             had_amplitude = self.has_amplitude
             self.has_amplitude = False
             self._kernel(
-                child, extents if is_transparent else None, sets_amplitude, isinstance(kernel, kernels.ScaleKernel)
+                child, x, extents if is_transparent else None, sets_amplitude, isinstance(kernel, kernels.ScaleKernel)
             )
             if self.has_amplitude and isinstance(kernel, kernels.ProductKernel | kernels.MultitaskKernel):
                 sets_amplitude = False  # one factor carries the units
             self.has_amplitude |= had_amplitude
 
     def _conditions(self, kernel: ConstrainedKernel, extents: Tensor) -> Tensor:
-        """Learnt targets are in the data's units. Returns the extents, with the domain's own where it is bounded."""
-        for condition in kernel.conditions:
-            source = condition.target_value.source
-            for parameter in source.parameters() if isinstance(source, Learnable) or hasattr(source, "table") else ():
-                self.by_id[id(parameter)] = Unit(self.spread.mean(), parameter.detach().clone(), "target")
+        """Returns the extents, with the domain's own where it is bounded."""
         lower, upper = kernel.space.bounds
         columns = kernel.domain_columns(len(extents))
         sizes = (upper - lower).to(extents)
-        return extents.index_put(
-            (extents.new_tensor(columns).long(),), torch.where(sizes.isfinite(), sizes, extents[columns])
-        )
+        sizes = torch.where(sizes.isfinite(), sizes, extents[columns])
+        self.by_id |= {id(p): unit for p, unit in units_of_conditions(kernel, sizes.cpu(), self.target_spread)}
+        for condition in kernel.conditions:
+            if (error := uncertain_in(condition.target_value)) and error.kernel is not None:
+                self._kernel(error.kernel, self.x[:, columns], sizes, False)
+        return extents.index_put((extents.new_tensor(columns).long(),), sizes)
 
     def _means(self, mean: Any) -> None:
         modules = list(mean.modules()) if isinstance(mean, nn.Module) else []

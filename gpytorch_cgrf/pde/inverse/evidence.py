@@ -24,14 +24,16 @@ ORDERS = (2.5, math.inf, 1.5, 0.5)
 """The Matérn orders that are tried. Infinity is the RBF kernel."""
 TRUST = 0.7
 """How far the numbers' coordinates may move before the problem is linearised again: a factor of two."""
-_LENGTH = (0.3, 1.0)
-"""The median of a length-scale's prior, in units of the domain's size, and the deviation of its logarithm."""
+_LENGTH = (0.2, 0.8, 0.4)
+"""A length-scale's prior: its median over the size, its log deviation, and that of one column from the rest."""
 _SCALE_DEVIATION = 2.0
 _OFFSET_DEVIATION = 3.0
 _NOISE_DEVIATION = 5.0
 _LEAST_NOISE = 1e-4
 """Of the readings' spread. It stands for the lattice's error, where the readings are exact."""
-_MOST_WHILE_SEARCHING = 500
+_MOST_WHILE_SEARCHING = 600
+_WIDEST = 2.0
+"""The largest deviation of a log scale that is averaged over. Beyond it the curvature means little."""
 
 
 class Linearised(NamedTuple):
@@ -61,7 +63,8 @@ class _Prior:
         self.given = function.given_correlation()
         self.groups = sorted(set(function.shapes)) if self.given is None else []
         self.deviations = [_SCALE_DEVIATION / (1 + function.is_coefficient), _OFFSET_DEVIATION]
-        self.deviations += [_LENGTH[1]] * len(self.groups)
+        apart = _LENGTH[2] * (3 if function.runs_in_time else 1)
+        self.deviations += [_LENGTH[1], *[apart] * len(self.groups[1:])] if self.groups else []
         self.distances = []
         for nodes, size in zip(function.axes, function.sizes):
             gaps = constant(np.abs(nodes.places[:, None] - nodes.places)) / size
@@ -75,7 +78,8 @@ class _Prior:
             return variance * rows @ self.given
         result = rows.reshape(len(rows), *map(len, self.distances))
         for distances, shape in zip(self.distances, self.function.shapes):
-            length = _LENGTH[0] * z[2 + self.groups.index(shape)].exp()
+            shifts = torch.cat([-z[3:].sum(0, keepdim=True), z[3:]])
+            length = _LENGTH[0] * (z[2] + shifts[self.groups.index(shape)]).exp() * (1 + 1 / order)
             result = result.movedim(1, -1) @ _matern(distances / length, order)
         offset = (z[1] - 1).sigmoid()
         return variance * ((1 - offset) * result.reshape(rows.shape) + offset * rows.sum(-1, keepdim=True))
@@ -96,6 +100,7 @@ class Evidence:
         self.numbers = len(first.targets) - 1
         self.spreads = [float(g.values.std(correction=0) + 1e-3 * g.values.abs().mean()) or 1.0 for g in rows]
         self.count = sum(len(group.x) for group in rows)
+        self.while_searching = slice(None, None, 1 + self.count // _MOST_WHILE_SEARCHING)
         counts = [len(group.x) for group in rows]
         for prior, responses in zip(self.priors, first.responses):
             function = prior.function
@@ -152,14 +157,13 @@ class Evidence:
             gradient = torch.autograd.grad(loss, z)[0].numpy()
         return (loss.item(), gradient) if np.isfinite([loss.item(), *gradient]).all() else None
 
-    def improved(self, linear: Linearised, fit: Fit, is_final: bool = False) -> Fit:
+    def improved(self, linear: Linearised, fit: Fit) -> Fit:
         """With the numbers' steps counted from this linearisation."""
         if not self.count:
             return fit._replace(loss=0.0)
         reach = np.array([12.0] * (len(fit.point) - self.numbers) + [TRUST] * self.numbers)
         start = np.where(reach == TRUST, 0.0, fit.point)
-        kept = slice(None, None, 1 if is_final else 1 + self.count // _MOST_WHILE_SEARCHING)
-        loss = functools.partial(self._loss, linear, fit.orders, kept=kept)
+        loss = functools.partial(self._loss, linear, fit.orders, kept=self.while_searching)
         optimum = minimise(loss, start, -reach, reach, 60, 1e-7)
         return Fit(optimum.value, fit.orders, optimum.point)
 
@@ -188,11 +192,25 @@ class Evidence:
         whitened = torch.linalg.solve_triangular(torch.linalg.cholesky(covariance), torch.cat(across, -1), upper=False)
         return before, before - whitened.mT @ whitened
 
-    def covariance_of_numbers(self, linear: Linearised, fit: Fit) -> np.ndarray:
-        """From the curvature in all coordinates, since a number may trade against a function's scale."""
+    def spread(self, linear: Linearised, fit: Fit) -> np.ndarray:
+        """The covariance of the whole vector, from the curvature of the loss."""
+        if not self.count:
+            return np.zeros((len(fit.point),) * 2)
         gradients = []
-        for step in 1e-3 * np.eye(len(fit.point)):
-            ends = [self._loss(linear, fit.orders, fit.point + sign * step, slice(None)) for sign in (1, -1)]
-            gradients.append((ends[0][1] - ends[1][1]) / 2e-3 if ends[0] and ends[1] else step)
+        here = self._loss(linear, fit.orders, fit.point, self.while_searching)
+        for step in 1e-4 * np.eye(len(fit.point)):
+            there = self._loss(linear, fit.orders, fit.point + step, self.while_searching)
+            gradients.append((there[1] - here[1]) / 1e-4 if here and there else 1e4 * step)
         values, vectors = np.linalg.eigh((np.stack(gradients) + np.stack(gradients).T) / 2)
-        return (vectors / np.abs(values).clip(1e-6) @ vectors.T)[-self.numbers :, -self.numbers :]
+        return vectors / np.abs(values).clip(1e-6) @ vectors.T
+
+    def nearby(self, linear: Linearised, fit: Fit, spread: np.ndarray) -> list[Fit]:
+        """Priors that the readings allow too, one to each side along each axis of their spread."""
+        count = sum(self.sizes[:-2])
+        values, vectors = np.linalg.eigh(spread[:count, :count])
+        steps = np.pad((vectors * (3 * values.clip(0, _WIDEST**2)) ** 0.5).T, ((0, 0), (0, len(spread) - count)))
+        fits = [fit]
+        for point in (*(fit.point + steps), *(fit.point - steps)) if self.count else ():
+            if (loss := self._loss(linear, fit.orders, point, self.while_searching)) is not None:
+                fits.append(Fit(loss[0], fit.orders, point))
+        return fits

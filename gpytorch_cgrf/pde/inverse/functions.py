@@ -70,6 +70,8 @@ class UnknownFunction:
             self.axes.append(
                 Nodes(places_along[:-1], high - low) if column in problem.periodic else Nodes(places_along)
             )
+        orders = [a for op in problem.operators for part in op.components_at(self.samples).values() for a in part]
+        self.runs_in_time = any(max(a[column] for a in orders) < 2 for column in self.columns)
         self.sizes = problem.extents[self.columns]
         self.shapes = [next(i for i, of in enumerate(problem.space.columns) if c in of) for c in self.columns]
         differentiated = (uncertain_in(v) for op in problem.operators for v in op.differentiated_values())

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...calculus.indices import total
 from ...support.tensors import constant
 from ..problem import Observed
 from ..unknowns import State, Unknowns
@@ -156,16 +157,19 @@ class GaussNewton:
     def _learnt(
         self, evidence: Evidence, linear: Linearised, fit: Fit, state: State, is_settled: bool
     ) -> Learnt | None:
-        """The orders are mixed by their evidence, so that the bands hold the doubt about the smoothness."""
+        """Priors are mixed by their evidence, so that the bands hold the doubt about smoothness and scales."""
         fits = evidence.of_all_orders(linear, fit)
         if not np.isfinite(fits[0].loss):
             return None
+        likely = [other for other in fits if other.loss < fits[0].loss + 3][:4]
+        spreads = [evidence.spread(linear, other) for other in likely]
+        fits = [near for other, spread in zip(likely, spreads) for near in evidence.nearby(linear, other, spread)]
         weights = np.exp([fits[0].loss - other.loss for other in fits])
         fits, weights = [f for f, w in zip(fits, weights) if w > 0.02], weights[weights > 0.02]
         weights /= weights.sum()
         means = np.stack([evidence.mean(linear, other).numpy() for other in fits])
         steps = np.stack([evidence.steps(other) for other in fits])
-        before, after = np.tensordot(weights, [torch.stack(evidence.covariances(linear, f)).numpy() for f in fits], 1)
+        before, after = total(w * torch.stack(evidence.covariances(linear, f)).numpy() for w, f in zip(weights, fits))
         after += (means - weights @ means).T * weights @ (means - weights @ means)
         scales = np.sqrt(before.diagonal())[:, None]
         values, vectors = np.linalg.eigh(after / scales / scales.T)
@@ -173,7 +177,7 @@ class GaussNewton:
         covariance = np.eye(len(state.z)) * 1e12
         following = np.zeros((len(state.errors), len(state.z)))
         if len(state.z) and evidence.count:
-            covariance = evidence.covariance_of_numbers(linear, fits[0]) * student(evidence.count // 2)
+            covariance = spreads[0][-len(state.z) :, -len(state.z) :] * student(evidence.count // 2)
             covariance += (steps - weights @ steps).T * weights @ (steps - weights @ steps)
             for k, step in enumerate(_STEP * np.eye(len(fit.point))[-len(state.z) :]):
                 moved = evidence.mean(linear, fits[0]._replace(point=fits[0].point + step))

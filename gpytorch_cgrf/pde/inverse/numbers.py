@@ -67,7 +67,7 @@ class NumberFit:
             0 * z,
             lambda step: jacobian(z + step),
             xtol=1e-9,
-            ftol=1e-4,
+            ftol=0.01 / max(10, sum(len(group.x) for group in readings)),  # a tenth of a standard error
             max_nfev=15 if is_first else 4,
         )
         self.unknowns.set(z + optimum.x)

@@ -29,10 +29,11 @@ from ...kernels.operator import OperatorKernel
 from ...lattice.spline import Spline
 from ...means import ConstrainedMean, OperatorMean
 from ...support.rows import Function, as_points
-from ...support.tensors import seeded
+from ...support.scales import on_log_scale
+from ...support.tensors import on_cpu, seeded
 from ..inverse.functions import UnknownFunction
 from ..outcome import PdeOutcome
-from ..priors import on_log_scale, product_kernel
+from ..priors import product_kernel
 from ..problem import PdeProblem
 from ..unknowns import State, Unknowns
 
@@ -58,6 +59,11 @@ def _through(layers: Sequence[Stage], function: Function, x: Tensor, with_target
     for layer in layers:
         field = layer.constrain(field, with_targets, [field])
     return field.function(x)
+
+
+def _graph_for(rows: Rows) -> torch.set_grad_enabled:
+    """The layers use autograd, and would leave a graph that nobody asked for."""
+    return torch.set_grad_enabled(torch.is_grad_enabled() and rows.x.requires_grad)
 
 
 def _product(first: Tensor, second: Tensor, diag: bool) -> Tensor:
@@ -101,7 +107,7 @@ class LatticeAnswer(PdeOutcome):
     def _exact(self) -> tuple[list[Stage], list[Stage]]:
         """The layers of all conditions, and of those that hold no unknown."""
         known = [c for c in self.problem.pointwise if not self.unknowns.enter(c)]
-        with torch.no_grad(), torch.device("cpu"):
+        with torch.no_grad(), on_cpu():
             return _layers(self.space, self.problem.pointwise), _layers(self.space, known)
 
     @property
@@ -121,11 +127,12 @@ class LatticeAnswer(PdeOutcome):
         return 200 + self.function_directions.shape[1]
 
     def mean(self, rows: Rows) -> Tensor:
-        return apply_components(rows.components, self.field, rows.x, False)
+        with _graph_for(rows):
+            return apply_components(rows.components, self.field, rows.x, False)
 
     def covariance(self, left: Rows, right: Rows | None, diag: bool = False) -> Tensor:
         directions = functools.partial(_through, self._exact[1], self._directions, with_targets=False)
-        with self.unknowns.at(self.state):
+        with self.unknowns.at(self.state), _graph_for(left):
             sides = [
                 apply_components(rows.components, directions, rows.x, False) for rows in filter(None, (left, right))
             ]
@@ -172,7 +179,7 @@ class _OfFunction:
         return self.answer.cost_of_a_row()
 
     def mean(self, rows: Rows) -> Tensor:
-        with self.answer.estimated():
+        with self.answer.estimated(), _graph_for(rows):
             return self.uncertain(rows.x)
 
     def covariance(self, left: Rows, right: Rows | None, diag: bool = False) -> Tensor:

@@ -1,0 +1,89 @@
+"""Whether the readings contradict a condition that is stated as exact.
+
+With the kernel as it is, the condition is given an error of a few sizes. Under a right model that raises the
+likelihood by the factor used here less than once in a hundred times.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from gpytorch.kernels import ScaleKernel
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from torch import Tensor
+
+from ..conditions.periodic import Periodic
+from ..conditions.uncertain import uncertain_in
+from ..constructions.corners.corners import without_corner_warnings
+from ..constructions.weights import Weights
+from ..kernels.constrained import ConstrainedKernel
+from ..solvers.model import ModelParts
+from ..solvers.prior import PriorProcess
+
+_LEAST_GAIN = 6.0
+"""In nats."""
+_SHARES = (0.01, 0.1, 0.5, 1.0)
+_NOISES = (1.0, 0.3, 0.1)
+"""A wrong condition inflates the fitted noise, so it is lowered too, for both models alike."""
+_MOST_READINGS = 500
+_MOST_CONDITIONS = 8
+
+
+def _log_density(misses: Tensor, covariance: Tensor, noise: Tensor) -> float:
+    """At the best of the noises, and the best common scale."""
+    best = -math.inf
+    for share in _NOISES:
+        factor, failed = torch.linalg.cholesky_ex(covariance + (share * noise).diag())
+        if not failed:
+            scale = torch.linalg.solve_triangular(factor, misses[:, None], upper=False).square().mean()
+            best = max(best, -float(len(misses) * scale.log() / 2 + factor.diagonal().log().sum()))
+    return best
+
+
+def contradicted_conditions(parts: ModelParts) -> list[str]:
+    """Advice for each. It serves exact models of one output, whose kernel is a ConstrainedKernel, perhaps scaled."""
+    model, kernel = parts.model, parts.kernel
+    scale = kernel.outputscale.detach() if type(kernel) is ScaleKernel else 1.0
+    kernel = kernel.base_kernel if type(kernel) is ScaleKernel else kernel
+    is_exact = bool(parts.train_inputs) and isinstance(
+        model.likelihood, GaussianLikelihood | FixedNoiseGaussianLikelihood
+    )
+    if not is_exact or type(kernel) is not ConstrainedKernel or kernel.batch_shape or model.train_targets.dim() > 1:
+        return []
+    if (
+        len(kernel.conditions) > _MOST_CONDITIONS
+        or not model.train_targets.isfinite().all()
+        or len(model.train_targets) < 8
+    ):
+        return []
+    every = slice(None, None, 1 + len(model.train_targets) // _MOST_READINGS)
+    (whole,) = parts.train_inputs
+    x = whole[every]
+    advice = []
+    with torch.no_grad(), without_corner_warnings():
+        noise = PriorProcess(parts, x).noise().diagonal()[every].double()
+        misses = (model.train_targets[every] - model.mean_module(x)).double()
+        stated = scale * kernel.forward(x, x).double()
+        as_stated = _log_density(misses, stated, noise)
+        for condition in (
+            c for c in kernel.conditions if not uncertain_in(c.target_value) and not isinstance(c, Periodic)
+        ):
+            others = [
+                other.with_target(0.0) if not uncertain_in(other.target_value) else other
+                for other in kernel.conditions
+                if other is not condition
+            ]
+            weights = kernel.weights if isinstance(kernel.weights, Weights) else None
+            try:
+                free = ConstrainedKernel(kernel.base_kernel, others, weights) if others else kernel.base_kernel
+            except ValueError:  # the others cannot be enforced without it
+                continue
+            freed = scale * free(x).to_dense().double()
+            gain = max(_log_density(misses, stated.lerp(freed, share), noise) for share in _SHARES) - as_stated
+            if gain > _LEAST_GAIN:
+                advice.append(
+                    f"The readings contradict {condition}: they are {gain:.0f} nats more likely if it is only roughly "
+                    "true. Check it, or wrap its value in Uncertain."
+                )
+    return advice

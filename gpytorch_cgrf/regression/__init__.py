@@ -1,0 +1,1 @@
+"""Regression with no choices to make: `fit_field`."""
