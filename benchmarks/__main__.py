@@ -26,6 +26,7 @@ NAMES = (
     "calibration",
     "functions",
     "soil",
+    "materials",
     "pde",
     "vectors",
     "open_hole",

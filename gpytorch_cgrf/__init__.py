@@ -1,5 +1,6 @@
 """Exact linear boundary conditions for GPyTorch kernels and means."""
 
+from .calculus.equations import Nonlinear
 from .calculus.normal import NormalDerivative
 from .calculus.operators import Component, Identity, Laplacian, Operator, Partial
 from .conditions.base import BaseCondition, Term
@@ -8,7 +9,9 @@ from .conditions.elasticity import LinearElasticity, Traction
 from .conditions.flow import NoPenetration
 from .conditions.general import Condition
 from .conditions.integral import Integral
+from .conditions.interface import Interface
 from .conditions.periodic import Periodic
+from .conditions.regions import Regions
 from .conditions.tabulated import Tabulated
 from .conditions.uncertain import Uncertain
 from .constructions.anchored.weights import AnchoredWeights
@@ -40,7 +43,6 @@ from .kernels.geodesic import GeodesicKernel
 from .kernels.matern import HalfIntegerMaternKernel
 from .kernels.operator import OperatorKernel, tag
 from .means import ConstrainedMean, OperatorMean
-from .pde.equations import Nonlinear
 from .pde.solve import solve_pde
 from .regression.fit_field import fit_field
 from .saving.modules import keep_old_names as _keep_old_names
@@ -70,6 +72,7 @@ __all__ = [
     "HarmonicWeights",
     "Identity",
     "Integral",
+    "Interface",
     "Interval",
     "KernelWeights",
     "Laplacian",
@@ -92,6 +95,7 @@ __all__ = [
     "PolynomialWeights",
     "Product",
     "RadialProjection",
+    "Regions",
     "Robin",
     "Shape",
     "Solid",

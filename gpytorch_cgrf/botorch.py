@@ -92,6 +92,12 @@ class ConstrainedSingleTaskGP(SingleTaskGP):
                 "change of the inputs inside covar_module."
             )
         conditions = checked_conditions(conditions)
+        if not len(train_X):  # there is nothing to standardise by, or to learn a transform's bounds from
+            outcome_transform = None if outcome_transform is DEFAULT else outcome_transform
+            if outcome_transform is not None or getattr(input_transform, "learn_bounds", False):
+                raise ValueError(
+                    "A transform cannot be learnt without training data. Leave it out, or give its bounds."
+                )
         base = covar_module or _default_kernel(_extents(conditions[0].space, train_X, input_transform))
         kernel = ConstrainedKernel(base.to(train_X), conditions, weights)
         super().__init__(train_X, train_Y, train_Yvar, likelihood, kernel, mean_module, outcome_transform)
@@ -120,7 +126,7 @@ def _extents(space: Space, x: Tensor, transform: Any) -> Tensor:
             f"The domain has {space.width} of the {x.shape[-1]} columns. Pass a covar_module with active_dims."
         )
     sizes = (space.bounds[1] - space.bounds[0]).to(x)
-    spread = x.amax(0) - x.amin(0)
+    spread = x.amax(0) - x.amin(0) if len(x) else torch.ones_like(sizes)
     return torch.where(sizes.isfinite(), sizes, torch.where(spread > 0, spread, 1.0))
 
 

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..support.guards import require_real
 from ..support.rows import per_row
 from .differences import Bounds, Differentiable
 from .indices import Coefficient
@@ -67,6 +68,7 @@ class Value:
     def __init__(self, source: ValueLike, role: str) -> None:
         self.role = role
         self.source: Any = source
+        require_real(source, role)
         if isinstance(source, np.ndarray):
             source = torch.tensor(source)
         if isinstance(source, Tensor):
@@ -145,6 +147,7 @@ class Value:
 
     def _of_function(self, x: Tensor) -> Coefficient:
         result = call_in_float64(self.source, x) if x.dtype == torch.float64 else self.source(x)
+        require_real(result, self.role)
         if isinstance(result, numbers.Real):
             return float(result)
         if not isinstance(result, Tensor):

@@ -212,3 +212,9 @@ class BaseCondition(Migrated):
     def __repr__(self) -> str:
         task = "" if self.task is None else f", task={self.task}"
         return f"{type(self).__name__}({self._arguments()}{task})"
+
+
+def order_of(condition: BaseCondition) -> int:
+    """The highest derivative in a pointwise condition."""
+    ((_, components),) = next(condition.probes()).stencil
+    return max(sum(index) for coefficients in components.values() for index in coefficients)

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from torch import Tensor
 
+from ..calculus.equations import Nonlinear, as_equations
 from ..calculus.normal import with_normal
 from ..calculus.operators import Operator, as_operator
 from ..calculus.values import Value, ValueLike
 from ..geometry.domain import Part
 from .base import BaseCondition, Normal, Term
+from .nonlinear import NonlinearCondition
 
 
 class Condition(BaseCondition):
@@ -19,6 +21,7 @@ class Condition(BaseCondition):
 
     Args:
         operator: L, of one field or of several components. Its highest derivatives must cross the boundary.
+            `solve_pde` also takes a `Nonlinear`.
         part: Where the condition holds.
         value: The right-hand side, in any form that `BaseCondition` takes.
         projection: A map onto the part. Naming one selects the paper's one-stage construction.
@@ -31,7 +34,7 @@ class Condition(BaseCondition):
 
     def __init__(
         self,
-        operator: Operator,
+        operator: Operator | Nonlinear,
         part: Part,
         value: ValueLike = 0.0,
         *,
@@ -39,7 +42,11 @@ class Condition(BaseCondition):
         task: int | None = None,
     ) -> None:
         super().__init__(part, value, projection=projection, task=task)
-        self._operator = as_operator(operator)
+        self._operator: Any = operator if isinstance(operator, Nonlinear) else as_operator(operator)
+
+    def equations(self) -> Sequence[BaseCondition]:
+        is_linear = not isinstance(self._operator, Nonlinear)
+        return [self if is_linear else NonlinearCondition(as_equations(self._operator)[0], self)]
 
     def terms(self, x: Tensor, normal: Normal) -> Iterator[Term]:
         with with_normal(normal):

@@ -85,6 +85,8 @@ class Construction:
 
     name = ""
     """What ``repr(kernel)`` calls it."""
+    named_by: type[Weights] | None = None
+    """The family of weights that asks for it."""
     recipe: Any = None
     """The weights that it puts into the paper's formula, if it uses that."""
     layers: Sequence[Stage] = ()

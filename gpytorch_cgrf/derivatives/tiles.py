@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..calculus.indices import Coefficients, Components, times, total
+from ..calculus.indices import Coefficient, Coefficients, Components, accumulate, times, total
 from ..support.chunks import end_to_end, spans
 from ..support.rows import broadcast_shapes
 from ..support.trees import Node, map_tensors, tensors_in
@@ -206,3 +206,13 @@ def diagonal(
     if right is None:
         result.detach().clamp_min_(0)
     return result
+
+
+def combined_rows(rows: Sequence[Rows], slopes: Sequence[Coefficient]) -> Rows:
+    """sum_i slopes[i] L_i, at the same points."""
+    components = Components()
+    for term, slope in zip(rows, slopes):
+        for component, coefficients in term.components.items():
+            for index, value in coefficients.items():
+                accumulate(components.setdefault(component, {}), index, times(slope, value))
+    return Rows.of(rows[0].x, components)

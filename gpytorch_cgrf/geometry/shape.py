@@ -73,6 +73,8 @@ class Shape:
     """How far rounding may put a float64 boundary point from the boundary."""
     is_flat = False
     """Whether the normal is constant on each piece."""
+    cut_pieces: Tensor | None = None
+    """Those that are the faces of cuts, if it has any."""
     most_blended: int | None = None
     """If any number of pieces may lie near a point, how many of them a layer takes. `finder` must offer one more."""
 

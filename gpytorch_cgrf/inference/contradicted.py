@@ -13,6 +13,7 @@ from gpytorch.kernels import ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from torch import Tensor
 
+from ..conditions.interface import Interface
 from ..conditions.periodic import Periodic
 from ..conditions.uncertain import uncertain_in
 from ..constructions.corners.corners import without_corner_warnings
@@ -67,7 +68,7 @@ def contradicted_conditions(parts: ModelParts) -> list[str]:
         stated = scale * kernel.forward(x, x).double()
         as_stated = _log_density(misses, stated, noise)
         for condition in (
-            c for c in kernel.conditions if not uncertain_in(c.target_value) and not isinstance(c, Periodic)
+            c for c in kernel.conditions if not uncertain_in(c.target_value) and not isinstance(c, Periodic | Interface)
         ):
             others = [
                 other.with_target(0.0) if not uncertain_in(other.target_value) else other

@@ -34,7 +34,7 @@ _MOST_FOR_THE_VARIANCE = 800
 
 
 def _inner_rule(shape: Shape, count: int) -> Rule:
-    """A shape's own rule may cancel between nodes outside it, where a fitted field means nothing. Then a grid serves."""
+    """A shape's own rule may have nodes outside it, where a fitted field means nothing. Then a grid serves."""
     nodes, weights = shape.quadrature(count)
     if (weights >= 0).all() and len(nodes) <= 4 * count**shape.dim and shape.contains(nodes, 1e-9 * shape.size).all():
         return nodes, weights

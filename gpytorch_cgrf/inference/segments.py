@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..calculus.autodiff import partials
 from ..calculus.indices import Index, minus, unit
+from ..conditions.interface import Interface
 from ..geometry.quadrature import gauss
 from ..geometry.space import Space
 from ..support.rows import Function, per_row
@@ -57,7 +58,7 @@ def _defects(function: Function, index: Index, column: int, starts: Tensor, stop
     return missed.abs().amax(0), values
 
 
-def hidden_break(function: Function, space: Space, indices: Iterable[Index]) -> str | None:
+def hidden_break(function: Function, space: Space, indices: Iterable[Index], interface: Interface | None) -> str | None:
     """Where a function, with values (..., n), lacks one of some derivatives, in words."""
     if not all(shape.is_bounded for shape in space.shapes):
         return None
@@ -68,6 +69,9 @@ def hidden_break(function: Function, space: Space, indices: Iterable[Index]) -> 
         spread = float(values.max() - values.min() + 1e-6 * values.abs().max())
         for column, order in sorted(along, key=lambda pair: pair[1]):
             starts, stops = _lines(space, column)
+            if interface is not None:  # its borders are breaks that are meant
+                labels = interface.regions.label(torch.lerp(starts, stops, constant(range(9))[:, None, None] / 8))
+                starts, stops = (ends[(labels == labels[0]).all(0)] for ends in (starts, stops))
             least = None
             for _ in range(_HALVINGS):
                 if not len(starts):

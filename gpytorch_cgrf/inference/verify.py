@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from ..calculus.autodiff import outside_inference_mode
 from ..calculus.indices import unit
 from ..conditions.base import BaseCondition, Probe
+from ..conditions.interface import interface_among
 from ..conditions.uncertain import uncertain_in
 from ..constructions.functionals.integrals import QUADRATURE_VARIANCE
 from ..kernels.constrained import ConstrainedKernel, constrained_kernels
@@ -155,7 +156,12 @@ def _break_inside(parts: ModelParts, kernel: ConstrainedKernel) -> str | None:
         return None
     width, like = kernel.space.width, kernel.blank_row()
     indices = [unit(width, column, 2) for column in range(width)]
-    return hidden_break(lambda x: means[0](x.to(like)).reshape(len(x), -1).mT.cpu(), kernel.space, indices)
+    return hidden_break(
+        lambda x: means[0](x.to(like)).reshape(len(x), -1).mT.cpu(),
+        kernel.space,
+        indices,
+        interface_among(kernel.conditions),
+    )
 
 
 @outside_inference_mode

@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from ..calculus.autodiff import outside_inference_mode
 from ..calculus.values import copied, distinct_modules
 from ..conditions.base import BaseCondition
+from ..conditions.nonlinear import NonlinearCondition
 from ..constructions.corners.corners import without_corner_warnings
 from ..constructions.weights import Weights
 from ..derivatives.covariance import evaluate_forward, refuse_last_dim_is_batch
@@ -72,6 +73,11 @@ class ConstrainedKernel(WrapperKernel):
     ) -> None:
         super().__init__(base_kernel)
         self.conditions = checked_conditions(conditions)
+        for condition in (c for c in self.conditions if isinstance(c, NonlinearCondition)):
+            raise ValueError(
+                f"{condition} is nonlinear, so a field that met it would not be Gaussian. Use solve_pde, or linearise "
+                "it into a Robin condition."
+            )
         if any(isinstance(module, ConstrainedKernel | OperatorKernel) for module in base_kernel.modules()):
             raise ValueError(
                 "The base kernel holds a ConstrainedKernel or an OperatorKernel. Give all conditions to one "

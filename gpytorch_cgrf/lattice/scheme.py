@@ -14,13 +14,16 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from ..calculus.indices import Coefficients, unit
-from ..conditions.base import BaseCondition, normal_by_column
+from ..conditions.base import BaseCondition, Normal, normal_by_column, order_of
+from ..conditions.interface import Interface
+from ..conditions.nonlinear import NonlinearCondition
+from ..conditions.regions import Border
 from ..geometry.space import Space
-from ..support.rows import per_row
+from ..support.rows import per_row, with_columns
 from .averages import CellMeans
 from .scan import Datum
 from .spline import Nodes
-from .walls import OPEN, FaceWalls, GhostWalls, Walls
+from .walls import BORDER, OPEN, FaceWalls, GhostWalls, Walls
 
 
 class Start(NamedTuple):
@@ -39,6 +42,7 @@ class Layout(NamedTuple):
     periodic: Collection[int] = ()
     start: Start | None = None
     has_mixed_derivatives: bool = False
+    interface: Interface | None = None
 
 
 class _Stencil(NamedTuple):
@@ -104,6 +108,7 @@ class Scheme:
         self.points = torch.from_numpy(np.concatenate([w.feet[k] for w, k in zip(self.walls, local)], -1))
         """Where each row's equation or condition is taken."""
         self.inner = np.flatnonzero(np.all([w.is_inner[k] for w, k in zip(self.walls, local)], 0))
+        self.border_rows: list[_WallRows] = []
         self.wall_rows = list(self._wall_rows(local))
         self.stencils = [_along(a, start.end if start and start.column == c else None) for c, a in enumerate(axes)]
         self._means: dict[object, CellMeans] = {}
@@ -112,7 +117,7 @@ class Scheme:
         return len(self.used)
 
     def _walls_of(self, i: int) -> Walls:
-        space, conditions, periodic, start, is_mixed = self.layout
+        space, conditions, periodic, start, is_mixed, _ = self.layout
         columns = space.columns[i]
         parts = {k: c.part.pieces[i] for k, c in enumerate(conditions) if i in c.part.pieces}
         if i not in space.axes:
@@ -122,18 +127,20 @@ class Scheme:
 
     def _wall_rows(self, local: Sequence[np.ndarray]) -> Iterator[_WallRows]:
         """Where walls meet, the initial state wins, then a value, then a flux."""
-        space, conditions, _, start, _ = self.layout
+        space, conditions, _, start, *_ = self.layout
 
         def rank(pair: tuple[int, int]) -> tuple[bool, int]:
             is_start = start is not None and space.columns[pair[0]][0] == start.column
-            return not is_start, 2 if pair[1] == OPEN else order_of(conditions[pair[1]])
+            return not is_start, 2 if pair[1] < 0 else order_of(conditions[pair[1]])
 
         pairs = [(i, int(k)) for i, walls in enumerate(self.walls) for k in np.unique(walls.conditions[walls.is_wall])]
         is_free = np.ones(len(self), bool)
         for i, k in sorted(pairs, key=rank):
             rows = np.flatnonzero(is_free & (self.walls[i].is_wall & (self.walls[i].conditions == k))[local[i]])
             is_free[rows] = False
-            if len(rows):
+            if len(rows) and k == BORDER:
+                self.border_rows.append(_WallRows(None, i, rows, local[i][rows]))
+            elif len(rows):
                 yield _WallRows(None if k == OPEN else conditions[k], i, rows, local[i][rows])
 
     def _matrix(self, rows: np.ndarray, coefficients: Coefficients, moved: dict[int, _Stencil]) -> csr_array:
@@ -176,22 +183,63 @@ class Scheme:
                 )
         return result
 
+    def _on_wall(self, group: _WallRows, coefficients: Coefficients) -> csr_array:
+        _, i, rows, local = group
+        walls, moved = self.walls[i], {}
+        for k, column in enumerate(self.layout.space.columns[i]):
+            read = self.indices[rows, column, None] + walls.inward[local, k, None] * np.arange(3)
+            moved[column] = _lagrange(read, self.axes[column].places[read] - walls.crossings[local, k, None])
+        return self._matrix(rows, coefficients, moved)
+
+    def _normal(self, group: _WallRows) -> Normal:
+        return normal_by_column(
+            self.layout.space.columns[group.shape], torch.from_numpy(self.walls[group.shape].normals[group.local])
+        )
+
+    def _on_border(self, group: _WallRows) -> csr_array:
+        """Of two nodes that face each other, the first holds the drop and the second the flux.
+
+        Where the plane runs on within one region, these say that the field and its slope are continuous.
+        """
+        interface, ((column, outward),) = self.layout.interface, self._normal(group).items()
+        assert interface is not None and isinstance(outward, Tensor)
+        x, slope = self.points[group.rows], unit(len(self.axes), column)
+        step = outward.numpy().astype(int)[:, None]
+        read = self.indices[group.rows, column, None] + step * np.arange(1, 4)
+        places = self.axes[column].places[read]
+        facing = with_columns(x, [column], torch.from_numpy(places[:, :1]))
+        mine, theirs, contact = interface.material_at(Border(x, x, x, facing))
+        contact = contact * (interface.regions.label(x) != interface.regions.label(facing))
+        is_first = (outward > 0).double()
+        here: Coefficients = {
+            unit(len(self.axes), column, 0): is_first,
+            slope: mine * torch.where(outward > 0, contact, 1.0),
+        }
+        there: Coefficients = {unit(len(self.axes), column, 0): -is_first, slope: (is_first - 1) * theirs}
+        return self._on_wall(group, here) + self._matrix(
+            group.rows, there, {column: _lagrange(read, places - places[:, :1])}
+        )
+
     def conditions(self) -> csr_array:
-        """The left-hand sides of all conditions."""
-        result = csr_array((len(self), len(self)))
-        for condition, i, rows, local in self.wall_rows:
-            walls, columns = self.walls[i], self.layout.space.columns[i]
-            normal = normal_by_column(columns, torch.from_numpy(walls.normals[local]))
-            if condition is None:
-                coefficients: Coefficients = {unit(len(self.axes), c): share for c, share in normal.items()}
-            else:
-                coefficients = condition.coefficients_at(self.points[rows], normal)
-            moved = {}
-            for k, column in enumerate(columns):
-                read = self.indices[rows, column, None] + walls.inward[local, k, None] * np.arange(3)
-                moved[column] = _lagrange(read, self.axes[column].places[read] - walls.crossings[local, k, None])
-            result += self._matrix(rows, coefficients, moved)
+        """The left-hand sides of all linear conditions."""
+        result = sum(map(self._on_border, self.border_rows), csr_array((len(self), len(self))))
+        for group in self.wall_rows:
+            if group.condition is None:
+                result += self._on_wall(
+                    group, {unit(len(self.axes), c): share for c, share in self._normal(group).items()}
+                )
+            elif not isinstance(group.condition, NonlinearCondition):
+                result += self._on_wall(
+                    group, group.condition.coefficients_at(self.points[group.rows], self._normal(group))
+                )
         return result
+
+    def nonlinear_walls(self) -> Iterator[tuple[_WallRows, NonlinearCondition, list[csr_array]]]:
+        """Each with a matrix for each of its operators."""
+        for group in self.wall_rows:
+            if isinstance(group.condition, NonlinearCondition):
+                operators = group.condition.operators_at(self.points[group.rows], self._normal(group))
+                yield group, group.condition, [self._on_wall(group, operator) for operator in operators]
 
     def _cell_means(self, key: object, function: Datum, rows: np.ndarray, held: Collection[int]) -> Tensor:
         """The columns `held` stay on the boundary."""
@@ -233,8 +281,3 @@ class Scheme:
     def on_the_lattice(self, values: np.ndarray) -> np.ndarray:
         """With NaN at the nodes that have no row."""
         return np.where(self.row_of < 0, np.nan, values[self.row_of]).reshape(self.sizes)
-
-
-def order_of(condition: BaseCondition) -> int:
-    ((_, components),) = next(condition.probes()).stencil
-    return max(sum(index) for coefficients in components.values() for index in coefficients)

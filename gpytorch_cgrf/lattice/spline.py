@@ -22,6 +22,9 @@ _PAD = 4
 class Nodes:
     """The nodes along one column. With a `period`, the last one is not repeated."""
 
+    breaks: Sequence[int] = ()
+    """The first node after each place where the spline may jump."""
+
     def __init__(self, places: np.ndarray, period: float | None = None) -> None:
         self.places = places
         self.period = period
@@ -69,13 +72,36 @@ class Nodes:
         return cell + torch.arange(-3, 1, device=x.device), values
 
 
+class BrokenNodes(Nodes):
+    """Stretches that each have a spline of their own. The end of one lies a hair before the start of the next."""
+
+    def __init__(self, stretches: Sequence[Nodes]) -> None:
+        super().__init__(np.concatenate([stretch.places for stretch in stretches]))
+        self.stretches = stretches
+        self.breaks = np.cumsum([len(stretch) for stretch in stretches])[:-1].tolist()
+
+    @functools.cached_property
+    def to_coefficients(self) -> scipy.sparse.csr_array:
+        return scipy.sparse.csr_array(scipy.sparse.block_diag([stretch.to_coefficients for stretch in self.stretches]))
+
+    def basis(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        numbers, values = self.stretches[0].basis(x)
+        before = 0
+        for first, earlier, stretch in zip(self.breaks, self.stretches, self.stretches[1:]):
+            before += earlier.to_coefficients.shape[0]
+            is_later = (x > (self.places[first - 1] + self.places[first]) / 2)[:, None]
+            later = stretch.basis(x)
+            numbers, values = torch.where(is_later, later[0] + before, numbers), torch.where(is_later, later[1], values)
+        return numbers, values
+
+
 def _taps(axes: Sequence[Nodes], x: Tensor) -> tuple[Tensor, Tensor]:
     """For each point, the numbers of its 4^d coefficients and their weights."""
     numbers = x.new_zeros(len(x), 1, dtype=torch.long)
     weights = x.new_ones(len(x), 1)
     for nodes, column in zip(axes, x.unbind(-1)):
         local, values = nodes.basis(column)
-        numbers = (numbers[:, :, None] * (len(nodes.knots) - 4) + local[:, None]).flatten(1)
+        numbers = (numbers[:, :, None] * nodes.to_coefficients.shape[0] + local[:, None]).flatten(1)
         weights = (weights[:, :, None] * values[:, None]).flatten(1)
     return numbers, weights
 

@@ -20,6 +20,16 @@ from .spline import Nodes
 
 OPEN = -1
 """In place of the number of a condition, where there is none."""
+BORDER = -2
+"""The same, beside a plane that may divide two regions."""
+
+
+BESIDE_A_CUT = 1.5
+"""In cells. A ghost is then on the same side as its inner node, and so are the nodes that it reads."""
+
+
+def cell_of(axes: Sequence[Nodes]) -> float:
+    return max(float(np.diff(nodes.places).max()) for nodes in axes)
 
 
 class TooFine(ValueError):
@@ -65,6 +75,9 @@ class FaceWalls(Walls):
             self.normals[-end] = 2 * end - 1
             self.inward[-end] = 1 - 2 * end
             self.conditions[-end] = next((k for k, pieces in parts.items() if end in pieces[:, 0]), OPEN)
+        for node, outward in (pair for first in nodes.breaks for pair in ((first - 1, 1), (first, -1))):
+            self.is_inner[node], self.is_wall[node], self.conditions[node] = False, True, BORDER
+            self.normals[node], self.inward[node] = outward, -outward
 
 
 class GhostWalls(Walls):
@@ -73,6 +86,10 @@ class GhostWalls(Walls):
         self.shape = shape
         self.points = self.crossings.copy()
         self.is_inner = shape.contains(torch.from_numpy(self.points), 0.0).numpy()
+        if shape.cut_pieces is not None:  # no stencil may reach across a cut, so the nodes beside it become ghosts
+            points = torch.from_numpy(self.points)
+            gaps = (points - shape.nearest(shape.cut_pieces, points)[0]).norm(dim=-1).numpy()
+            self.is_inner &= gaps > BESIDE_A_CUT * cell_of(axes)
         if not self.is_inner.any():
             raise TooFine("The shape is too thin for a lattice.")
         inner = self.is_inner.reshape(self.sizes)
@@ -99,6 +116,7 @@ class GhostWalls(Walls):
             is_in = self.shape.contains(middle, 0.0)[:, None]
             outside, inside = outside.where(is_in, middle), middle.where(is_in, inside)
         feet, normals = self.shape.nearest(self.shape.boundary, outside)
+        outside = outside.where(~self.shape.contains(torch.from_numpy(self.points[ghosts]), 0.0)[:, None], feet)
         for k, pieces in parts.items():
             gaps = (self.shape.nearest(pieces, feet)[0] - feet).norm(dim=-1)
             self.conditions[ghosts[(gaps < 1e-9 * self.shape.size + self.shape.tolerance).numpy()]] = k

@@ -3,6 +3,7 @@
 - A lattice, if there are unknown functions: an `Uncertain`, a wall that is left to the readings, or a measured source
   beside unknown numbers.
 - A lattice, if the data have a step, a kink or a narrow feature, or a diffusion's walls disagree with its start.
+- A lattice, if a condition is nonlinear, a polygon has cuts, or the regions are boxes.
 - Collocation judged by the residual, if the equation and conditions determine the field. If it fails, a lattice.
 - Collocation judged by the likelihood, for what is left.
 
@@ -20,6 +21,7 @@ from torch import Tensor
 
 from ..calculus.values import Value
 from ..conditions.classical import Dirichlet
+from ..conditions.nonlinear import NonlinearCondition
 from ..conditions.uncertain import Uncertain
 from ..support.progress import Progress
 from .answer import Answer
@@ -94,8 +96,17 @@ def answer_for(problem: PdeProblem, unknowns: Unknowns, options: Options, progre
     narrow = narrow_data(problem)
     layout = layout_of(problem) if kind else None
     is_diffusion = layout is not None and layout.start is not None and not options.name_collocation
-    if kind and (narrow or clashes(problem, is_diffusion)) and (rough := on_lattice()[0]) is not None:
+    nonlinear = [condition for condition in problem.conditions if isinstance(condition, NonlinearCondition)]
+    is_divided = problem.interface is not None or any(shape.cut_pieces is not None for shape in problem.space.shapes)
+    is_rough = narrow or nonlinear or is_divided or clashes(problem, is_diffusion)
+    if kind and is_rough and (rough := on_lattice()[0]) is not None:
         return rough
+    if nonlinear:
+        raise ValueError(
+            f"No solution was found with {nonlinear[0]}. A nonlinear condition needs one potential or diffusion of at "
+            "most three columns, off a mesh, with one condition on each wall. If it is that, Newton's method did not "
+            "converge: check the signs, and that temperatures are absolute."
+        )
     collocation = _Collocation(problem, unknowns, options, progress)
     collocated = collocation.solve(may_give_up=is_diffusion and problem.space.width == 2)
     if collocated is None and (instead := on_lattice()[0]) is not None and not instead.failures:

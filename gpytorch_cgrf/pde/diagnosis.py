@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ..derivatives.covariance import rows_of
+from ..derivatives.tiles import combined_rows
 from ..support.tensors import format_point
 from .collocation import Collocation, Posterior, Query
-from .equations import combined_rows
 from .points import Sampler, spread_out
 from .priors import Family, Prior
 from .problem import Observed, PdeProblem

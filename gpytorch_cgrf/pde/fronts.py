@@ -18,9 +18,9 @@ from ..conditions.base import BaseCondition
 from ..constructions.base import Background
 from ..constructions.boundary import Boundary, across
 from ..derivatives.covariance import rows_of
+from ..derivatives.tiles import combined_rows
 from ..support.rows import per_row, with_columns
 from ..support.tensors import seeded
-from .equations import combined_rows
 from .problem import PdeProblem
 
 

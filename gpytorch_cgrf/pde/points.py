@@ -25,16 +25,16 @@ class Sampler:
         self.clearance = 1.01 * clearance
         self.generator = seeded()
         parts = [condition.part for condition in problem.pointwise]
-        self.walls = functools.reduce(operator.or_, parts) if parts else None
+        self.parts = [functools.reduce(operator.or_, parts)] if parts else []
+        self.parts += problem.interface.regions.outlines() if problem.interface else ()
 
     def is_clear(self, x: Tensor) -> Tensor:
         clear = torch.ones_like(x[:, 0], dtype=torch.bool)
-        space = self.problem.space
-        for i, pieces in self.walls.pieces.items() if self.walls and self.clearance else ():
-            local = x[:, space.columns[i]]
-            clear &= (local - space.shapes[i].nearest(pieces, local)[0]).norm(dim=-1) > self.clearance * space.shapes[
-                i
-            ].size
+        for part in self.parts if self.clearance else ():
+            for i, pieces in part.pieces.items():
+                columns = part.space.columns[i]
+                gaps = (x[:, columns] - part.space.shapes[i].nearest(pieces, x[:, columns])[0]).norm(dim=-1)
+                clear &= gaps > self.clearance * self.problem.space.sizes[columns[0]]
         return clear
 
     def uniform(self, count: int) -> Tensor:

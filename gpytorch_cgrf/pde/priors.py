@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ..calculus.autodiff import apply_components, partials
 from ..calculus.indices import times, total
+from ..calculus.stencil import Field
 from ..constructions.boundary import Boundary
 from ..constructions.corners.blends import is_cooling
 from ..constructions.corners.corners import without_corner_warnings
@@ -31,7 +32,7 @@ from ..means import ConstrainedMean
 from ..plans.base import Plan
 from ..plans.coupled import CoupledPlan
 from ..support.cache import PointCache
-from ..support.rows import per_row
+from ..support.rows import Function, per_row
 from ..support.scales import on_log_scale
 from ..support.tensors import seeded
 from .fronts import diffusion_of
@@ -148,9 +149,12 @@ def _level(boundary: Boundary) -> float:
 class Prior:
     """A family at some length-scales. Relaxed, it goes without thin layers, and is the same outside them."""
 
+    is_relaxed = False
+
     def __init__(self, family: Family, base: Kernel, is_relaxed: bool) -> None:
         self.family = family
         self.base = base
+        self.is_relaxed = is_relaxed
         self.cache = family.means if is_relaxed else None
         self.kernel = family.kernel.with_base(base, family.relaxed_plans if is_relaxed else family.kernel.plans)
         levels = [means.ConstantMean().double().requires_grad_(False) for _ in family.levels]
@@ -165,21 +169,38 @@ class Prior:
         return OutputCovariance(self.kernel, self.family.problem.lower[None])
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "covariance"}
+        return {name: value for name, value in vars(self).items() if name not in ("covariance", "_fields")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         vars(self).pop("covariance", None)  # format 2 saved it, with the plan inside
 
+    @functools.cached_property
+    def _fields(self) -> list[Function]:
+        """Each task's mean. The module would solve for its anchors again at every call."""
+        like, shared = self.family.problem.lower[None], dict[Any, Any]()
+        levels = [Field(functools.partial(per_row, level), frozenset()) for level in self.family.levels]
+        return [
+            self.kernel.bound_field(task, like, shared).mean(levels.__getitem__, task).function
+            for task in range(len(levels))
+        ]
+
     def mean(self, rows: Rows) -> Tensor:
         has_tasks = self.covariance.outputs > 1
         if self.family.is_homogeneous and (rows.picked or not has_tasks):
             return torch.zeros_like(rows.x[:, 0])
+        is_searching = self.is_relaxed and not torch.is_grad_enabled()
+        function: Function = functools.partial(_stacked, self._fields) if is_searching else self.mean_module
         if self.cache is None or has_tasks or rows.picked:
-            return apply_components(rows.components, self.mean_module, rows.x, has_tasks)
+            return apply_components(rows.components, function, rows.x, has_tasks)
         indices = tuple(rows.coefficients)
-        known = self.cache(indices, rows.x, lambda x: partials(self.mean_module, x, indices))
+        known = self.cache(indices, rows.x, lambda x: partials(function, x, indices))
         return per_row(total(times(c, known[a]) for a, c in rows.coefficients.items()), rows.x)
+
+
+def _stacked(fields: Sequence[Function], x: Tensor) -> Tensor:
+    values = [per_row(field(x), x) for field in fields]
+    return torch.stack(values, -1) if len(values) > 1 else values[0]
 
 
 def families_for(problem: PdeProblem, given: Kernel | None, is_often_set_up: bool = False) -> list[Family]:
@@ -194,7 +215,9 @@ def families_for(problem: PdeProblem, given: Kernel | None, is_often_set_up: boo
     on_box = len(problem.space.axes) == problem.space.width
     constructions: list[Any] = [PdeDefault() if on_box and given is None else PdeAnchors()]
     is_plane = plane_of(problem.space) is not None
-    if triangles_of(problem.space) or (is_plane and (not on_box or (_is_elliptic(problem) and not is_often_set_up))):
+    if problem.interface is None and (
+        triangles_of(problem.space) or (is_plane and (not on_box or (_is_elliptic(problem) and not is_often_set_up)))
+    ):
         constructions.insert(on_box, HarmonicWeights())
     orders = [None] if given is not None else [math.inf, order + 5.5, order + 2.5]
     families = []

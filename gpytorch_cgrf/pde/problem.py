@@ -3,32 +3,25 @@
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from ..calculus.equations import Equation, as_equations
 from ..calculus.indices import Components
 from ..calculus.operators import Component, Identity, Operator
 from ..calculus.values import Value
 from ..conditions.base import BaseCondition
+from ..conditions.interface import Interface, interface_among
 from ..conditions.periodic import Periodic
 from ..derivatives.tiles import Rows
 from ..inference.misfits import checked_noise
 from ..kernels.constrained import checked_conditions
 from ..support.rows import as_points, per_row
-from ..support.tensors import constant, format_point, seeded
-from .equations import Equation, as_equations
-
-_CHORDS = 2000
-_STEEPEST = 1e-4
-"""A coefficient that changes by a twentieth of its range within this share of the domain counts as jumping."""
-
-
-_ROUNDING = 1e-4
-"""Of a coefficient's size. It is added to the range, so that rounding, in float32 too, is no jump."""
+from ..support.tensors import constant, format_point
+from .materials import check_materials
 
 
 class Observed(NamedTuple):
@@ -75,7 +68,11 @@ class PdeProblem:
             # Under any prior of its own, a source that is read without scatter is that constant.
             self.sources = [Value(float(group.values[0]), "source") for group in self.measured]
             self.measured = []
-        self._require_smooth_coefficients()
+        check_materials(self.operators, self.space, self.interface)
+
+    @property
+    def interface(self) -> Interface | None:
+        return interface_among(self.conditions)
 
     @property
     def pointwise(self) -> list[BaseCondition]:
@@ -164,29 +161,6 @@ class PdeProblem:
             parts = [per_row(operator.get(component, {}).get(index, 0.0), x) for x, operator, _ in probed]
             merged.setdefault(component, {})[index] = torch.cat(parts)[kept]
         return Rows.of(torch.cat([x for x, _, _ in probed])[kept], merged), torch.cat([g for _, _, g in probed])[kept]
-
-    def _require_smooth_coefficients(self) -> None:
-        """Autograd sees no slope in a jump, so (k u')' would silently become k u''."""
-        values = {id(v): v for operator in self.operators for v in operator.differentiated_values() if v.is_function}
-        for value in values.values():
-            low, high = self.space.sample(2 * _CHORDS, seeded()).chunk(2)
-
-            def at(x: Tensor, value: Value = value) -> Tensor:
-                return per_row(value(x), x).detach()
-
-            spread = at(low).max() - at(low).min() + _ROUNDING * at(low).abs().max()
-            for _ in range(math.ceil(-math.log2(_STEEPEST))):  # halve each chord towards its larger change
-                middle = (low + high) / 2
-                is_first = ((at(middle) - at(low)).abs() > (at(high) - at(middle)).abs())[:, None]
-                low, high = torch.where(is_first, low, middle), torch.where(is_first, middle, high)
-            changes = (at(high) - at(low)).abs() * self.space.contains(low) * self.space.contains(high)
-            if changes.max() > 0.05 * spread > 0:
-                k = changes.argmax()
-                raise ValueError(
-                    f"The coefficient {value} jumps from {float(at(low)[k]):.4g} to {float(at(high)[k]):.4g} near "
-                    f"{format_point(low[k], 3)}, and the equation differentiates it. The solution has a kink there, "
-                    "which a smooth field cannot follow. Solve each material on its own domain, or use finite elements."
-                )
 
 
 def _holds_points(value: Any) -> bool:

@@ -11,12 +11,11 @@ from torch import Tensor
 
 from ..calculus.indices import total
 from ..derivatives.covariance import rows_of
-from ..derivatives.tiles import Rows
+from ..derivatives.tiles import Rows, combined_rows
 from ..geometry.solid.triangles import triangles_of
 from ..support.rows import per_row
 from ..support.tensors import constant, seeded
 from .collocation import Collocation, Posterior, Query, Values
-from .equations import combined_rows
 from .problem import Observed, PdeProblem
 
 _REACH = 0.1
@@ -56,6 +55,8 @@ class Judge:
         family = collocation.prior.family
         walls = family.walls if with_walls and family.thickness else None
         self.walls = walls and (Query(collocation, walls[0]), walls[1])
+        probes = problem.interface.probes() if with_walls and problem.interface else ()
+        self.borders = [[Query(collocation, Rows.of(*side)) for side in probe.stencil] for probe in probes]
 
     def values(self, given: Posterior) -> Values:
         return [[query.mean(given) for query in queries] for queries in self.queries]
@@ -84,13 +85,18 @@ class Judge:
 
     def on_walls(self, given: Posterior) -> float:
         """What the thin layers have to remove, in the field's units."""
+        on_borders = 0.0
+        for behind, ahead in self.borders:
+            misses = (behind.mean(given) + ahead.mean(given)).abs()
+            strengths = total(strength(side.rows, self.problem.extents, _REACH, 0.0) for side in (behind, ahead))
+            on_borders += float((misses / strengths).mean())
         if not self.walls:
-            return 0.0
+            return on_borders
         query, targets = self.walls
         misses = (query.mean(given) - targets).abs()
         # On a mesh, what a flux misses changes its sign from one facet to the next.
         reach = _REACH if triangles_of(self.problem.space) else _REACH_ALONG_WALLS
-        return float((misses / strength(query.rows, self.problem.extents, reach, 0.0)).mean())
+        return on_borders + float((misses / strength(query.rows, self.problem.extents, reach, 0.0)).mean())
 
     def score(self, given: Posterior) -> float:
         """A mean, not a root mean square, since a residual may be singular at a corner and still do little harm."""

@@ -9,6 +9,7 @@ import torch
 
 from ..calculus.values import Value
 from ..conditions.periodic import Periodic
+from ..conditions.regions import Piecewise
 from ..constructions.boundary import Boundary
 from ..constructions.corners.clashes import Meetings
 from ..derivatives.covariance import rows_of
@@ -69,7 +70,12 @@ def missed_by(answer: Answer, narrow: list[tuple[Datum, Profile]]) -> str | None
     prior = answer.best.prior
     problem = prior.family.problem
     for datum, profile in narrow:
-        if datum.region is problem.space and not problem.measured and _is_missed(answer, datum.value, profile):
+        is_stated = isinstance(datum.value.source, Piecewise) and problem.interface is not None
+        if (
+            datum.region is problem.space
+            and not (problem.measured or is_stated)
+            and _is_missed(answer, datum.value, profile)
+        ):
             return (
                 f"The {datum.name} has a step or a narrow feature near {format_point(profile.sharpest, 3)}, which the "
                 "points do not resolve. Widen it, pass points= that cover it, or use finite elements."
@@ -79,7 +85,10 @@ def missed_by(answer: Answer, narrow: list[tuple[Datum, Profile]]) -> str | None
     x = problem.space.sample(4, seeded())
     indices = {a for op in problem.operators for part in rows_of(op, x).components.values() for a in part}
     place = hidden_break(
-        lambda points: prior.mean(Rows.values(points)).reshape(len(points), -1).mT, problem.space, indices
+        lambda points: prior.mean(Rows.values(points)).reshape(len(points), -1).mT,
+        problem.space,
+        indices,
+        problem.interface,
     )
     return place and (
         f"The solution has a {place}, which it takes from a condition's value and which the equation would not leave "

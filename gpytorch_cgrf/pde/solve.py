@@ -13,6 +13,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..calculus.autodiff import outside_inference_mode
+from ..calculus.equations import Nonlinear
 from ..calculus.operators import Operator
 from ..conditions.base import BaseCondition
 from ..inference.misfits import contradiction
@@ -23,7 +24,6 @@ from ..support.rows import as_points
 from ..support.tensors import constant, on_cpu
 from .choose import Options, answer_for
 from .diagnosis import contradicted, unidentified
-from .equations import Nonlinear
 from .outcome import PdeOutcome
 from .problem import PdeProblem
 from .unknowns import Unknowns

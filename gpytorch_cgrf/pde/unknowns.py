@@ -13,6 +13,7 @@ from torch import Tensor
 from ..calculus.autodiff import leaves_of
 from ..calculus.indices import Coefficient
 from ..conditions.base import BaseCondition
+from ..conditions.regions import within
 from ..conditions.uncertain import uncertain_in, with_errors
 from ..support.tensors import constant, seeded
 from .inverse.functions import UnknownFunction, functions_of
@@ -122,7 +123,11 @@ class Unknowns:
 
     def enter(self, condition: BaseCondition) -> bool:
         """Whether a condition depends on any of them."""
-        if any(map(uncertain_in, (condition.target_value, *condition.coefficient_values()))):
+        if any(
+            uncertain_in(v)
+            for value in (condition.target_value, *condition.coefficient_values())
+            for v in within(value)
+        ):
             return True
         with self.held(), torch.enable_grad():
             self.train(True)

@@ -25,6 +25,9 @@ class PdeAnchors(AnchoredWeights):
 class PdeDefault(Weights):
     """The default construction. `diffusion` is that of a parabolic equation on a box."""
 
+    layer_share = PdeAnchors.layer_share
+    """For the layer of an `Interface`."""
+
     def __init__(self, diffusion: Diffusion | None = None) -> None:
         super().__init__()
         self.diffusion = diffusion

@@ -19,6 +19,7 @@ from torch import Tensor, nn
 from ..calculus.indices import total
 from ..calculus.stencil import Field
 from ..conditions.base import BaseCondition
+from ..conditions.regions import Piecewise, within
 from ..conditions.uncertain import Uncertain, uncertain_in
 from ..constructions.weights import Weights
 from ..derivatives.function import ConstantCovariance, CovarianceFunction, FeatureRequest, SumCovariance, product
@@ -80,7 +81,12 @@ class UncertainPlan(Plan):
     @classmethod
     def serves(cls, setting: Setting) -> bool:
         for condition in setting.conditions:
-            if any(map(uncertain_in, condition.coefficient_values())):
+            inner = [v for value in condition.coefficient_values() for v in within(value)]
+            if isinstance(condition.target_value.source, Piecewise) and any(
+                map(uncertain_in, within(condition.target_value))
+            ):
+                raise ValueError(f"{condition} has an Uncertain inside piecewise. Wrap the whole value in it instead.")
+            if any(map(uncertain_in, inner)):
                 raise ValueError(
                     f"{condition} has an Uncertain coefficient, under which the field is not Gaussian. Use a Parameter "
                     "here, or use solve_pde."

@@ -70,7 +70,7 @@ def geodesic_for(space: Space | None, notes: list[str]) -> GeodesicKernel | None
     shape = space.shapes[planes[0]]
     first, second = shape.sample(1000, seeded()).chunk(2)
     chords = torch.lerp(first, second, torch.linspace(0, 1, 12, dtype=first.dtype)[:, None, None])
-    if shape.contains(chords, 0.0).all() and not getattr(shape, "has_cuts", False):
+    if shape.contains(chords, 0.0).all() and shape.cut_pieces is None:
         return None
     if importlib.util.find_spec("shapely") is None:
         notes.append('Geodesic distance was not tried, since it needs the extra "maps".')

@@ -45,7 +45,8 @@ _WIDEST_DRAW = 1.5
 class _Candidate(NamedTuple):
     recipe: Recipe
     model: FieldModel
-    held_out: HeldOut
+    alone: HeldOut
+    in_blocks: HeldOut
 
 
 @outside_inference_mode
@@ -92,7 +93,10 @@ def fit_field(
         is_eligible = constant([c.recipe.is_constrained or not setup.is_binding for c in candidates]).bool()
         weights = torch.zeros(len(candidates), dtype=torch.float64)
         weights[is_eligible] = stacking_weights(
-            torch.stack([c.held_out.log_densities for c in candidates])[is_eligible], most
+            torch.stack([torch.cat([c.alone.log_densities, c.in_blocks.log_densities]) for c in candidates])[
+                is_eligible
+            ],
+            most,
         )
         chosen = [(float(weights[k]), candidates[k].model) for k in weights.argsort(descending=True) if weights[k]]
         best = chosen[0][1]
@@ -128,7 +132,7 @@ def _fitted(setup: Setup, readings: Readings, rows: Tensor, progress: Progress) 
                 climb = Climb(model, "fit_field")
                 best = climb.from_scratch() if start is None else climb.from_roles(start, _EVALUATIONS)
                 start = start or climb.by_role(best.point)
-            candidates.append(_Candidate(recipe, model, held_out(model)))
+            candidates.append(_Candidate(recipe, model, *held_out(model)))
         except (ValueError, torch.linalg.LinAlgError) as refusal:
             if not candidates:
                 raise
@@ -228,7 +232,7 @@ def _table(candidates: Sequence[_Candidate], weights: Tensor, count: int, noise:
     lines = [f"{count:,} readings, with a noise deviation of {', '.join(f'{value:.3g}' for value in shown.tolist())}"]
     lines.append(f"{'weight':>6}  {'held-out RMSE':>13}  candidate")
     for k in weights.argsort(descending=True, stable=True):
-        errors = candidates[k].held_out.misses.reshape(-1, outputs).square().mean(0).sqrt()
+        errors = candidates[k].alone.misses.reshape(-1, outputs).square().mean(0).sqrt()
         lines.append(
             f"{weights[k]:6.2f}  {', '.join(f'{error:.3g}' for error in errors.tolist()):>13}  {candidates[k].recipe}"
         )

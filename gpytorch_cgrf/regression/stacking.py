@@ -8,6 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..support.tensors import farthest_first
+
+_BLOCKS = 8
 _STEPS = 300
 _PRIOR_READINGS = 0.5
 """Each candidate counts as the best for this many more readings, so that luck among a few cannot give it all."""
@@ -16,7 +19,7 @@ _LEAST_WEIGHT = 0.05
 
 
 class HeldOut(NamedTuple):
-    """What a model says of each reading when all readings at its position are left out."""
+    """What a model says of each reading when it is left out, with some others."""
 
     misses: Tensor
     variances: Tensor
@@ -26,20 +29,38 @@ class HeldOut(NamedTuple):
         return -(self.misses.square() / self.variances + (math.tau * self.variances).log()) / 2
 
 
-def held_out(model: Any) -> HeldOut:
-    """In closed form, from the inverse of the covariance (Rasmussen and Williams, 2006, section 5.4.2)."""
+def _blocks(x: Tensor) -> Tensor:
+    """The number of the compact group that each reading lies in."""
+    places = (x - x.mean(0)) / x.std(0).clamp_min(1e-300)
+    centres = places[farthest_first(places, _BLOCKS)]
+    for _ in range(5):
+        groups = torch.cdist(places, centres).argmin(-1)
+        centres = torch.stack([places[groups == group].mean(0) for group in groups.unique()])
+    return groups
+
+
+def held_out(model: Any) -> tuple[HeldOut, HeldOut]:
+    """With each position left out, and with each block left out.
+
+    The first judges filling in between readings, and the second reaching into the gaps that most surveys have. Both
+    come from the inverse of the covariance (Rasmussen and Williams, 2006, section 5.4.2).
+    """
     (x,) = model.train_inputs
     with torch.no_grad():
         belief = model.likelihood(model.forward(x), x)
         precision = torch.cholesky_inverse(torch.linalg.cholesky(belief.covariance_matrix))
         amounts = precision @ (model.train_targets - belief.mean).flatten()
-    places = x.unique(dim=0, return_inverse=True)[1].repeat_interleave(len(amounts) // len(x))
-    misses, variances = amounts / precision.diagonal(), 1 / precision.diagonal()
-    for place in (places.bincount() > 1).nonzero()[:, 0]:
-        rows = (places == place).nonzero()[:, 0]
-        covariance = torch.linalg.inv(precision[rows][:, rows])
-        misses[rows], variances[rows] = covariance @ amounts[rows], covariance.diagonal()
-    return HeldOut(misses, variances)
+
+    def without(groups: Tensor) -> HeldOut:
+        groups = groups.repeat_interleave(len(amounts) // len(x))
+        misses, variances = amounts / precision.diagonal(), 1 / precision.diagonal()
+        for group in (groups.bincount() > 1).nonzero()[:, 0]:
+            rows = (groups == group).nonzero()[:, 0]
+            covariance = torch.linalg.inv(precision[rows][:, rows])
+            misses[rows], variances[rows] = covariance @ amounts[rows], covariance.diagonal()
+        return HeldOut(misses, variances)
+
+    return without(x.unique(dim=0, return_inverse=True)[1]), without(_blocks(x))
 
 
 def stacking_weights(log_densities: Tensor, most: int) -> Tensor:

@@ -38,6 +38,7 @@ _MOVED = {
     "kernels.grid": {},
     "kernels.grid.operators": {"fast.grid.operators": "WholeGrid MaskedGrid NoisyGrid"},
     "kernels.grid.prediction": {"fast.grid.prediction": "GridPrediction"},
+    "pde.equations": {"calculus.equations": "Equation Nonlinear"},
     "pde.collocation": {"pde.collocation": "Conditioned:Posterior"},
 }
 """For each old module: today's modules, and the names that went there, as "old:new" where they changed."""

@@ -6,6 +6,7 @@ import importlib
 import threading
 from typing import Any
 
+import numpy as np
 import torch
 
 GPYTORCH_TURN = threading.RLock()
@@ -31,4 +32,17 @@ def refuse_tracing() -> None:
         raise RuntimeError(
             "This model branches on its inputs, for example to find the nearby boundary, so torch.jit.trace and "
             "torch.export cannot record it. Deploy it with torch.save, or with its state_dict, and run it in Python."
+        )
+
+
+def require_real(value: object, role: str) -> None:
+    is_complex = (
+        value.is_complex()
+        if isinstance(value, torch.Tensor)
+        else isinstance(value, complex | np.ndarray | np.generic) and np.iscomplexobj(value)
+    )
+    if is_complex:
+        raise TypeError(
+            f"The {role} is complex, and fields here are real. Use two components for the real and imaginary parts, as "
+            'in "Complex fields" in docs/equations.md.'
         )

@@ -12,11 +12,14 @@ import torch
 from scipy.spatial import cKDTree
 from torch import Tensor
 
+from .guards import require_real
+
 EPSILON = torch.finfo(torch.float64).eps
 
 
 def constant(values: Any) -> Tensor:
     """A float64 copy on the CPU of a list, an array or a tensor."""
+    require_real(values, "input")
     if isinstance(values, Tensor):
         return values.detach().to("cpu", torch.float64, copy=True)
     return torch.from_numpy(np.array(values, dtype=np.float64))

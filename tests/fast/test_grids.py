@@ -230,3 +230,20 @@ def test_the_mean_of_frames_is_that_of_each_row():
     for own in (conditions, [cgrf.Dirichlet(TIME.left, 1.0), cgrf.Dirichlet(STAR.boundary, 1.0)]):
         mean = ExactModel(x, x[:, 0], base, own).mean_module
         assert_close(mean(x), torch.cat([mean(rows) for rows in x.split(100)]), 1e-9)
+
+
+def test_the_standard_loop_is_exact_with_masked_readings():
+    square = cgrf.Box([0, 0], [1, 1])
+    x = torch.cartesian_prod(*[torch.linspace(0.02, 0.98, 30)] * 2)
+    y = (3 * x).sin().prod(-1) + 0.1 * torch.randn(900)
+    y[torch.randperm(900)[:20]] = torch.nan
+    base = gpytorch.kernels.RBFKernel(ard_num_dims=2)
+    model = ExactModel(x, y, base, [cgrf.Dirichlet(square.boundary)]).train()
+    with gpytorch.settings.observation_nan_policy("mask"):
+        loss = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)(model(x), y)
+    belief, kept = model.likelihood(model(x)), y.isfinite()
+    dense = torch.distributions.MultivariateNormal(belief.mean[kept], belief.covariance_matrix[kept][:, kept])
+    for value, other in zip(
+        *((total, *torch.autograd.grad(total, base.raw_lengthscale)) for total in (loss, dense.log_prob(y[kept]) / 880))
+    ):
+        assert_close(value, other, 1e-7)

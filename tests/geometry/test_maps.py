@@ -162,3 +162,10 @@ def test_tabulated_values_are_learnt_and_saved():
     moved = toy_model(domain, rbf(), [Dirichlet(domain.boundary, Tabulated(CORNERS[::-1], values))])
     with pytest.raises(RuntimeError, match="differ in value"):
         moved.load_state_dict(model.state_dict())
+
+
+def test_a_feature_without_geometry_and_a_byte_order_mark_are_passed_over():
+    square = {"type": "Polygon", "coordinates": [[(0, 0), (1, 0), (1, 1), (0, 1), (0, 0)]]}
+    features = [{"type": "Feature", "geometry": geometry} for geometry in (None, square)]
+    for source in ({"type": "FeatureCollection", "features": features}, "\ufeffPOLYGON ((0 0, 1 0, 1 1, 0 1, 0 0))"):
+        assert repr(cgrf.Polygon.from_geometry(source)) == "Polygon(4 edges)"

@@ -1,5 +1,7 @@
 """Meshes as they come, and those that are refused."""
 
+import contextlib
+import struct
 import sys
 import types
 
@@ -138,3 +140,88 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "igl", None)
     with pytest.raises(ImportError, match='extra "mesh"'):
         cgrf.Solid(BOX)
+
+
+L_CORNERS = [(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)]
+
+
+def prism(outline, turn=0):
+    """Of height 1, with each cap as one face that starts at some corner."""
+    n = len(outline)
+    cap = [(k + turn) % n for k in range(n)]
+    sides = [[k, (k + 1) % n, n + (k + 1) % n, n + k] for k in range(n)]
+    return [(*corner, z) for z in (0, 1) for corner in outline], [cap[::-1], [n + k for k in cap], *sides]
+
+
+def written(path, form, vertices, faces):
+    if form == "obj":
+        lines = [f"v {x} {y} {z}" for x, y, z in vertices] + [
+            "f " + " ".join(f"{k + 1}//1" for k in face) for face in faces
+        ]
+        content = "\n".join(lines).encode()
+    else:
+        properties = "".join(f"property float {name}\n" for name in "xyz")
+        header = f"ply\nformat {form} 1.0\nelement vertex {len(vertices)}\n{properties}element face {len(faces)}\n"
+        content = f"{header}property list uchar int vertex_indices\nend_header\n".encode()
+        order = ">" if "big" in form else "<"
+        rows = [(f"{order}3f", *v) for v in vertices] + [(f"{order}B{len(f)}i", len(f), *f) for f in faces]
+        content += b"".join(
+            f"{' '.join(map(str, row[1:]))}\n".encode() if form == "ascii" else struct.pack(*row) for row in rows
+        )
+    path = path / f"part.{'obj' if form == 'obj' else 'ply'}"
+    path.write_bytes(content)
+    return path
+
+
+def area_of(solid):
+    (shape,) = solid.space.shapes
+    return shape.measure(shape.boundary) * shape.size**2
+
+
+@pytest.mark.parametrize("form", ["obj", "ascii", "binary_little_endian", "binary_big_endian"])
+@pytest.mark.parametrize(
+    "outline, area",
+    [
+        (L_CORNERS, 14),
+        ([(0, 0), (1, 0), *L_CORNERS[1:]], 14),
+        ([(0, 0), (4, 3), (0, 6), (0.0 + 1, 3)], 18 + 10 + 2 * 10**0.5),
+    ],
+    ids=["an L", "with a straight corner", "a dart"],
+)
+def test_concave_faces_of_mixed_sizes_from_any_corner(tmp_path, form, outline, area):
+    for turn in range(len(outline)):
+        assert area_of(cgrf.Solid.from_file(written(tmp_path, form, *prism(outline, turn)))) == pytest.approx(area)
+
+
+@pytest.mark.parametrize("by_face", [False, True])
+def test_negative_numbers_count_back_from_their_line(tmp_path, by_face):
+    vertices, faces = prism([(0, 0), (1, 0), (1, 1), (0, 1)])
+    lines = []
+    for shift in (0, 3):
+        points = [f"v {x + shift} {y} {z}" for x, y, z in vertices]
+        if by_face:
+            lines += [line for face in faces for line in (*(points[k] for k in face), "f -4 -3 -2 -1")]
+        else:
+            lines += points + ["f " + " ".join(str(k - 8) for k in face) for face in faces]
+    (tmp_path / "two.obj").write_text("\n".join(lines))
+    assert area_of(cgrf.Solid.from_file(tmp_path / "two.obj")) == pytest.approx(12)
+
+
+def test_text_solids_are_read_whole_or_called_cut_short(tmp_path):
+    text = "".join(
+        trimesh.creation.box().apply_translation([k, 0, 0]).export(file_type="stl_ascii") + "\n" for k in (0, 3)
+    )
+    path = tmp_path / "two.stl"
+    path.write_text(text[: text.rindex("endsolid")])
+    assert area_of(cgrf.Solid.from_file(path)) == pytest.approx(12)
+    path.write_text(text[: text.rindex("vertex")])
+    with pytest.raises(ValueError, match="cut short"):
+        cgrf.Solid.from_file(path)
+
+
+@pytest.mark.parametrize("side, length, sunk", [(3, 8, 6), (0.1, 50, 0.02), (3, 8, 0), (3, 8, -1)])
+def test_a_pin_in_a_block_is_refused_whatever_its_size(side, length, sunk):
+    pin = trimesh.creation.box([side, side, length]).apply_translation([7, 11, 50 + length / 2 - sunk])
+    both = trimesh.util.concatenate([trimesh.creation.box([100] * 3), pin])
+    with pytest.raises(ValueError, match="overlaps itself") if sunk >= 0 else contextlib.nullcontext():
+        assert area_of(cgrf.Solid(both)) == pytest.approx(both.area)

@@ -124,3 +124,19 @@ def test_a_folder_in_the_papers_layout_gets_the_papers_settings(tmp_path):
     (model, error), _ = measured.fit_pair(specimen, 1e-6, torch.randperm(len(t)))
     assert error < -14
     assert_close(cgrf.posterior(model, torch.tensor([[150, 0, 35], [150, 0, -37.5]])).mean, [0.25, 0], 1e-9)
+
+
+@pytest.mark.parametrize("names", [("ref_x", "ref_y"), ("Ref X", "Ref Y"), ("refX", "ref-y")])
+def test_calibrated_columns_are_found_however_their_words_are_joined(tmp_path, names):
+    (tmp_path / "stereo.csv").write_text(f"x,y,u,v,r1r2 ZNCC,{','.join(names)}\n100,200,0.1,0.2,0.99,1.5,2.5\n")
+    data = read_dic(tmp_path / "stereo.csv")
+    assert data.units == "mm" and data.positions.tolist() == [[1.5, 2.5]]
+
+
+@pytest.mark.parametrize(
+    "units", ["[mm],[mm],[mm],[mm]", "mm,mm,mm,mm", "[-],[-],[-],[-]", "-,-,-,-", "(mm),(mm),(mm),(mm)"]
+)
+def test_a_spreadsheets_error_is_a_dropped_point_and_a_row_of_units_is_none(tmp_path, units):
+    (tmp_path / "table.csv").write_text(f"x,y,u,v\n{units}\n1,2,3,4\n#DIV/0!,2,3,4\n# a comment\n1,3,#VALUE!,4\n")
+    data = read_dic(tmp_path / "table.csv")
+    assert (len(data.frames), data.dropped) == (1, 2)

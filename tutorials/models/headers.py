@@ -51,20 +51,25 @@ class Meaning(NamedTuple):
     is_deformed: bool
 
 
+def _spelt(name: str) -> str:
+    """Without its case and what stands between its words, which a spreadsheet or a script may have changed."""
+    return re.sub(r"[\s_.-]+", "", name.lower())
+
+
 def meaning_of(header: list[str], named: Mapping[str, str] | None, unit: str | None) -> Meaning | None:
     """None if this is no header. `named` and `unit` are the user's own."""
     headings = [Heading(m[1], (m[3] or m[2] or "").lower()) for m in map(_HEADING.fullmatch, header) if m]
-    names = [heading.name.lower() for heading in headings]
-    others = {name: names.index(name) for name in ("frame", *_QUALITIES) if name in names}
+    names = [_spelt(heading.name) for heading in headings]
+    others = {name: names.index(_spelt(name)) for name in ("frame", *_QUALITIES) if _spelt(name) in names}
     if named is not None:
         matches = {key: [k for k, h in enumerate(headings) if own in (h.name, header[k])] for key, own in named.items()}
         if not all(matches.values()):
             return None
         columns = {key: _only(key, found) for key, found in matches.items()}
-        is_deformed = names[columns["x"]] == PROGRAMS["MatchID"].names[0]
+        is_deformed = names[columns["x"]] == _spelt(PROGRAMS["MatchID"].names[0])
         return Meaning(others | columns, [headings[columns[key]].unit or unit or "mm" for key in "xyuv"], is_deformed)
     for program in PROGRAMS.values():
-        if {*program.names, program.mark} <= {*names, ""}:
+        if {*map(_spelt, program.names), program.mark} <= {*names, ""}:
             columns = {key: _calibrated(key, name, headings) for key, name in zip("xyuv", program.names)}
             units = [
                 headings[k].unit or unit or _unit_of(headings[k].name, headings, program) for k in columns.values()
@@ -75,8 +80,8 @@ def meaning_of(header: list[str], named: Mapping[str, str] | None, unit: str | N
 
 def _calibrated(key: str, name: str, headings: list[Heading]) -> int:
     """Vic-3D names its columns in millimetres and in pixels alike, but for the letter case."""
-    names = [heading.name.lower() for heading in headings]
-    found = [k for k, own in enumerate(names) if own == name]
+    names = [_spelt(heading.name) for heading in headings]
+    found = [k for k, own in enumerate(names) if own == _spelt(name)]
     # Only the calibrated columns have a third component, and that survives a change of case.
     triple, place = ("xyz", "xy".find(key)) if key in "xy" else ("uvw", "uv".find(key))
     is_case_kept = all(heading.name == "sigma" for heading in headings if heading.name.lower() == "sigma")

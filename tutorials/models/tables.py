@@ -13,9 +13,13 @@ import numpy as np
 import pandas as pd
 
 Columns = dict[str, int]
-_MISSING = ["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "nan(ind)", "-nan(ind)", "#num!"]
+_MISSING = ["", "nan", "-nan", "na", "n/a", "null", "none", "-", "nan(ind)", "-nan(ind)"]
+_SPREADSHEET_ERROR = r"#(?:n/a|div/0!|num!|value!|ref!|name\?|null!|spill!|calc!)"
 _SEPARATORS = [",", ";", "\t", "|", " "]
 _UNIT = re.compile(r"[\[(]?\s*([mcu\N{GREEK SMALL LETTER MU}]?m|in|px|pixels?)\s*[\])]?", re.IGNORECASE)
+
+
+_NO_UNIT = re.compile(r"-|[\[(]\s*[-1]?\s*[\])]")
 
 
 def _decoded(raw: bytes) -> str:
@@ -61,8 +65,9 @@ def _header(lines: pd.Series, separator: str) -> tuple[list[str], int]:
     """The first line's names, with the units of the second if it holds those, and how many lines that takes."""
     names, below = _names(lines.iloc[0], separator), _names(lines.iloc[-1], separator) if len(lines) > 1 else []
     has_numbers = any(re.match(r"[+-]?[.,]?\d", cell) for cell in below if cell != "1")
-    if has_numbers or not any(map(_UNIT.fullmatch, below)):
+    if has_numbers or not any(_UNIT.fullmatch(cell) or _NO_UNIT.fullmatch(cell) for cell in below):
         return names, 1
+    below = ["" if _NO_UNIT.fullmatch(cell) else cell for cell in below]
     units = [unit.strip("[]() ") for unit in below] + [""] * len(names)
     return [f"{name} [{unit}]" if unit else name for name, unit in zip(names, units)], 2
 
@@ -78,14 +83,23 @@ def read_table(path: Path, recognise: Callable[[list[str]], Columns | None], exp
             header, height = _header(lines.iloc[start : start + 2], separator)
             if columns := recognise(header):
                 body = lines.iloc[start + height :]
-                is_comment = body.str.match("#(?!N/A|NUM!)", case=False)
+                is_comment = body.str.match("#") & ~body.str.match(_SPREADSHEET_ERROR, case=False)
                 body = body[~is_comment & ~body.isin(lines.iloc[start : start + height])]
+                if len(body) and _is_of_units(body.iloc[0], separator):
+                    raise ValueError(f"{path.name} has a row of units that does not follow its header. Move it there.")
                 if body.empty:
                     raise ValueError(f"{path.name} has a header but no rows.")
                 return _numbers(path, _rows(path, body, separator, header), header, columns)
     raise ValueError(
         f"{path.name} has no header line that names {expected}. Export it as CSV with those columns, or name them "
         "in `columns`."
+    )
+
+
+def _is_of_units(line: str, separator: str) -> bool:
+    cells = _names(line, separator)
+    return any(map(_UNIT.fullmatch, cells)) and not any(
+        re.match(r"[+-]?[.,]?\d", cell) for cell in cells if cell != "1"
     )
 
 
@@ -110,7 +124,7 @@ def _numbers(path: Path, cells: pd.DataFrame, header: list[str], columns: Column
     for key, column in columns.items():
         text = cells[column].str.lower()
         numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce")
-        if (is_wrong := numbers.isna() & ~text.isin(_MISSING)).any():
+        if (is_wrong := numbers.isna() & ~text.isin(_MISSING) & ~text.str.fullmatch(_SPREADSHEET_ERROR)).any():
             line = is_wrong.idxmax()
             raise ValueError(
                 f"{path.name}, line {line}: {cells[column][line]!r} under {header[column]!r} is not a number. Write "

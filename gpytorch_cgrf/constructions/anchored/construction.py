@@ -19,6 +19,7 @@ class Anchored(Construction):
     """Condition on anchor points, and remove what is left in a layer one anchor spacing thick."""
 
     name = "anchored"
+    named_by = AnchoredWeights
 
     @classmethod
     def obstacle(cls, problem: Problem) -> str | None:

@@ -33,7 +33,7 @@ class Faces:
         self.axis = boundary.space.shapes[shape]
         self.column = boundary.space.columns[shape][0]
         self.bounds = (float(self.axis.lower), float(self.axis.upper))
-        self.entries = [_Entry(p, 1, k) for p in periodic for k in range(p.order + 1)]
+        self.entries = [_Entry(p.with_target(0.0) if k else p, 1, k) for p in periodic for k in range(p.order + 1)]
         if shape in boundary.sides:
             for piece, held in zip(*boundary.sides[shape]):
                 if int(piece[0]) in ends:
@@ -61,7 +61,7 @@ class Faces:
                     matrix[j, e, index[self.column]] = per_row(value, point)[0]
                     taken[e].add(index[self.column])
             else:
-                matrix[j, :, order] = nodes.new_tensor([-1.0, 1.0])
+                matrix[j, :, order] = nodes.new_tensor([-getattr(condition, "factor", 1.0), 1.0])
                 taken = [orders | {order} for orders in taken]
         return matrix, [sorted(orders) for orders in taken]
 
@@ -100,10 +100,6 @@ class Faces:
             coefficients: Coefficients = {
                 unit(x.shape[-1], self.column, k): weights @ matrix[:, e, k] for k in self.taken[e]
             }
-            targets = [
-                (weights[..., j], entry.condition)
-                for j, entry in enumerate(self.entries)
-                if entry.end == end and entry.condition.is_pointwise
-            ]
+            targets = [(weights[..., j], entry.condition) for j, entry in enumerate(self.entries) if entry.end == end]
             corrections.append(Correction(rows, points, coefficients, targets))
         return corrections

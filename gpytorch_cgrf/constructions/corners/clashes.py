@@ -180,18 +180,22 @@ class Meetings:
         return clash if clash.is_visible else clash._replace(size=0.0)
 
     def require_periodic(self, periodic: Sequence[Periodic]) -> None:
-        """A target along a periodic axis must be periodic itself."""
+        """A target along a periodic axis must be periodic itself, with the same factor and jump."""
         space = self.boundary.space
-        for wrap, ((i, k), (x, _)) in itertools.product(periodic, self.probes.items()):
+        for wrap, other in itertools.permutations(periodic, 2):
+            if wrap.factor != 1 and not other.target_value.is_zero:
+                raise ValueError(f"{wrap} and {other} contradict each other: the factor would apply to the jump too.")
+        for wrap, ((i, k), (x, normal)) in itertools.product(periodic, self.probes.items()):
             condition = self.boundary.conditions[k]
-            if i == wrap.shape_number or not condition.target_value.is_function:
+            if i == wrap.shape_number or (wrap.is_plain and not condition.target_value.is_function):
                 continue
             indices = [unit(space.width, wrap.column, order) for order in range(wrap.order + 1)]
             with torch.no_grad():
                 inner, low, high = (partials(_target_of(condition), p, indices) for p in (x, *wrap.on_both_faces(x)))
+                jump = wrap.target_at(x) * condition.coefficients_at(x, normal).get(indices[0], 0.0)
             for a in indices:
                 scale = inner[a].abs().max() + inner[indices[0]].abs().max() / space.sizes[wrap.column] ** sum(a)
-                if not (low[a] - high[a]).abs().max() <= _AGREE_WITHIN * scale:
+                if not (wrap.factor * low[a] + jump * (not any(a)) - high[a]).abs().max() <= _AGREE_WITHIN * scale:
                     raise ValueError(
                         f"The value of {condition} contradicts {wrap}: its derivative of order {sum(a)} differs "
                         "between the two faces. Make the value periodic, or lower the order."

@@ -65,6 +65,8 @@ def _default_background(boundary: Boundary, periodic: Sequence[Periodic]) -> Bac
 
 def _require_liftable(boundary: Boundary, periodic: Sequence[Periodic]) -> None:
     for wrap in periodic:
+        if not wrap.is_plain:
+            raise ValueError(f"Targets disagree at a corner, which does not combine with {wrap}. Make them agree.")
         if on_ends := boundary.on(wrap.shape_number):
             raise ValueError(
                 f"Targets disagree at a corner, which does not combine with both {wrap} and "

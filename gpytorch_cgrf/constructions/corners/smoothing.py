@@ -76,7 +76,12 @@ class SmoothedTargets(Background):
         space = boundary.space
         is_doubled = any((side.held.sum(-1) > 1).any() for side in boundary.sides.values())
         is_bounded = all(shape.is_bounded for shape in space.shapes)
-        if space.width not in _NODES or not is_bounded or max(boundary.orders) > 1:
+        if (
+            space.width not in _NODES
+            or not is_bounded
+            or max(boundary.orders) > 1
+            or not all(p.is_plain for p in periodic)
+        ):
             return None
         if is_doubled:  # a value and a slope on one face: the value is smoothed, and the layer holds the slope
             boundary = Boundary(space, [c for c, order in zip(boundary.conditions, boundary.orders) if order == 0])

@@ -55,6 +55,7 @@ class HarmonicWeights(Weights):
 
 class Harmonic(Construction):
     name = "harmonic"
+    named_by = HarmonicWeights
 
     @classmethod
     def obstacle(cls, problem: Problem) -> str | None:

@@ -15,7 +15,7 @@ from ...support.guards import refuse_tracing
 from ..boundary import Boundary, across
 from .neighbours import Contacts, Neighbours, blend
 
-_FLOOR = 4.0
+FLOOR = 4.0
 
 
 class Layer(Stage):
@@ -50,7 +50,7 @@ class Layer(Stage):
                 self.neighbours[i] = Neighbours(shape, space.columns[i], pieces[counts], widths[counts], everywhere)
                 self.held[i] = held[counts]
                 self.is_dirichlet[i] = (held & (known == 0)).any(-1)[counts]
-        self.floor = 0.0 if all(near.everywhere for near in self.neighbours.values()) else _FLOOR
+        self.floor = 0.0 if all(near.everywhere for near in self.neighbours.values()) else FLOOR
         self.expansion = 1.2 + sum(len(near.pieces) for near in self.neighbours.values() if near.everywhere)
 
     def corrections(self, x: Tensor) -> list[Correction]:
@@ -71,7 +71,7 @@ class Layer(Stage):
             self.floor,
         ).split([len(c.rows) for c in contacts.values()])
         return [
-            _unflattened(correction, x)
+            unflattened(correction, x)
             for (i, near), share in zip(contacts.items(), weights)
             for correction in self._corrections_on(i, near, share)
         ]
@@ -118,7 +118,7 @@ def _leading(condition: BaseCondition, coefficients: Coefficients, normal: Norma
     return leading
 
 
-def _unflattened(correction: Correction, x: Tensor) -> Correction:
+def unflattened(correction: Correction, x: Tensor) -> Correction:
     """From entries of a flattened batch to entries that the batch shares, with zero weight where one is missing."""
     if x.dim() == 2:
         return correction

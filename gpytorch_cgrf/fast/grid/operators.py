@@ -15,6 +15,7 @@ from linear_operator.operators import (
     DiagLinearOperator,
     KroneckerProductLinearOperator,
     LinearOperator,
+    MaskedLinearOperator,
 )
 from torch import Tensor
 
@@ -135,6 +136,14 @@ class NoisyGrid(AddedDiagLinearOperator):
             )
         return super().to_dense()
 
+    def masked(self, is_observed: Tensor) -> NoisyGrid:
+        grid = self._linear_op
+        whole = grid.whole if isinstance(grid, MaskedGrid) else grid
+        variances = variances_of(self._diag_tensor, is_observed)
+        count = int(is_observed.sum())
+        noise = ConstantDiagLinearOperator(variances, count) if len(variances) == 1 else DiagLinearOperator(variances)
+        return NoisyGrid(MaskedGrid(whole, grid.places[is_observed]), noise)
+
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
         if not self.has_structure:
             return super().solve(right_tensor, left_tensor)
@@ -155,3 +164,17 @@ class NoisyGrid(AddedDiagLinearOperator):
             forms = (system.solve(rows) * rows).sum(-1).to(self.dtype)
             forms = forms.sum() if reduce_inv_quad else forms
         return forms, system.log_determinant().to(self.dtype) if logdet else None
+
+
+def _evaluate_masked(self: MaskedLinearOperator) -> LinearOperator:
+    """GPyTorch wraps the covariance in this class to leave out NaN readings, which would hide a grid from its solver.
+
+    It offers no hook, so this method is set on it. For any other covariance it does what it did.
+    """
+    base = self.base.evaluate_kernel() if isinstance(self.base, NoisyGrid) and self.row_eq_col_mask else None
+    if isinstance(base, NoisyGrid) and base.has_structure:
+        return base if self.row_mask.all() else base.masked(self.row_mask)
+    return LinearOperator.evaluate_kernel(self)
+
+
+MaskedLinearOperator.evaluate_kernel = _evaluate_masked

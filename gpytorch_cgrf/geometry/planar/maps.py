@@ -1,4 +1,4 @@
-"""Reading polygons from GeoJSON and WKT."""
+"""Reading polygons and lines from GeoJSON and WKT."""
 
 from __future__ import annotations
 
@@ -18,10 +18,24 @@ _WKT = re.compile(r"(?:SRID=\d+;)?\s*([A-Z]+(?:\s+[ZM]+)?\s*(?:\(.*\)|EMPTY))", 
 
 def read_polygons(source: Any) -> list[list[Any]]:
     """For each piece its rings, the exterior first."""
-    polygons = _polygons(_parsed(source))
+    polygons = _of_kind("Polygon", _parsed(source))
     if not polygons:
         raise ValueError("The geometry is empty. Give at least one Polygon with coordinates.")
     return [[[position[:2] for position in ring] for ring in rings] for rings in polygons]
+
+
+def read_lines(source: Any) -> list[Any]:
+    if isinstance(source, list | tuple):
+        return [
+            line
+            for member in source
+            for line in ([member] if hasattr(member, "__len__") and not _is_map(member) else read_lines(member))
+        ]
+    return [[position[:2] for position in line] for line in _of_kind("LineString", _parsed(source))]
+
+
+def _is_map(source: Any) -> bool:
+    return isinstance(source, str | bytes | Mapping) or hasattr(source, "__geo_interface__")
 
 
 def _parsed(source: Any) -> Any:
@@ -30,7 +44,8 @@ def _parsed(source: Any) -> Any:
     if isinstance(source, bytes):
         return _from_text(_decoded(source), "The text")
     if isinstance(source, str):
-        is_text = source.lstrip("\ufeff \t\r\n").startswith("{") or _WKT.fullmatch(source.strip())
+        text = source.lstrip("\ufeff \t\r\n").rstrip()
+        is_text = text.startswith("{") or _WKT.fullmatch(text)
         return _from_text(source, "The text") if is_text and not os.path.isfile(source) else _parsed(Path(source))
     return getattr(source, "__geo_interface__", source)
 
@@ -61,19 +76,20 @@ def _from_text(text: str, name: str) -> Any:
         raise ValueError(f"{name} is not valid WKT for one geometry: {error}.") from None
 
 
-def _polygons(geometry: Any) -> list[Any]:
+def _of_kind(wanted: str, geometry: Any) -> list[Any]:
+    """The coordinates of each Polygon, or of each LineString."""
     if not isinstance(geometry, Mapping):
         raise TypeError(
             f"Expected GeoJSON, WKT, a path or an object with __geo_interface__, but got {type(geometry).__name__}."
         )
     kind = geometry.get("type")
     if kind == "Feature":
-        return _polygons(geometry.get("geometry"))
+        return [] if geometry.get("geometry") is None else _of_kind(wanted, geometry["geometry"])
     if kind in _MEMBERS:
-        return [rings for member in geometry.get(_MEMBERS[kind], []) for rings in _polygons(member)]
-    if kind not in ("Polygon", "MultiPolygon"):
+        return [rings for member in geometry.get(_MEMBERS[kind], []) for rings in _of_kind(wanted, member)]
+    if kind not in (wanted, f"Multi{wanted}"):
         raise ValueError(
-            f"Expected Polygon or MultiPolygon geometries, but got a {kind}. Drop it, or close it into one."
+            f"Expected {wanted} or Multi{wanted} geometries, but got a {kind}. Drop it, or pass lines as cuts=."
         )
     coordinates = geometry.get("coordinates", ())
-    return [rings for rings in ([coordinates] if kind == "Polygon" else coordinates) if len(rings)]
+    return [rings for rings in ([coordinates] if kind == wanted else coordinates) if len(rings)]

@@ -8,12 +8,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ...support.tensors import constant
 from ..domain import Domain, Part
+from ..planar.cuts import checked_cuts, nearest_line, slit
 from ..planar.edges import Edges
 from ..planar.loops import Loops
-from ..planar.maps import read_polygons
+from ..planar.maps import read_lines, read_polygons
 from ..planar.outline import Outline
 from ..planar.perforated import Perforated
 from ..planar.rings import Ring, require_simple
@@ -30,6 +32,8 @@ class Polygon(Domain):
     Args:
         vertices: The exterior ring, (n, 2).
         holes: For each hole a ring, a `Disk` or a `CurvedRegion`.
+        cuts: Polylines that the field may jump across, such as a crack or a fault. They may end on the boundary. Each
+            is a slit a millionth of the polygon's size wide. They need the extra ``maps``.
 
     >>> plate = cgrf.Polygon([(0, 0), (4, 0), (4, 4), (0, 4)], holes=[[(1, 1), (2, 1), (1, 2)]])
     >>> plate.contains(torch.tensor([[3.0, 3.0], [1.2, 1.2]]))
@@ -38,8 +42,43 @@ class Polygon(Domain):
 
     _num_exteriors = 1
 
-    def __init__(self, vertices: Any, holes: Sequence[Any] = ()) -> None:
+    _cut_pieces: Sequence[Tensor] = ()
+    _ring_pieces: Sequence[Tensor]
+    _edge_numbers: Tensor
+    _num_given: int
+
+    def __init__(self, vertices: Any, holes: Sequence[Any] = (), cuts: Sequence[Any] = ()) -> None:
         self._from_rings([vertices], list(holes))
+        self._cut(holes, cuts)
+
+    def _cut(self, holes: Sequence[Any], cuts: Sequence[Any]) -> None:
+        """It makes the polygon again with slits, and gives each new edge the place of the old one that it lies on."""
+        lines = checked_cuts(cuts)
+        if not lines:
+            return
+        (whole,), numbers, given, exteriors = (
+            self.space.shapes,
+            self._edge_numbers,
+            self._num_given,
+            self._num_exteriors,
+        )
+        curved = [hole for hole in holes if isinstance(hole, Domain)]
+        is_straight = [True] * exteriors + [not isinstance(hole, Domain) for hole in holes]
+        rings = [whole.chart(pieces, 0 * pieces[:, :1]) for pieces, kept in zip(self._ring_pieces, is_straight) if kept]
+        edges = [edge for ring in rings for edge in torch.stack([ring, ring.roll(-1, 0)], 1)]
+        outer, inner = slit(rings[:exteriors], rings[exteriors:], lines)
+        self._from_rings(outer, [*inner, *curved])
+        (shape,) = self.space.shapes
+        straight = torch.cat(self._ring_pieces[: len(outer) + len(inner)])
+        curves = iter(self._ring_pieces[len(outer) + len(inner) :])
+        origins = nearest_line(shape.centres(straight), [*edges, *lines])
+        ring_of = torch.repeat_interleave(constant([*map(len, rings), *[1] * len(lines)]).long())[origins]
+        of_ring = (straight[ring_of == k] for k in range(len(rings) + len(lines)))
+        self._ring_pieces = tuple(next(of_ring) if kept else next(curves) for kept in is_straight)
+        self._cut_pieces = tuple(of_ring)
+        self._edge_numbers = torch.cat([numbers[origins[ring_of == k]] for k in range(exteriors)])
+        self._num_given, self._num_exteriors = given, exteriors
+        shape.cut_pieces = torch.cat(self._cut_pieces)
 
     def _from_rings(self, exteriors: list[Any], holes: list[Any]) -> None:
         curves = {i: _curve_of(hole) for i, hole in enumerate(holes) if isinstance(hole, Domain)}
@@ -76,19 +115,21 @@ class Polygon(Domain):
         super().__init__([shape], f"Polygon({len(edges.first)} edges)")
 
     @classmethod
-    def from_geometry(cls, obj: Any) -> Polygon:
+    def from_geometry(cls, obj: Any, cuts: Any = ()) -> Polygon:
         """An outline from a map. It may have several pieces, with lakes in them, and islands in those.
 
         Args:
             obj: GeoJSON or WKT, as text or as the path of a file; a GeoJSON dict; or an object with
                 ``__geo_interface__``, such as a shapely polygon. WKT needs the extra ``maps``.
+            cuts: Lines in any of those forms, or a list of them or of arrays of points.
         """
         pieces = read_polygons(obj)
         holes = [hole for _, *span in pieces for hole in span]
         if len(pieces) == 1:
-            return cls(pieces[0][0], holes)
+            return cls(pieces[0][0], holes, read_lines(cuts))
         polygon = cls.__new__(cls)
         polygon._from_rings([rings[0] for rings in pieces], holes)
+        polygon._cut(holes, read_lines(cuts))
         return polygon
 
     @property
@@ -106,6 +147,16 @@ class Polygon(Domain):
         if not 0 <= i < len(holes):
             raise ValueError(f"There is no hole {i}: the polygon has {len(holes)}, counted from 0.")
         return self.make_part({0: holes[i]}, f"hole({i})")
+
+    def cut(self, i: int) -> Part:
+        """Both faces of one cut.
+
+        Args:
+            i: Its number, counted from 0.
+        """
+        if not 0 <= i < len(self._cut_pieces):
+            raise ValueError(f"There is no cut {i}: the polygon has {len(self._cut_pieces)}, counted from 0.")
+        return self.make_part({0: self._cut_pieces[i]}, f"cut({i})")
 
     def edges(self, *indices: int) -> Part:
         """Edges of the exterior.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import codecs
-import io
 import os
 import re
 from pathlib import Path
@@ -11,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ...support.guards import from_extra
+from .faces import Faces, by_size, triangulated
+from .ply import read_ply
 
 MAX_TRIANGLES = 2_000_000
-_SUFFIXES = (".stl", ".obj", ".ply")
 _STL_HEADER = 84
 _STL_TRIANGLE = 50
 
@@ -28,24 +27,60 @@ def require_few_enough(count: int) -> None:
 
 
 def read_mesh(path: str | os.PathLike[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Vertices and triangles, as the file has them."""
-    trimesh = from_extra("trimesh", "mesh", "Solid.from_file")
+    """Vertices and triangles. trimesh is not used, since it fans concave faces and misreads relative numbers."""
     path = Path(path)
     suffix = path.suffix.lower()
-    if suffix not in _SUFFIXES:
+    if suffix not in _READERS:
         raise ValueError(f"Solid reads STL, OBJ and PLY files, not {path.name}. Export the part as one of those.")
     content = path.read_bytes()
     if not _is_binary(content):
         content = _plain_text(content)
     require_few_enough(_count_faces(content, suffix))
     try:
-        # Left to process the mesh, trimesh would drop NaNs and merge vertices at a fixed distance, whatever the units.
-        mesh = trimesh.load_mesh(io.BytesIO(content), suffix[1:], process=False)
-    except Exception as error:  # each format's parser fails in its own way
+        vertices, faces = _READERS[suffix](content)
+        triangles = triangulated(vertices, faces)
+    except ImportError:
+        raise
+    except Exception as error:  # each format fails in its own way
         raise ValueError(f"{path.name} cannot be read as {suffix[1:].upper()} ({error}). Export it again.") from error
-    if not len(mesh.faces):
+    if not len(triangles):
         raise ValueError(f"{path.name} holds no triangles: it is empty, cut short or damaged. Export it again.")
-    return mesh.vertices, mesh.faces
+    return vertices, triangles
+
+
+def _read_stl(content: bytes) -> tuple[np.ndarray, Faces]:
+    if _is_binary(content):
+        count = int.from_bytes(content[80:_STL_HEADER], "little")
+        if len(content) < _STL_HEADER + _STL_TRIANGLE * count:
+            raise ValueError("it is cut short")
+        corners = np.frombuffer(
+            content, np.dtype([("", "<f4", 3), ("corners", "<f4", 9), ("", "<u2")]), count, _STL_HEADER
+        )["corners"]
+    else:
+        text = content.lower()
+        corners = np.array(re.findall(rb"^vertex (\S+) (\S+) (\S+)$", text, re.MULTILINE), float)
+        if len(corners) != 3 * len(re.findall(rb"^facet\b", text, re.MULTILINE)) or text.count(
+            b"\nendfacet"
+        ) * 3 != len(corners):
+            raise ValueError("it is cut short, or a facet does not have three vertices")
+    vertices = corners.reshape(-1, 3).astype(float)
+    return vertices, [np.arange(len(vertices)).reshape(-1, 3)]
+
+
+def _read_obj(content: bytes) -> tuple[np.ndarray, Faces]:
+    """A negative number counts back from the last vertex before that line."""
+    vertices, faces = [], []
+    for line in content.replace(b"\\\n", b" ").splitlines():
+        kind, *words = line.partition(b"#")[0].split() or [b""]
+        if kind == b"v":
+            vertices.append(words[:3])
+        elif kind == b"f":
+            numbers = [int(word.partition(b"/")[0]) for word in words]
+            faces.append([number + len(vertices) if number < 0 else number - 1 for number in numbers])
+    return np.array(vertices, float).reshape(-1, 3), by_size(faces)
+
+
+_READERS = {".stl": _read_stl, ".obj": _read_obj, ".ply": read_ply}
 
 
 def _is_binary(content: bytes) -> bool:

@@ -34,6 +34,25 @@ class NearestTriangle(_Placed):
         squared, numbers, _ = self.tree.squared_distance(self.vertices, self.faces, self.placed(x))
         return self.size * np.sqrt(squared), numbers
 
+    def pierced(self, ends: np.ndarray, depth: float) -> np.ndarray | None:
+        """Where one of some segments, (n, 2, 3), passes through a triangle by more than `depth`."""
+        if not len(ends):
+            return None
+        starts, steps = self.placed(ends[:, 0]), np.ascontiguousarray(np.diff(ends, axis=1)[:, 0] / self.size)
+        numbers, shares, _ = self.tree.intersect_ray_first(self.vertices, self.faces, starts, steps)
+        corners = self.vertices[self.faces[numbers]]
+        normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+        rise = np.abs((steps * normals).sum(-1)) / np.linalg.norm(normals, axis=-1).clip(1e-300)
+        shares = np.where(numbers >= 0, shares, 0.0)
+        places = starts + shares[:, None] * steps
+        # An edge that only grazes a corner of the shell stays outside it just before and just after.
+        aside = steps * (depth / self.size / rise.clip(1e-9))[:, None]
+        winding = WindingNumber(self.vertices, self.faces)
+        is_through = (np.minimum(shares, 1 - shares) * rise * self.size > depth) & (
+            winding(places + aside) != winding(places - aside)
+        )
+        return self.origin + self.size * places[is_through][0] if is_through.any() else None
+
 
 class WindingNumber(_Placed):
     RESOLUTION = 1e-5

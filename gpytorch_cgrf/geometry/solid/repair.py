@@ -11,13 +11,17 @@ from scipy.spatial import cKDTree
 
 from ...support.tensors import constant, distinct_rows, format_point, midpoints
 from .files import require_few_enough
-from .queries import WindingNumber
+from .queries import NearestTriangle, WindingNumber
 
 _WELD = 1e-6
 """Cracks narrower than this share of the size are closed. It is ten times the rounding of an STL file."""
 _SAMPLES = 4000
 _MOST_BURIED = 0.002
 """The share of the area that may seem to lie inside the solid, as in a groove too sharp to resolve."""
+
+
+_LEAST_A_SHELL = 64
+_MOST_OF_A_SHELL = 0.02
 
 
 def closed_surface(vertices: Any, faces: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -149,18 +153,49 @@ def _facing_out(vertices: np.ndarray, faces: np.ndarray, shells: np.ndarray) -> 
         raise ValueError("The mesh encloses nothing: it is flat. Give it a thickness, or use Polygon.")
     faces = _flipped(faces, volumes[shells] < 0)
 
-    # The largest triangle of each shell, then many more by area.
+    # The largest triangle of each shell, then many more by area, and then as many for each shell whatever its size.
     areas = np.linalg.norm(spans, axis=-1)
-    largest = np.lexsort((areas, shells))[np.bincount(shells).cumsum() - 1]
-    rows = np.append(largest, np.searchsorted(areas.cumsum(), areas.sum() * midpoints(_SAMPLES).numpy()))
+    order, ends = np.lexsort((areas, shells)), np.bincount(shells).cumsum()
+    reached = np.append(0, (areas / np.bincount(shells, areas)[shells].clip(1e-300))[order].cumsum())
+    count = max(_LEAST_A_SHELL, _SAMPLES // len(ends)) * (len(ends) > 1)
+    by_shell = (np.arange(len(ends))[:, None] + midpoints(count).numpy()).ravel()
+    by_area = np.searchsorted(areas.cumsum(), areas.sum() * midpoints(_SAMPLES).numpy())
+    rows = np.concatenate(
+        [order[ends - 1], by_area, order[(np.searchsorted(reached, by_shell) - 1).clip(0, len(order) - 1)]]
+    )
     shares = np.random.default_rng(0).dirichlet([2, 2, 2], len(rows))
     normals = spans[rows] * (np.sign(volumes[shells[rows]]) / areas[rows].clip(1e-300))[:, None]
     outside = np.einsum("nk,nkd->nd", shares, vertices[faces[rows]]) + WindingNumber.RESOLUTION * size * normals
     depths = WindingNumber(vertices, faces)(outside)
     is_buried = depths != depths[shells[rows]]
-    if is_buried.mean() > _MOST_BURIED:
+    place = outside[depths.argmax()] if is_buried[: len(ends) + _SAMPLES].mean() > _MOST_BURIED else None
+    buried_shares = np.bincount(shells[rows], is_buried) / np.bincount(shells[rows])
+    if place is None and buried_shares.max() > _MOST_OF_A_SHELL:
+        place = outside[is_buried & (shells[rows] == buried_shares.argmax())][0]
+    place = _piercing(vertices, faces, shells) if place is None and len(ends) > 1 else place
+    if place is not None:
         raise ValueError(
-            f"The mesh overlaps itself: near {format_point(outside[depths.argmax()], 6)} its surface lies inside or "
-            "against a body. Unite the bodies before exporting them, for example with trimesh.boolean.union."
+            f"The mesh overlaps itself: near {format_point(place, 6)} its surface lies inside or against a body. "
+            "Unite the bodies before exporting them, for example with trimesh.boolean.union."
         )
     return _flipped(faces, depths[shells] % 2 == 1)
+
+
+def _piercing(vertices: np.ndarray, faces: np.ndarray, shells: np.ndarray) -> np.ndarray | None:
+    """A place where an edge of one shell passes through another shell, however short a way."""
+    size = np.ptp(vertices, axis=0).max()
+    members = np.split(faces[shells.argsort(kind="stable")], np.bincount(shells).cumsum()[:-1])
+    lower, upper = (np.stack([bound(vertices[of_shell], (0, 1)) for of_shell in members]) for bound in (np.min, np.max))
+    for k, of_shell in enumerate(members):
+        others = np.flatnonzero(
+            (lower < upper[k]).all(-1) & (lower[k] < upper).all(-1) & (np.arange(len(members)) != k)
+        )
+        if len(others):
+            near = np.concatenate([members[other] for other in others])
+            ends = vertices[np.stack([near, np.roll(near, -1, -1)], -1).reshape(-1, 2)]
+            ends = ends[(ends.min(1) < upper[k]).all(-1) & (lower[k] < ends.max(1)).all(-1)]
+            used, local = np.unique(of_shell, return_inverse=True)
+            place = NearestTriangle(vertices[used], local.reshape(-1, 3)).pierced(ends, WindingNumber.RESOLUTION * size)
+            if place is not None:
+                return place
+    return None

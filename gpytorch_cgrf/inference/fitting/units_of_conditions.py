@@ -12,6 +12,8 @@ from ...calculus.indices import Components
 from ...calculus.operators import Operator
 from ...calculus.values import Learnable, Value
 from ...conditions.base import BaseCondition
+from ...conditions.interface import Interface
+from ...conditions.regions import within
 from ...conditions.uncertain import uncertain_in
 from ...constructions.taper.weights import TaperWeights
 from ...constructions.weights import GaussianWeights
@@ -34,7 +36,7 @@ def _strength_of(condition: BaseCondition, sizes: Tensor) -> float:
 
 def _coefficients(values: Iterable[Value], strength: Callable[[], float]) -> Iterator[tuple[Tensor, Unit]]:
     """A first guess shows the size. One of zero takes the size at which its term matches the others."""
-    for parameter in (value.source.value for value in values if isinstance(value.source, Learnable)):
+    for parameter in (v.source.value for value in values for v in within(value) if isinstance(v.source, Learnable)):
         first = parameter.detach().clone()
         size = first.abs()
         if not size.all():
@@ -49,7 +51,11 @@ def units_of_conditions(kernel: ConstrainedKernel, sizes: Tensor, spread: float)
     """`sizes` are the columns', and `spread` is the field's."""
     for condition in kernel.conditions:
         strength = functools.partial(_strength_of, condition, sizes)
-        yield from _coefficients(condition.coefficient_values(), strength)
+        for parameter, unit in _coefficients(condition.coefficient_values(), strength):
+            yield (
+                parameter,
+                unit._replace(limits=(-12.0, 12.0), is_positive=True) if isinstance(condition, Interface) else unit,
+            )
         error = uncertain_in(condition.target_value)
         if error is not None and error.stddev is None:
             yield error.raw_share, Unit(1.0, 0.0, "share", (-9.0, 6.0))

@@ -12,6 +12,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from ...conditions.regions import within
 from ...conditions.uncertain import Uncertain, uncertain_in
 from ...geometry.domain import Part
 from ...lattice.spline import Nodes, Spline, design
@@ -38,7 +39,9 @@ def places_of(problem: PdeProblem) -> Iterator[tuple[Uncertain, Place]]:
         values += [
             (v, Place(f"the coefficient on {condition.part}", part, True)) for v in condition.coefficient_values()
         ]
-    return ((uncertain, place) for value, place in values if (uncertain := uncertain_in(value)))
+    return (
+        (uncertain, place) for value, place in values for inner in within(value) if (uncertain := uncertain_in(inner))
+    )
 
 
 def _varying_columns(problem: PdeProblem, place: Place) -> set[int]:
@@ -74,7 +77,9 @@ class UnknownFunction:
         self.runs_in_time = any(max(a[column] for a in orders) < 2 for column in self.columns)
         self.sizes = problem.extents[self.columns]
         self.shapes = [next(i for i, of in enumerate(problem.space.columns) if c in of) for c in self.columns]
-        differentiated = (uncertain_in(v) for op in problem.operators for v in op.differentiated_values())
+        differentiated = (
+            uncertain_in(v) for op in problem.operators for value in op.differentiated_values() for v in within(value)
+        )
         self.is_differentiated = any(other is not None and other.key == uncertain.key for other in differentiated)
         self.level = float(per_row(uncertain.value(self.samples), self.samples).abs().mean())
         if uncertain.positive and not (per_row(uncertain.value(self.samples), self.samples) > 0).all():

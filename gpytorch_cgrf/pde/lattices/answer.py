@@ -17,7 +17,9 @@ from ...calculus.autodiff import apply_components, outside_inference_mode
 from ...calculus.operators import Identity
 from ...calculus.stencil import Field, Stage
 from ...conditions.base import BaseCondition
+from ...conditions.interface import interface_among
 from ...conditions.uncertain import Uncertain
+from ...constructions.borders.layer import BorderLayer
 from ...constructions.coupled.boundary import CoupledBoundary
 from ...constructions.coupled.layer import CoupledLayer
 from ...derivatives.covariance import OutputCovariance
@@ -36,6 +38,8 @@ from ..outcome import PdeOutcome
 from ..priors import product_kernel
 from ..problem import PdeProblem
 from ..unknowns import State, Unknowns
+from .settled import as_linear
+from .sides import onto_one_side
 
 _LAYER = 1e-4
 """The thickness of the layers that make the spline exact, in units of each shape's size."""
@@ -43,15 +47,18 @@ _SAFETY = 1.5
 """Times the difference from the coarse lattice, which is the error of a first-order scheme and thrice a second's."""
 
 
-def _layers(space: Space, conditions: Sequence[BaseCondition]) -> list[Stage]:
-    if not conditions:
-        return []
-    boundary = CoupledBoundary(space, conditions, 1)
-    widths = {
-        i: space.shapes[i].layer_thickness(side.pieces, _LAYER * space.shapes[i].size, 1.0)
-        for i, side in boundary.sides.items()
-    }
-    return [CoupledLayer(boundary, widths, order) for order in sorted(set(boundary.orders))]
+def _layers(problem: PdeProblem, conditions: Sequence[BaseCondition]) -> list[Stage]:
+    layers: list[Stage] = []
+    space = problem.space
+    if walls := [condition for condition in conditions if condition.is_pointwise]:
+        boundary = CoupledBoundary(space, walls, 1)
+        widths = {
+            i: space.shapes[i].layer_thickness(side.pieces, _LAYER * space.shapes[i].size, 1.0)
+            for i, side in boundary.sides.items()
+        }
+        layers += [CoupledLayer(boundary, widths, order) for order in sorted(set(boundary.orders))]
+    interface = interface_among(conditions)
+    return layers if interface is None else [*layers, BorderLayer(interface, problem.pointwise, 1, _LAYER)]
 
 
 def _through(layers: Sequence[Stage], function: Function, x: Tensor, with_targets: bool) -> Tensor:
@@ -94,7 +101,9 @@ class LatticeAnswer(PdeOutcome):
         spread = float(values.std() + 1e-3 * values.abs().mean() + 1e-150)
         self.relative_error = float(gaps.mean()) / spread
         base = product_kernel(problem.space, 4.5, np.full(len(problem.space.shapes), math.log(0.1)))
-        homogeneous = ConstrainedKernel(base, [condition.with_target(0.0) for condition in problem.conditions])
+        homogeneous = ConstrainedKernel(
+            base, [as_linear(condition, fine).with_target(0.0) for condition in problem.conditions]
+        )
         self.kernel = gpytorch.kernels.ScaleKernel(homogeneous, outputscale_constraint=on_log_scale()).double()
         self.kernel.raw_outputscale.data.fill_(2 * math.log(float(gaps.quantile(0.75)) + 1e-9 * spread))
         for parameter in (self.kernel.raw_outputscale, *base.parameters()):
@@ -106,9 +115,10 @@ class LatticeAnswer(PdeOutcome):
     @functools.cached_property
     def _exact(self) -> tuple[list[Stage], list[Stage]]:
         """The layers of all conditions, and of those that hold no unknown."""
-        known = [c for c in self.problem.pointwise if not self.unknowns.enter(c)]
+        linear = [as_linear(condition, self.fine) for condition in self.problem.conditions]
+        known = [c for c, twin in zip(self.problem.conditions, linear) if c is twin and not self.unknowns.enter(c)]
         with torch.no_grad(), on_cpu():
-            return _layers(self.space, self.problem.pointwise), _layers(self.space, known)
+            return _layers(self.problem, linear), _layers(self.problem, known)
 
     @property
     def space(self) -> Space:
@@ -116,9 +126,13 @@ class LatticeAnswer(PdeOutcome):
 
     def field(self, x: Tensor) -> Tensor:
         with self.unknowns.at(self.state):
-            return _through(self._exact[0], self.fine, x, True)
+            return _through(self._exact[0], lambda points: self.fine(self._sided(points)), x, True)
+
+    def _sided(self, x: Tensor) -> Tensor:
+        return onto_one_side(self.problem, self.fine.axes, x)
 
     def _directions(self, x: Tensor) -> Tensor:
+        x = self._sided(x)
         fine = self.fine(x)
         differences = torch.stack([factor * (other(x) - fine) for factor, other in self.others])
         return torch.cat([differences, *(changes(x) for changes in self.changes)])
@@ -196,7 +210,9 @@ class _SolvedMean(ConstrainedMean):
         super().__init__(gpytorch.means.ZeroMean(), answer.kernel)
         self.answer = answer
         self.stated_conditions = [
-            c.with_target(_Estimated(answer, c)) if answer.unknowns.enter(c) else c for c in answer.problem.conditions
+            c.with_target(_Estimated(answer, c)) if c.is_pointwise and answer.unknowns.enter(given) else c
+            for given in answer.problem.conditions
+            for c in [as_linear(given, answer.fine)]
         ]
 
     @outside_inference_mode

@@ -28,6 +28,8 @@ from .newton import NonlinearRows, newton
 _STEADY_NODES = {1: 4000, 2: 260, 3: 36}
 _MARCHING_NODES = {1: 4000, 2: 400, 3: 80}
 """Along each column, by the number of columns. Each lattice is solved in a second or a few."""
+_LEAK = 1e-3
+"""A slight pull towards zero, without which a first guess between fluxes has no solution."""
 _TRIALS = (4, 3)
 """The coarsenings of the solves that grade the lattice."""
 
@@ -51,8 +53,11 @@ class DiffusionSolver(LatticeSolver):
         self.last: Solved | None = None
 
     def adapt(self) -> None:
+        interface = self.layout.interface
         profiles = (profile for _, of_datum in profiles_in(self.problem) for profile in of_datum)
-        self.grading = Grading(self.problem.space, self.layout.periodic, profiles)
+        self.grading = Grading(
+            self.problem.space, self.layout.periodic, profiles, interface.regions if interface else None
+        )
         for coarsening in _TRIALS if self.counts[0] > 60 else (2,):
             self.schemes.clear()
             if (trial := self.solve(coarsening)) is not None:
@@ -76,7 +81,7 @@ class OnScheme(Solved):
         self.scheme = scheme
         self.matrix, right, self.nonlinear = self._assembled()
         if self.nonlinear:
-            guess = self._first_guess(right) if last is None else last.at(scheme.points).numpy()
+            guess = self._first_guess() if last is None else last.at(scheme.points).numpy()
             self.values = newton(self.matrix, right, self.nonlinear, scheme.levels, guess)
         else:
             self.values = self.tangent.solve(right)
@@ -95,25 +100,27 @@ class OnScheme(Solved):
         if not np.isfinite(right).all():
             self.problem.collocated(x)  # it names the place, if the source is at fault
         operators = [rows_of(operator, x).coefficients for operator in equation.operators]
+        nonlinear = [
+            NonlinearRows(g.rows, scheme.points[g.rows], c.equation, m) for g, c, m in scheme.nonlinear_walls()
+        ]
         if equation.function is None:
-            return scheme.conditions() + scheme.operator(scheme.upwinded(operators[0])), right, []
-        return (
-            scheme.conditions(),
-            right,
-            [NonlinearRows(scheme.inner, x, equation, list(map(scheme.operator, operators)))],
-        )
+            return scheme.conditions() + scheme.operator(scheme.upwinded(operators[0])), right, nonlinear
+        inside = NonlinearRows(scheme.inner, x, equation, list(map(scheme.operator, operators)))
+        return scheme.conditions(), right, [*nonlinear, inside]
 
-    def _first_guess(self, right: np.ndarray) -> np.ndarray:
-        """For a steady problem, the harmonic function that meets the conditions. A march needs none."""
+    def _first_guess(self) -> np.ndarray:
+        """For a steady problem, a harmonic function that meets the linear conditions. A march needs none."""
         scheme = self.scheme
         if scheme.layout.start is not None:
             return np.zeros(len(scheme))
         sizes = scheme.layout.space.sizes
         laplacian: Coefficients = {unit(len(sizes), c, 2): -(size**2) for c, size in enumerate(sizes)}
-        laplacian[(0,) * len(sizes)] = 1e-3
-        return Factorised(scheme.conditions() + scheme.operator(laplacian)).solve(scheme.targets().numpy()[:, None])[
-            :, 0
-        ]
+        laplacian[(0,) * len(sizes)] = _LEAK
+        matrix, right = scheme.conditions() + scheme.operator(laplacian), scheme.targets().numpy()
+        for (group, _, _), rows in zip(scheme.nonlinear_walls(), self.nonlinear):
+            matrix += scipy.sparse.diags_array(np.isin(np.arange(len(scheme)), group.rows) * 1.0)
+            right[group.rows] = rows.even_root(right)
+        return Factorised(matrix).solve(right[:, None])[:, 0]
 
     @functools.cached_property
     def tangent(self) -> Marching:

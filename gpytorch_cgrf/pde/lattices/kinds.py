@@ -6,15 +6,16 @@ import torch
 from torch import Tensor
 
 from ...calculus.indices import Index, unit
-from ...conditions.base import BaseCondition
+from ...conditions.base import BaseCondition, order_of
+from ...conditions.interface import Interface
 from ...conditions.periodic import Periodic
 from ...derivatives.covariance import rows_of
+from ...derivatives.tiles import combined_rows
 from ...geometry.domain import Part
 from ...geometry.solid.triangles import triangles_of
-from ...lattice.scheme import Layout, Start, order_of
+from ...lattice.scheme import Layout, Start
 from ...support.rows import per_row
 from ...support.tensors import seeded
-from ..equations import combined_rows
 from ..problem import PdeProblem
 
 _HAIR = 1e-7
@@ -30,14 +31,23 @@ def coefficients_at(problem: PdeProblem, x: Tensor) -> dict[Index, Tensor]:
     return {a: c for a, c in coefficients.items() if c.any() or not problem.is_linear}
 
 
+def _is_plain(condition: BaseCondition) -> bool:
+    if isinstance(condition, Interface):
+        return condition.regions.are_boxes
+    return isinstance(condition, Periodic) and condition.is_plain
+
+
 def is_scalar_and_local(problem: PdeProblem) -> bool:
-    """One field in at most three columns, with pointwise conditions of first order at most, or periodic ones."""
+    """One field in at most three columns, with pointwise conditions of first order at most.
+
+    Plainly periodic ones serve too, and an interface between boxes.
+    """
     return (
         len(problem.equations) == problem.outputs == 1
         and not problem.operators[0].named_components()
         and problem.space.width <= 3
         and not any(triangles_of(type(problem.space)([shape])) for shape in problem.space.shapes)
-        and all(order_of(c) <= 1 if c.is_pointwise else isinstance(c, Periodic) for c in problem.conditions)
+        and all(order_of(c) <= 1 if c.is_pointwise else _is_plain(c) for c in problem.conditions)
     )
 
 
@@ -120,8 +130,11 @@ def layout_of(problem: PdeProblem) -> Layout | None:
         return None
     if any(on_face(problem, column, end) for column in problem.periodic for end in (0, 1)):
         return None
+    interface = problem.interface
+    if interface is not None and any(interface.regions.planes(column) for column in (*others, *problem.periodic)):
+        return None
     is_mixed = any(sum(a) == 2 and max(a) == 1 for a in coefficients)
-    return Layout(space, problem.pointwise, problem.periodic, start, is_mixed)
+    return Layout(space, problem.pointwise, problem.periodic, start, is_mixed, interface)
 
 
 def _sign_of_diffusion(coefficients: dict[Index, Tensor], spatial: list[int], x: Tensor, is_linear: bool) -> int | None:

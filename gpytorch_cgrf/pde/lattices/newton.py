@@ -11,9 +11,9 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
+from ...calculus.equations import Equation
 from ...lattice.marching import Factorised
 from ...support.rows import per_row
-from ..equations import Equation
 
 _MOST_STEPS = 60
 _SETTLED = 1e-5
@@ -42,6 +42,13 @@ class NonlinearRows(NamedTuple):
 
     def left_side(self, field: np.ndarray) -> np.ndarray:
         return self._spread(self.equation.left_side(self.x, self._values(field)))
+
+    def even_root(self, right: np.ndarray) -> float:
+        """About the constant field that meets these rows, such as the temperature round a radiating wall."""
+        levels = np.geomspace(1e-6, 1e6, 97)
+        misses = [(self.left_side(np.full(len(right), level)) - right)[self.rows].mean() for level in levels]
+        crossings = np.flatnonzero(np.diff(np.sign(np.nan_to_num(misses))))
+        return float(levels[crossings[-1] + 1]) if len(crossings) else 1.0
 
     def tangent(self, field: np.ndarray) -> csr_array:
         slopes, _ = self.equation.tangent(self.x, self._values(field))

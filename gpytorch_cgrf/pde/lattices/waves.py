@@ -12,10 +12,10 @@ import numpy as np
 import torch
 
 from ...calculus.indices import unit
-from ...conditions.base import BaseCondition
+from ...conditions.base import BaseCondition, order_of
+from ...conditions.nonlinear import NonlinearCondition
 from ...lattice.averages import CellMeans
 from ...lattice.scan import Datum
-from ...lattice.scheme import order_of
 from ...lattice.spline import Nodes, Spline
 from ...support.rows import per_row
 from ...support.tensors import seeded
@@ -47,6 +47,8 @@ class _Wave(NamedTuple):
 
 def _wave_of(problem: PdeProblem) -> _Wave | None:
     if not (is_scalar_and_local(problem) and problem.is_linear and len(problem.space.axes) == problem.space.width == 2):
+        return None
+    if problem.interface is not None or any(isinstance(c, NonlinearCondition) for c in problem.conditions):
         return None
     coefficients = coefficients_at(problem, problem.space.sample(4096, seeded()))
     is_constant = all(c.max() - c.min() <= 1e-9 * c.abs().max() for c in coefficients.values())

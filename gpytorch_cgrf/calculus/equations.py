@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..calculus.autodiff import released
-from ..calculus.indices import Coefficient, Components, accumulate, times, total
-from ..calculus.operators import Operator, as_operator
-from ..derivatives.tiles import Rows
+from ..support.guards import require_real
+from .autodiff import released
+from .indices import Coefficient, total
+from .operators import Operator, as_operator
 
 
 class Nonlinear:
@@ -51,6 +51,7 @@ class Equation(NamedTuple):
         if self.function is None:
             return values[0]
         result = self.function(x, *values)
+        require_real(result, "result of Nonlinear")
         if not isinstance(result, Tensor) or result.shape != x.shape[:-1]:
             raise ValueError(
                 f"The function of Nonlinear must return one value for each point, shape {tuple(x.shape[:-1])}, but "
@@ -81,13 +82,3 @@ def as_equations(given: Any) -> list[Equation]:
     return [
         Equation(e.operators, e.function) if isinstance(e, Nonlinear) else Equation([as_operator(e)]) for e in listed
     ]
-
-
-def combined_rows(rows: Sequence[Rows], slopes: Sequence[Coefficient]) -> Rows:
-    """sum_i slopes[i] L_i, at the same points."""
-    components = Components()
-    for term, slope in zip(rows, slopes):
-        for component, coefficients in term.components.items():
-            for index, value in coefficients.items():
-                accumulate(components.setdefault(component, {}), index, times(slope, value))
-    return Rows.of(rows[0].x, components)

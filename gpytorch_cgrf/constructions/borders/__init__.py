@@ -1,0 +1,1 @@
+"""Joining the regions of a domain: anchors on the borders, and then a layer."""
