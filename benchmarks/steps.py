@@ -2,31 +2,55 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 
 import gpytorch_cgrf as cgrf
+from gpytorch_cgrf import Dirichlet, Neumann
+from tutorials.models import parts
 from tutorials.models.report import print_table
 
-from .common import Model, base_kernel, median_seconds, observations, star, training_step
+from .common import Model, Task, base_kernel, median_seconds, observations, star, training_step
 
 SIZES = {100: 4.0, 1000: 6.0, 4000: 20.0}
 """With the seconds spent on each."""
 
 
-def ratio(domain: cgrf.Domain, kernel: str, kind: type, n: int, dtype: torch.dtype = torch.float64) -> str:
-    data = observations(domain, n)
-    pair = {str(own): Model(*data, base_kernel(kernel), own).to(dtype) for own in ([], [kind(domain.boundary)])}
-    plain, ours = median_seconds({name: training_step(model) for name, model in pair.items()}, SIZES[n]).values()
-    return f"{ours / plain:.2f}"
+def step_of(
+    domain: cgrf.Domain, conditions: Any, n: int, kernel: str = "Matérn", weights: Any = None, dtype: Any = None
+) -> Task:
+    torch.manual_seed(0)
+    x, y = observations(domain, n)
+    return training_step(Model(x, y, base_kernel(kernel), conditions, weights=weights).to(dtype or x.dtype))
+
+
+def ratios(domain: cgrf.Domain, condition: Any, rival: Any = (), **options: Any) -> list[str]:
+    """Over the model with the conditions `rival`."""
+    cells = []
+    for n, budget in SIZES.items():
+        steps = {"rival": step_of(domain, rival, n, **options), "ours": step_of(domain, [condition], n, **options)}
+        theirs, ours = median_seconds(steps, budget).values()
+        cells.append(f"{ours / theirs:.2f}")
+    return cells
 
 
 def main() -> None:
-    square = cgrf.Box([0, 0], [1, 1])
-    rows = [
-        ["square, ARD RBF", *(ratio(square, "RBF", cgrf.Dirichlet, n) for n in SIZES)],
-        ["the same in float32", *(ratio(square, "RBF", cgrf.Dirichlet, n, torch.float32) for n in SIZES)],
-        ["ten-edge star, Matérn 5/2", *(ratio(star(), "Matérn", cgrf.Dirichlet, n) for n in SIZES)],
-        ["the same with du/dn = 0", *(ratio(star(), "Matérn", cgrf.Neumann, n) for n in SIZES)],
-    ]
+    square, outline = cgrf.Box([0, 0], [1, 1]), star()
+    vertices, faces = parts.surface(parts.tetrahedra(parts.bearing_block()))
+    solid = cgrf.Solid(vertices / 120, faces)
+    held, roughly_held = Dirichlet(outline.boundary), Dirichlet(outline.boundary, cgrf.Uncertain())
+    rows = {
+        "square, ARD RBF": ratios(square, Dirichlet(square.boundary), kernel="RBF"),
+        "the same in float32": ratios(square, Dirichlet(square.boundary), kernel="RBF", dtype=torch.float32),
+        "ten-edge star": ratios(outline, held),
+        "star, du/dn = 0": ratios(outline, Neumann(outline.boundary)),
+        "star, Robin": ratios(outline, cgrf.Robin(outline.boundary, 1.0, 0.1)),
+        "star, TaperWeights": ratios(outline, held, weights=cgrf.TaperWeights()),
+        "star, Uncertain over exact": ratios(outline, roughly_held, [held]),
+        "solid": ratios(solid, Dirichlet(solid.boundary)),
+        "solid, du/dn = 0": ratios(solid, Neumann(solid.boundary)),
+        "solid, TaperWeights": ratios(solid, Dirichlet(solid.boundary), weights=cgrf.TaperWeights()),
+    }
     title = f"Training step over the unconstrained one, {torch.get_num_threads()} thread(s)"
-    print_table(title, ["model", *(f"n = {n:,}" for n in SIZES)], rows)
+    print_table(title, ["model", *(f"n = {n:,}" for n in SIZES)], [[name, *cells] for name, cells in rows.items()])

@@ -104,6 +104,10 @@ class Uncertain(nn.Module):
             return value
         return value * error(x).exp() if self.positive else value + error(x)
 
+    def learnt_share(self) -> Tensor:
+        """The error's variance over the unconstrained field's."""
+        return self.raw_share.double().sigmoid().square()
+
     def recorded(self) -> list[Any]:
         return ["Uncertain", self.stddev, self.kernel is not None]
 

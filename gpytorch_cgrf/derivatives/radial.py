@@ -134,6 +134,11 @@ class Radial(CovarianceFunction):
         out.copy_(profile({0: 1}))
         return profile({1: -1})
 
+    def profiles(self, squared: Tensor, count: int) -> list[Tensor]:
+        """The first few psi_m(s)."""
+        profile = self._profile(lambda factor: factor * squared)
+        return [profile({m: 1}) for m in range(count)]
+
     def integrates(self, column: int) -> bool:
         return self.dims == [column] and type(self)._antiderivative is not Radial._antiderivative
 

@@ -38,6 +38,11 @@ class Call:
     @functools.cached_property
     def stock(self) -> StockKernel | None:
         """None unless the base is one kernel with length-scales, perhaps scaled, on all columns and with no batch."""
+        plan = self.kernel.plans[0]
+        return self.stock_with(plan) if plan.factor_columns else None
+
+    def stock_with(self, plan: Any) -> StockKernel | None:
+        """The same, for the kernel's plan or one that it is made of."""
         if torch.jit.is_tracing():  # it would record what a path prepares on its first call only
             return None
         outer = self.kernel.base_kernel
@@ -48,8 +53,7 @@ class Call:
             return None
         if inner.raw_lengthscale.dim() > 2 or (outer is not inner and outer.raw_outputscale.dim()):
             return None
-        plan, *others = self.kernel.plans
-        if others or not plan.factor_columns or self.x1.shape[-1] != plan.space.width:
+        if len(self.kernel.plans) > 1 or self.x1.shape[-1] != plan.space.width:
             return None
         return StockKernel(outer, inner, plan)
 

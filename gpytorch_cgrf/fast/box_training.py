@@ -74,7 +74,7 @@ class BoxStep:
         self.slopes = slopes
         self.shifts = self.weights @ gram_slopes
 
-    def covariance(self, exact: Callable[..., Tensor], lengths: Tensor, scale: Tensor) -> Tensor:
+    def covariance(self, exact: Callable[..., Tensor], lengths: Tensor, scale: Tensor, *share: Tensor) -> Tensor:
         """K(x, x), in the precision of `scale`."""
         with torch.no_grad():
             changes = torch.add(self.slopes, self.shifts, alpha=-0.5)
@@ -85,7 +85,7 @@ class BoxStep:
                 torch.cat([self.weights, changes], -1),
             )
             tiles = [(span, _Encoding(*(t[:, span] for t in parts))) for span in spans(changes.shape[1], _TILE_SIDE)]
-        return covariance_from_stacks(tiles, self._block, exact, lengths, scale)
+        return covariance_from_stacks(tiles, self._block, exact, lengths, scale, *share)
 
     def _block(self, left: _Encoding, right: _Encoding) -> Tensor:
         factors = left.columns.new_empty(2, *left.columns.shape[:2], right.columns.shape[1])

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from ..calculus.grids import Grid
-from .anchored_training import AnchoredTraining
+from .anchored_training import AnchoredTraining, UncertainTraining
 from .base import Call, FastPath
 from .box_training import BoxTraining
 from .grid.path import OnAGrid
@@ -19,6 +19,7 @@ FAST_PATHS: list[FastPath] = [
     OnAGrid(),
     BoxTraining(),
     AnchoredTraining(),
+    UncertainTraining(),
     StackedBox(),
     SharedSlices(),
     ThinProducts(),

@@ -48,13 +48,18 @@ def covariance_from_stacks(
     exact: Callable[..., Tensor],
     lengths: Tensor,
     scale: Tensor,
+    *shares: Tensor,
 ) -> Tensor:
-    """K(x, x), in the precision of `scale`. `block` gives the stack between two runs of rows, from their encodings."""
+    """K(x, x), in the precision of `scale`. `block` gives the stack between two runs of rows, from their encodings.
+
+    For each of the `shares`, the stack ends with one more matrix, the derivative by it.
+    """
     matrix, stacks = _filled(tiles, block, scale)
 
     def pull(gradient: Tensor) -> list[Tensor]:
         seeds = (gradient[r, c] + gradient[c, r].mT if r != c else gradient[r, c] for r, c, _ in stacks)
         sums = total(stack.double() @ seed.double().flatten() for (_, _, stack), seed in zip(stacks, seeds))
-        return [by_lengths(sums[1:] * scale, lengths), sums[0]]
+        slopes, by_shares = (sums[1:] * scale).split([len(sums) - 1 - len(shares), len(shares)])
+        return [by_lengths(slopes, lengths), sums[0], *by_shares]
 
-    return linearised(matrix, pull, exact, lengths, scale)
+    return linearised(matrix, pull, exact, lengths, scale, *shares)

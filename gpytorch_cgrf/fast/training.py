@@ -1,4 +1,4 @@
-"""What the two paths for a training step share.
+"""What the paths for a training step share.
 
 Each works out the matrix, the mean and their derivatives by the length-scales in closed form, with no graph. Second
 derivatives are rare, so those go back through the general way.
@@ -25,7 +25,7 @@ from .linearised import is_training
 class Step(Protocol):
     """At some length-scales and rows. `exact` is the general way, as a function of the two tensors after it."""
 
-    def covariance(self, exact: Callable[..., Tensor], lengths: Tensor, scale: Tensor) -> Tensor: ...
+    def covariance(self, exact: Callable[..., Tensor], lengths: Tensor, scale: Tensor, *share: Tensor) -> Tensor: ...
 
     def mean(self, exact: Callable[..., Tensor], lengths: Tensor, constant: Tensor) -> Tensor: ...
 
@@ -50,8 +50,15 @@ class TrainingPath(FastPath):
     def step(self, stock: StockKernel, lengths: Tensor, x: Tensor) -> Step | None:
         raise NotImplementedError
 
+    def stock_of(self, call: Call) -> StockKernel | None:
+        return call.stock
+
+    def shares(self, call: Call) -> list[Tensor]:
+        """The share of the unconstrained kernel that is mixed in, if there is one."""
+        return []
+
     def _step_for(self, call: Call) -> tuple[StockKernel, Step, Tensor] | None:
-        if not is_training(call.x1) or (stock := call.stock) is None or self.prepared(stock) is None:
+        if not is_training(call.x1) or (stock := self.stock_of(call)) is None or self.prepared(stock) is None:
             return None
         lengths = stock.inner.lengthscale
         step = self.step(stock, lengths, call.x1) if lengths.numel() in (1, call.x1.shape[-1]) else None
@@ -64,15 +71,18 @@ class TrainingPath(FastPath):
         dtype = torch.promote_types(x.dtype, lengths.dtype)
         scale = lengths.new_ones(()) if stock.outer is stock.inner else stock.outer.outputscale
 
-        def exact(lengths: Tensor, scale: Tensor) -> Tensor:
+        def exact(lengths: Tensor, scale: Tensor, *shares: Tensor) -> Tensor:
             field = _general_way(stock, x, lengths)
             rows = Rows.values(stock.plan.snapping(x))
-            return scale * matrix(field.covariance(field, field.base), rows, None, (), dtype)
+            result = matrix(field.covariance(field, field.base), rows, None, (), dtype)
+            for share in shares:
+                result = result.lerp(matrix(field.base, rows, None, (), dtype), share.to(dtype))
+            return scale * result
 
-        return step.covariance(exact, lengths, scale.to(dtype))
+        return step.covariance(exact, lengths, scale.to(dtype), *self.shares(call))
 
     def mean(self, call: Call, constant: Tensor) -> Tensor | None:
-        if constant.dim() != 1 or call.stock is None or not call.stock.has_plain_targets:
+        if constant.dim() != 1 or (stock := self.stock_of(call)) is None or not stock.has_plain_targets:
             return None
         if (served := self._step_for(call)) is None:
             return None

@@ -12,6 +12,12 @@ from scipy.sparse import csr_array
 _LEAST_BLOCK = 2000
 """Levels are joined into blocks of about this many rows, since each block has a cost in Python."""
 
+_MOST_REFINEMENTS = 4
+_REFINED = 1e-5
+"""A correction this small, beside the field's range, leaves about its square."""
+_ROUNDING = 2e-15
+"""Of the sum of a row's sizes. A row whose own sum is smaller holds derivatives only."""
+
 
 class Factorised:
     """The LU factors of a matrix whose rows are first scaled alike."""
@@ -45,6 +51,26 @@ class Marching:
         self.factors = [Factorised(strip[:, block]) for strip, block in zip(self.strips, self.blocks)]
 
     def solve(self, right: np.ndarray) -> np.ndarray:
+        """A single field is refined, since rounding in short cells can add up to a false flux."""
+        result = self._marched(right)
+        for _ in range(_MOST_REFINEMENTS if right.ndim == 1 else 0):
+            change = self._marched(right - self._times(result))
+            result += change
+            if np.abs(change).max() <= _REFINED * np.ptp(result):
+                break
+        return result
+
+    def _times(self, field: np.ndarray) -> np.ndarray:
+        """The product, from differences between neighbours, so that a derivative of a constant is exactly zero."""
+        matrix = self.matrix
+        rows = np.repeat(np.arange(len(field)), np.diff(matrix.indptr))
+        sums, sizes, varying = (
+            np.bincount(rows, terms, len(field))
+            for terms in (matrix.data, np.abs(matrix.data), matrix.data * (field[matrix.indices] - field[rows]))
+        )
+        return varying + np.where(np.abs(sums) < _ROUNDING * sizes, 0.0, sums) * field
+
+    def _marched(self, right: np.ndarray) -> np.ndarray:
         columns = right.reshape(len(right), -1)
         result = np.zeros(columns.shape)
         for block, strip, factors in zip(self.blocks, self.strips, self.factors):

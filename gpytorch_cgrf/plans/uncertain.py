@@ -123,6 +123,13 @@ class UncertainPlan(Plan):
     def thickness(self) -> float:
         return self.exact.thickness
 
+    @property
+    def lone_error(self) -> Uncertain | None:
+        """The one that all the conditions share, if it has the base kernel's shape and its deviation is learnt."""
+        uncertain, conditions = self.mixture.errors[0]
+        is_plain = uncertain.stddev is None and uncertain.kernel is None and bool(self.exact.factor_columns)
+        return uncertain if is_plain and len(conditions) == len(self.mixture.setting.conditions) else None
+
     def bind(self, base: BaseOfTasks, output: int, like: Tensor, shared: dict[str, Any]) -> UncertainField:
         return UncertainField(self, base, output, like, shared)
 
@@ -186,7 +193,7 @@ class UncertainField(BoundField):
         uncertain = self.mixture.errors[k].uncertain
         if uncertain.stddev is not None:
             return uncertain.stddev**2 / self._variance(k, base)
-        share = uncertain.raw_share.double().sigmoid().square().reshape(1, 1)
+        share = uncertain.learnt_share().reshape(1, 1)
         return share if base is self.base_of else share * self._variance(k, self.base_of) / self._variance(k, base)
 
     def _own_kernel(self, k: int, tasks: tuple[int, int]) -> CovarianceFunction:

@@ -38,6 +38,8 @@ _EVALUATIONS = 25
 _FEW = 80
 """With fewer readings the hyperparameters are in doubt, and draws of them are mixed too."""
 _DRAWS = 12
+_CLEAR_GAIN = 3.0
+"""In nats, over the plain GP."""
 _WIDEST_DRAW = 1.5
 """Of a log scale. Beyond it the curvature at the optimum says little."""
 
@@ -101,7 +103,7 @@ def fit_field(
         chosen = [(float(weights[k]), candidates[k].model) for k in weights.argsort(descending=True) if weights[k]]
         best = chosen[0][1]
         if setup.is_binding:
-            notes += contradicted_conditions(ModelParts(best))
+            notes += contradicted_conditions(ModelParts(_witness(candidates, best)))
         learnt = _learnt_numbers(best, conditions)
         members = _with_draws(chosen) if len(readings) < _FEW else chosen
         if len(rows) < len(readings):
@@ -131,7 +133,8 @@ def _fitted(setup: Setup, readings: Readings, rows: Tensor, progress: Progress) 
             with fitting(model):
                 climb = Climb(model, "fit_field")
                 best = climb.from_scratch() if start is None else climb.from_roles(start, _EVALUATIONS)
-                start = start or climb.by_role(best.point)
+                # The first estimate of each role stands. Only a constrained model has targets to learn.
+                start = climb.by_role(best.point) | (start or {})
             candidates.append(_Candidate(recipe, model, *held_out(model)))
         except (ValueError, torch.linalg.LinAlgError) as refusal:
             if not candidates:
@@ -140,6 +143,15 @@ def _fitted(setup: Setup, readings: Readings, rows: Tensor, progress: Progress) 
     if setup.conditions and not any(candidate.recipe.is_constrained for candidate in candidates):
         raise refusals[0]
     return candidates
+
+
+def _witness(candidates: Sequence[_Candidate], best: FieldModel) -> FieldModel:
+    """The model by which to judge the conditions. A taper can hide a wrong value, by shrinking to the plain GP."""
+    scores = {c.model: float(c.alone.log_densities.sum()) for c in candidates}
+    if scores[best] > scores[candidates[0].model] + _CLEAR_GAIN:
+        return best
+    defaults = [c.model for c in candidates if c.recipe.is_constrained and c.recipe.weights is None]
+    return max(defaults, key=scores.__getitem__, default=best)
 
 
 def _with_draws(chosen: Sequence[tuple[float, FieldModel]]) -> list[tuple[float, FieldModel]]:

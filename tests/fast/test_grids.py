@@ -244,6 +244,6 @@ def test_the_standard_loop_is_exact_with_masked_readings():
     belief, kept = model.likelihood(model(x)), y.isfinite()
     dense = torch.distributions.MultivariateNormal(belief.mean[kept], belief.covariance_matrix[kept][:, kept])
     for value, other in zip(
-        *((total, *torch.autograd.grad(total, base.raw_lengthscale)) for total in (loss, dense.log_prob(y[kept]) / 880))
+        *((total, *torch.autograd.grad(total, base.raw_lengthscale)) for total in (loss, dense.log_prob(y[kept]) / 900))
     ):
         assert_close(value, other, 1e-7)

@@ -121,7 +121,8 @@ def test_noise_below_a_bound_stays_positive():
 
 def test_a_learnt_value_under_botorchs_standardising():
     rod, level, (x, y) = cgrf.Interval(0, 1), number(10_000), readings()
-    cgrf.fit(ConstrainedSingleTaskGP(x, 20_000 + 300 * (y[:, None] - math.sin(0.7)), [Dirichlet(rod.left, level)]))
+    y = 20_000 + 300 * (y[:, None] - math.sin(1.6))  # the first reading is at 0.11, so the rod starts at 0.1
+    cgrf.fit(ConstrainedSingleTaskGP(x - 0.1, y, [Dirichlet(rod.left, level)]))
     assert level.item() == pytest.approx(20_000, abs=60)
 
 

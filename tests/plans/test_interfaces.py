@@ -27,7 +27,7 @@ REGIONS = {
 def assert_joined(function, regions, conductivity, resistance):
     """By one-sided differences of second order."""
     points, normals = (values[:: 1 + len(values) // 40] for values in regions.border[:2])
-    step, sides = 1e-6, []
+    step, sides = 1e-5, []
     for sign in (-1, 1):
         first, second, third = (function(points + sign * (1e-12 + k * step) * normals) for k in range(3))
         slope = sign * (4 * second - 3 * first - third) / (2 * step)
@@ -39,7 +39,7 @@ def assert_joined(function, regions, conductivity, resistance):
 
 @pytest.mark.parametrize("kind", [Dirichlet, Neumann])
 @pytest.mark.parametrize("name", REGIONS)
-@pytest.mark.quick_cases(3)
+@pytest.mark.quick_cases(1)
 def test_exact_from_both_sides_before_and_after_training(name, kind):
     regions, contact = REGIONS[name](), Parameter(torch.tensor(0.1))
     k = regions.piecewise(*[1.0, Parameter(torch.tensor(8.0)), 0.2][: len(regions)])
@@ -66,7 +66,7 @@ def test_batches_saving_and_a_variational_model():
     assert_close(model.covar_module(x, diag=True), model.covar_module(x).to_dense().diagonal(0, 1, 2))
     twin = pickle.loads(pickle.dumps(model))
     twin.load_state_dict(model.state_dict())
-    assert_close(twin(x[0]).mean, model(x[0]).mean)
+    assert_close(twin.eval()(x[0]).mean, model.eval()(x[0]).mean)
 
     class Sparse(gpytorch.models.ApproximateGP):
         def __init__(self):

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -32,6 +33,18 @@ JITTER_FOR_DERIVATIVES = 1e-8
 JITTER_FOR_MISFIT = 3e-4
 
 
+def jitter_for(coefficients: Coefficients) -> float:
+    return JITTER_FOR_DERIVATIVES if any(map(any, coefficients)) else JITTER
+
+
+def in_domain_units(x: Tensor, coefficients: Coefficients, sizes: Sequence[float]) -> Tensor:
+    """The variance of L u, for a field of variance 1 that changes over the domain."""
+    return total(
+        per_row(c * math.prod(size**-order for size, order in zip(sizes, a)), x).square()
+        for a, c in coefficients.items()
+    )
+
+
 class AnchorFunctionals(Functionals):
     """The anchors' values, whitened. `covar` is the base kernel with the layer applied."""
 
@@ -52,26 +65,19 @@ class AnchorFunctionals(Functionals):
 
         rows = [self.unmixed(self.bare, [tap], len(tap.points), [self.zero])[self.zero] for tap in self.taps]
         self.raw_gram = side_by_side(rows, -2)
-        floors = torch.cat([self._domain_units(tap) for tap in self.taps])
+        floors = torch.cat(
+            [in_domain_units(tap.points, tap.coefficients[self.zero], anchors.sizes) for tap in self.taps]
+        )
         variance = covar.base.variances(self.taps[0].points[:8]).mean(-2)
         self.scales = recipe.variance_scales(self.raw_gram, floors * variance)
-        self.jitter = torch.cat([self._jitter(tap) for tap in self.taps])
+        self.jitter = torch.cat([per_row(jitter_for(tap.coefficients[self.zero]), tap.points) for tap in self.taps])
         self.factor = recipe.factorise(self.raw_gram, self.jitter * self.scales)
-
-    def _jitter(self, tap: Tap) -> Tensor:
-        return per_row(JITTER_FOR_DERIVATIVES if any(map(any, tap.coefficients[self.zero])) else JITTER, tap.points)
 
     def _joined(self, members: list[tuple[AnchorGroup, Tensor, Coefficients]]) -> Tap:
         coefficients = members[0][2]
         if any(isinstance(v, Tensor) or v != coefficients[a] for _, _, c in members for a, v in c.items()):
             coefficients = {a: torch.cat([per_row(c[a], points) for _, points, c in members]) for a in coefficients}
         return Tap(None, torch.cat([points for _, points, _ in members]), {self.zero: coefficients})
-
-    def _domain_units(self, tap: Tap) -> Tensor:
-        return total(
-            per_row(c * math.prod(size**-order for size, order in zip(self.anchors.sizes, a)), tap.points).square()
-            for a, c in tap.coefficients[self.zero].items()
-        )
 
     def encodings(self, covar: CovarianceFunction, right: bool) -> list[tuple[Any, Index, int]]:
         return [([tap], self.zero, len(tap.points)) for tap in self.taps]
@@ -142,7 +148,7 @@ class AnchorFunctionals(Functionals):
 def _diagonal_for_misfit(gram: Tensor, jitter: Tensor, scales: Tensor, factor: Tensor, residuals: Tensor) -> Tensor:
     """More jitter, the less the kernel can explain the residuals, (..., rows, anchors).
 
-    Otherwise the weights on the anchors with_anchors 1e10, and rounding in their sum breaks the conditions.
+    Otherwise the weights on the anchors reach 1e10, and rounding in their sum breaks the conditions.
     """
     least = jitter * scales
     amounts = recipe.solve_with(gram, least, factor, residuals)

@@ -79,10 +79,11 @@ class Corners:
                 condition = self.boundary.conditions[k]
                 coefficients = () if condition.is_fixed else condition.coefficients_at(x, normal).values()
                 values += [per_row(value, x).flatten() for value in (condition.target_at(x), *coefficients)]
+            now = torch.cat(values)  # a view of a Parameter would give it a graph outside this block
         seen = self._seen
-        if seen is None or not torch.equal(seen[0], torch.cat(values)):
+        if seen is None or not torch.equal(seen[0], now):
             self.meetings.require_periodic(self.periodic)
-            seen = self._seen = (torch.cat(values), self._disagree_now())
+            seen = self._seen = (now, self._disagree_now())
         return seen[1]
 
     def _disagree_now(self) -> bool:

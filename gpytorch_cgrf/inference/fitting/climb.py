@@ -80,6 +80,15 @@ class Climb:
     def _minimise(self, start: np.ndarray, evaluations: int, tolerance: float = 1e-9) -> Optimum:
         return minimise(self.loss, start, self.coordinates.lower, self.coordinates.upper, evaluations, tolerance)
 
+    def _with_targets(self, start: np.ndarray) -> np.ndarray:
+        """Learnt targets move first. From a poor guess, a joint climb would explain their miss as variance."""
+        roles = self.coordinates.roles
+        if "target" not in roles:
+            return start
+        is_held = ~np.isin(roles, ("target", "level"))
+        lower, upper = (np.where(is_held, start, bound) for bound in (self.coordinates.lower, self.coordinates.upper))
+        return minimise(self.loss, start, lower, upper, 3 * _SCOUTING, 1e-6).point
+
     def _settle(self, best: Optimum) -> Optimum:
         if math.isinf(best.value):
             raise self.likelihood.failure() from self.likelihood.last_error
@@ -92,23 +101,23 @@ class Climb:
         is_period = self.coordinates.roles == "period"
         if is_period.any():
             starts = [np.where(is_period, shift, start) for start in starts for shift in (0.0, math.log(2))] + starts
-        scouts = [self._minimise(start, _SCOUTING) for start in starts]
+        scouts = [self._minimise(self._with_targets(start), _SCOUTING) for start in starts]
         return self._settle(self._minimise(min(scouts, key=lambda scout: scout.value).point, _POLISHING))
 
     def by_role(self, point: np.ndarray) -> dict[str, np.ndarray]:
-        return {
-            role: point[self.coordinates.roles == role] for role in ("length", "noise", "variance", "level", "factor")
-        }
+        roles = self.coordinates.roles
+        shared = ("length", "noise", "variance", "level", "factor", "target")
+        return {role: point[roles == role] for role in shared if role in roles}
 
     def from_roles(self, other: Mapping[str, np.ndarray], evaluations: int) -> Optimum:
         """One short climb from where a like model of the same data ended."""
         start = self._start(*_STARTS[0])
         for role, values in other.items():
             is_it = self.coordinates.roles == role
-            start[is_it] = values if is_it.sum() == len(values) else values.mean() if len(values) else start[is_it]
+            start[is_it] = values if is_it.sum() == len(values) else values.mean()
         # A smoother kernel may not be able to bear that little noise.
         start[self.coordinates.roles == "noise"] = start[self.coordinates.roles == "noise"].clip(math.log(1e-4))
-        return self._settle(self._minimise(start, evaluations, 0.02 / self.likelihood.count))
+        return self._settle(self._minimise(self._with_targets(start), evaluations, 0.02 / self.likelihood.count))
 
     def nats(self, point: np.ndarray) -> float:
         """The loss of all the readings together."""
