@@ -11,8 +11,8 @@ from torch import Tensor
 from ..calculus.indices import Coefficients, Columns, ComponentIndex, Index, times
 from ..calculus.stencil import Stage, Stencil, Tap, taps_of
 from ..support.rows import add_to_rows, ranges
-from .function import CovarianceFunction, Derivatives, filled
-from .tiles import contract
+from .function import CovarianceFunction, Derivatives, WithContraction, filled
+from .tiles import composed, contract
 
 
 class Stenciled(CovarianceFunction):
@@ -68,7 +68,7 @@ class Stenciled(CovarianceFunction):
             [self.between[s.component, t.component].derivatives(s.points, t.points, False) for t in right] for s in left
         ]
         if len(left) == len(right) == 1:
-            return lambda a, b: contract(derivatives_of[0][0], left[0].coefficients[a], right[0].coefficients[b], False)
+            return _of_one_tap(derivatives_of[0][0], left[0], right[0])
 
         def entry(a: Index, b: Index) -> Tensor:
             strips = []
@@ -138,3 +138,14 @@ def _matching(left: Tap, right: Tap, n: int) -> tuple[Tensor | None, Tap, Tap]:
     counts = torch.bincount(right.rows, minlength=n)
     first, places = ranges((counts.cumsum(0) - counts)[left.rows], counts[left.rows])
     return left.rows[first], _picked(left, first), _picked(right, right.rows.argsort()[places])
+
+
+def _of_one_tap(inner: Derivatives, left: Tap, right: Tap) -> Derivatives:
+    def entry(a: Index, b: Index) -> Tensor:
+        return contract(inner, left.coefficients[a], right.coefficients[b], False)
+
+    def contracted(first: Coefficients, second: Coefficients) -> Tensor:
+        sides = composed(first, left.coefficients.__getitem__), composed(second, right.coefficients.__getitem__)
+        return contract(inner, *sides, False)
+
+    return WithContraction(entry, contracted, True) if getattr(inner, "any_order", False) else entry

@@ -7,13 +7,13 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..calculus.indices import Coefficient, Coefficients, Components, accumulate, times, total
+from ..calculus.indices import Coefficient, Coefficients, Components, Index, accumulate, times, total
 from ..support.chunks import end_to_end, spans
 from ..support.rows import broadcast_shapes
 from ..support.trees import Node, map_tensors, tensors_in
@@ -65,6 +65,15 @@ class _Tile(Node):
 def _tiles(covar: CovarianceFunction, rows: Rows, side: int, right: bool) -> Iterator[_Tile]:
     for span in spans(rows.x.shape[-2], side):
         yield _Tile(covar, rows, span, right)
+
+
+def composed(coefficients: Coefficients, expansion: Callable[[Index], Coefficients]) -> Coefficients:
+    """sum_a coefficients[a] expansion(a)."""
+    result = Coefficients()
+    for index, coefficient in coefficients.items():
+        for inner, factor in expansion(index).items():
+            accumulate(result, inner, times(coefficient, factor))
+    return result
 
 
 def contract(derivatives: Any, left: Coefficients, right: Coefficients, diag: bool) -> Any:

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ..calculus.indices import Coefficients, Index, accumulate, counted, leibniz, lowered, plus, times, unit
 from ..support.rows import Function
-from .function import CovarianceFunction, Derivatives, FeatureRequest, TooRough
-from .tiles import contract
+from .function import CovarianceFunction, Derivatives, FeatureRequest, TooRough, WithContraction
+from .tiles import composed, contract
 
 Jet = Callable[[Tensor, Iterable[Index]], dict[Index, Tensor]]
 """(x, indices) to D^a phi(x), (..., n, dimensions), for each index."""
@@ -46,7 +46,12 @@ class Warped(CovarianceFunction):
         points = self._mapped(left)
         inner = self.inner.derivatives(points, points if right is left else self._mapped(right), diag)
         on_left, on_right = (functools.cache(functools.partial(self._chain_rule, x)) for x in (left, right))
-        return lambda a, b: contract(inner, on_left(a), on_right(b), diag)
+
+        def contracted(first: Coefficients, second: Coefficients) -> Tensor:
+            """The chain rules are summed row by row first, so that each inner matrix is read once."""
+            return contract(inner, composed(first, on_left), composed(second, on_right), diag)
+
+        return WithContraction(lambda a, b: contract(inner, on_left(a), on_right(b), diag), contracted, any_order=True)
 
     def _chain_rule(self, x: Tensor, index: Index) -> Coefficients:
         """Faà di Bruno's formula: D^index [f(phi)] = sum_b c_b (D^b f)(phi)."""

@@ -117,6 +117,9 @@ class _AtEstimates(Operator):
 class Solution:
     """A field with bands, as `solve_pde` and `fit_field` return it. Call it at points, and print it for a report.
 
+    Args:
+        answer: What a solver arrived at. Those two functions pass it; you need not make a Solution yourself.
+
     Attributes:
         ok: Whether the result can be believed.
         failure: If not, the likely cause.
@@ -126,6 +129,10 @@ class Solution:
         points: Where the equation was imposed, or where the readings lie.
         model: An ExactGP, for `sample_paths` and `verify`. From `fit_field` it is the best candidate. From `solve_pde`
             it has the same mean, to about 1e-5, but its variance leaves out the uncertainty of what was learnt.
+
+    >>> solution = cgrf.solve_pde(cgrf.Laplacian(), [cgrf.Dirichlet(cgrf.Interval(0, 2).boundary, 3.0)])
+    >>> solution.ok, round(solution.integral().mean.item(), 4)
+    (True, 6.0)
     """
 
     def __init__(self, answer: Outcome) -> None:

@@ -26,7 +26,7 @@ from ..derivatives.covariance import rows_of
 from ..inference.fitting.densities import log_normal, log_normal_given
 from ..inference.fitting.optimiser import Loss, Optimum, minimise
 from ..support.progress import Progress
-from ..support.tensors import constant
+from ..support.tensors import constant, farthest_first
 from .answer import Answer
 from .collocation import Collocation, Posterior, Query, Values
 from .diagnosis import ALL_NOISE, LARGEST_RESIDUAL, NOT_CONVERGED, unresolved
@@ -45,6 +45,8 @@ _MOST_ROWS = 3200
 _NUGGET = 1e-9
 _SCOUTING = 12
 _POLISHING = 50
+_SETTLED = 0.05
+"""In nats. A climb ends at a step that gains less."""
 _LENGTH = (0.4, 1.0)
 """The median of a length-scale's prior, in units of the domain's size, and the deviation of its logarithm."""
 _VARIANCE_DEVIATION = 3.0
@@ -100,7 +102,12 @@ class ByLikelihood:
         else:
             count = points or _POINTS.get(problem.space.width, _POINTS_BEYOND)
             candidates = self.sampler.candidates(4 * count + 200)
-            self.points = candidates[spread_out(candidates, count, problem.extents)]
+            polar = families[0].polar
+            if polar is None:
+                self.points = candidates[spread_out(candidates, count, problem.extents)]
+            else:  # half as many serve, if they lie evenly in the prior's own coordinates
+                mapped = polar.jet(candidates, [(0, 0)])[0, 0]
+                self.points = candidates[farthest_first(mapped, points or count // 2)]
         self.counts_source = bool(problem.measured) and not (unknowns.are_in_the_equation and problem.readings)
         self.num_readings = sum(len(group.x) for group in problem.readings)
         self.doubted = {k: uncertain for k, value in enumerate(problem.sources) if (uncertain := uncertain_in(value))}
@@ -236,7 +243,10 @@ class ByLikelihood:
         lower = [math.log(shortest)] * family.count + list(self.lower_logs) + [-math.inf] * len(self.unknowns)
         upper = [math.log(30)] * family.count + list(self.upper_logs) + [math.inf] * len(self.unknowns)
         return _Fit(
-            minimise(self._loss(family, most), start, np.array(lower), np.array(upper), evaluations, 1e-6), family
+            minimise(
+                self._loss(family, most), start, np.array(lower), np.array(upper), evaluations, _SETTLED / self._rows
+            ),
+            family,
         )
 
     def _search(self, guess: np.ndarray) -> _Fit:
@@ -248,10 +258,21 @@ class ByLikelihood:
             rest = np.array([*self.first_logs, *learnt])
             evaluations = _SCOUTING * (1 if scouts else 2)
             scouts.append(self._climb(family, np.concatenate([lengths, rest]), evaluations, _MOST_WHILE_SEARCHING))
+            if family.polar and self._is_resolved(scouts[-1]):
+                return scouts[-1]
         scouts.sort(key=lambda fit: fit.optimum.value)
         return _best(
             [self._climb(f, optimum.point, _POLISHING // 2, _MOST_WHILE_SEARCHING) for optimum, f in scouts[:2]]
         )
+
+    def _is_resolved(self, fit: _Fit) -> bool:
+        """Whether it meets the equation between the points. A rougher family is then not worth its cost."""
+        base, flat = self._base(fit.family, fit.optimum.point)
+        given = self._condition(fit.family, base, self._logs(flat), _MOST_WHILE_SEARCHING)
+        if given is None or self.problem.measured or self.doubted:
+            return False
+        judge = Judge(self.problem, given.collocation, self.problem.collocated(self.sampler.uniform(100)), False)
+        return judge.relative_residual(given, self.field_size) < LARGEST_RESIDUAL / 3
 
     def solve(self) -> Answer | None:
         """None if the likelihood cannot be computed for any prior."""

@@ -37,30 +37,33 @@ from ..support.scales import on_log_scale
 from ..support.tensors import seeded
 from .fronts import diffusion_of
 from .problem import PdeProblem
+from .round_a_hole import LogPolar, LogPolarKernel
 from .weights import PdeAnchors, PdeDefault
 
 
-def product_kernel(space: Space, nu: float, log_lengths: np.ndarray) -> Kernel:
+def product_kernel(space: Space, nu: float, log_lengths: np.ndarray, polar: LogPolar | None = None) -> Kernel:
     """One factor of unit variance for each shape, with its length-scale in units of that shape's size."""
     factors = []
     for shape, columns, log_length in zip(space.shapes, space.columns, log_lengths):
-        options = {"active_dims": columns, "lengthscale_constraint": on_log_scale()}
+        options = {"active_dims": None if polar else columns, "lengthscale_constraint": on_log_scale()}
         factor = kernels.RBFKernel(**options) if nu == math.inf else HalfIntegerMaternKernel(nu, **options)
         factor.double().raw_lengthscale.data.fill_(log_length + math.log(shape.size))
         factors.append(factor)
-    return kernels.ProductKernel(*factors)
+    return LogPolarKernel(factors[0], polar) if polar else kernels.ProductKernel(*factors)
 
 
 class Family:
     """A kind of prior, set up once. `nu` is a Matérn order, infinite for RBF, or None for the user's kernel."""
 
     sizes: Tensor | None = None
+    polar: LogPolar | None = None
 
     def __init__(self, problem: PdeProblem, nu: float | None, weights: Any, given: Kernel | None) -> None:
         self.problem = problem
         self.nu = nu
         self.weights = weights
         self.given = given
+        self.polar = LogPolar.of(problem) if problem.outputs > 1 and given is None else None
         self.count = len(problem.space.shapes) if given is None else 0
         """How many length-scales it has: one for each shape."""
         self.set_up()
@@ -118,7 +121,7 @@ class Family:
         if self.given is not None:
             kernel = copy.deepcopy(self.given).double().requires_grad_(False)
         else:
-            kernel = product_kernel(space, self.nu or 0, log_lengths)
+            kernel = product_kernel(space, self.nu or 0, log_lengths, self.polar)
         if self.problem.outputs == 1 or kernel.num_outputs_per_input(*[self.problem.lower[None]] * 2) > 1:
             return kernel
         with torch.random.fork_rng([]):  # it draws its first values from the global generator
@@ -133,7 +136,7 @@ class Family:
         smoothness = (
             "the given kernel" if self.nu is None else "RBF" if self.nu == math.inf else f"Matérn {2 * self.nu:g}/2"
         )
-        return f"{smoothness}, {self.kernel.plans[0].describe()}"
+        return f"{smoothness}{' in log-polar coordinates' if self.polar else ''}, {self.kernel.plans[0].describe()}"
 
 
 def _level(boundary: Boundary) -> float:

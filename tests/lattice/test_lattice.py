@@ -64,9 +64,9 @@ def test_the_scheme_is_of_second_order(domain, b):
     parts = domain.boundary.split()
     conditions = [cgrf.Robin(p, 1.0, b, lambda x, p=p: truth(x) + b * (slope(x) * p.normal(x)).sum(-1)) for p in parts]
     x, errors = domain.sample(300), []
-    for count in (40, 160):
+    for count in (40, 320):  # far apart, since the error scatters with how the walls cut the cells
         scheme = Scheme(Layout(domain.space, conditions), Grading(domain.space, (), ()).axes([count] * 2))
         matrix = scheme.operator({(2, 0): 1.0, (0, 2): 1.0}) + scheme.conditions()
         values = Marching(matrix, scheme.levels).solve(scheme.targets().numpy())
         errors.append((Spline.through(scheme.axes, scheme.to_nodes @ values)(x) - truth(x)).abs().mean())
-    assert errors[1] < 3e-4 and math.log(errors[0] / errors[1], 4) > 1.6
+    assert errors[1] < 1e-4 and math.log(errors[0] / errors[1], 8) > 1.6

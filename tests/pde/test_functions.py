@@ -30,12 +30,18 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 ROD = cgrf.Interval(0, 1)
 
 
+@pytest.mark.parametrize("name", ["beck", "cauchy"])
+def test_one_draw_is_near_its_reference(name):
+    ours, theirs, _, ok, _ = functions.measure(getattr(functions, name)(torch.Generator().manual_seed(0)))
+    assert ok and ours < 1.5 * theirs
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["beck", "darcy", "two_bumps", "cauchy", "beck_left_open", "cauchy_left_open"])
-@pytest.mark.quick_cases(2)
 def test_each_is_near_its_reference_and_covered(name):
-    """One draw scatters more than the benchmark's eight."""
-    ours, theirs, covered, ok, _ = functions.measure(getattr(functions, name)(torch.Generator().manual_seed(0)))
-    assert ok and ours < 1.5 * theirs and covered > 0.75
+    problems = (getattr(functions, name)(torch.Generator().manual_seed(seed)) for seed in range(4))
+    ours, theirs, covered, ok, _ = torch.tensor([functions.measure(problem) for problem in problems]).mean(0)
+    assert ok >= 0.75 and ours < 1.3 * theirs and covered > 0.8
 
 
 def loaded_rod(length=1.0, size=1.0, **options):

@@ -8,6 +8,7 @@ import torch
 from gpytorch import kernels, likelihoods
 
 import gpytorch_cgrf as cgrf
+from benchmarks import vectors
 from gpytorch_cgrf import Component, Condition, Dirichlet, Laplacian, LinearElasticity, NoPenetration, Partial, Traction
 from gpytorch_cgrf.plotting import plot_field, plot_vectors
 from tutorials.models import holes
@@ -258,3 +259,10 @@ def test_the_stress_at_a_hole_from_readings_farther_out():
     )
     hoop = solution(rim, material.stress(0, 0) + material.stress(1, 1)).mean
     assert solution.ok and (hoop - holes.kirsch_hoop_stress(rim)).square().mean().sqrt() < 0.05
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name, peak", [("kirsch", 3.0), ("ellipse", 4.891)])
+def test_the_stress_at_a_hole_is_resolved(name, peak):
+    error, _, found, ok, _ = getattr(vectors, name)()
+    assert ok == "yes" and float(error) < 0.04 and float(found.split()[0]) == pytest.approx(peak, rel=0.02)

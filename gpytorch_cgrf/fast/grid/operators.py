@@ -171,7 +171,8 @@ def _evaluate_masked(self: MaskedLinearOperator) -> LinearOperator:
 
     It offers no hook, so this method is set on it. For any other covariance it does what it did.
     """
-    base = self.base.evaluate_kernel() if isinstance(self.base, NoisyGrid) and self.row_eq_col_mask else None
+    is_noisy = isinstance(self.base, AddedDiagLinearOperator) and self.row_eq_col_mask
+    base = self.base.evaluate_kernel() if is_noisy else None
     if isinstance(base, NoisyGrid) and base.has_structure:
         return base if self.row_mask.all() else base.masked(self.row_mask)
     return LinearOperator.evaluate_kernel(self)

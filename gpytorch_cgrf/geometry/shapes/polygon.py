@@ -43,7 +43,7 @@ class Polygon(Domain):
     _num_exteriors = 1
 
     _cut_pieces: Sequence[Tensor] = ()
-    _ring_pieces: Sequence[Tensor]
+    _ring_pieces: tuple[Tensor, ...]
     _edge_numbers: Tensor
     _num_given: int
 

@@ -35,7 +35,7 @@ class _Body:
     def __init__(self, data: bytes, form: str) -> None:
         self.data = np.array(data.split(), "<f8").tobytes() if form == "ascii" else data
         self.type_of: Callable[[str], np.dtype] = lambda name: (
-            np.dtype("<f8") if form == "ascii" else np.dtype(_TYPES.get(name, name)).newbyteorder(_ORDERS[form])
+            np.dtype("<f8") if form == "ascii" else np.dtype(_ORDERS[form] + np.dtype(_TYPES.get(name, name)).str[1:])
         )
         self.offset = 0
 
