@@ -25,6 +25,7 @@ NAMES = (
     "exercises",
     "calibration",
     "functions",
+    "unseen_functions",
     "soil",
     "materials",
     "pde",

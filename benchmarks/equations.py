@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import statistics
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -90,6 +91,19 @@ def beside_tgps() -> None:
     )
 
 
+def with_a_tolerance() -> None:
+    ratios, errors = [], []
+    for make in problems.PROBLEMS:
+        usual, loose = make()._replace(rival=None), make()._replace(rival=None)
+        loose.arguments["tolerance"] = 1e-3
+        outcome = measure(loose)
+        ratios.append(outcome.seconds / measure(usual).seconds)
+        errors += [] if "data" in loose.arguments else [outcome.error]
+    row = [f"{statistics.geometric_mean(ratios):.2f}", f"{max(errors):.0e}"]
+    print_table("With tolerance=1e-3", ["time / the default's", "largest error without readings"], [row])
+
+
 def main() -> None:
     table("Problems used in development", problems.PROBLEMS)
+    with_a_tolerance()
     beside_tgps()

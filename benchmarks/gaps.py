@@ -1,4 +1,4 @@
-"""Regression on shapes with gaps, beside the soap film. Every GP is Matérn 5/2, fitted by `fit`."""
+"""Regression on shapes with gaps, beside the soap film. The choice by hand is Matérn 5/2, fitted by `fit`."""
 
 from __future__ import annotations
 
@@ -87,10 +87,17 @@ def compare(name: str, region: Region, seeds: Sequence[int], settings: Sequence[
     }
     rows = []
     for values, kernel in arms.items():
-        results: dict[str, list[tuple[float, float]]] = {"ours": [], "soap film": []}
+        results: dict[str, list[tuple[float, float]]] = {"fit_field": [], "by hand": [], "soap film": []}
         for n, noise in settings:
             datasets = [readings(region, domain, n, noise, seed) for seed in seeds]
-            results["ours"].append(
+            options: dict[str, Any] = {
+                "conditions": [cgrf.Dirichlet(domain.boundary, shore)] * (values == "known"),
+                "domain": domain,
+            }
+            beliefs = (cgrf.fit_field(*data, **options)(grid) for data in datasets)
+            moments = torch.stack([torch.stack([belief.mean, belief.stddev], -1) for belief in beliefs])
+            results["fit_field"].append(score(moments, region.field(grid)))
+            results["by hand"].append(
                 score(torch.stack([predict(kernel, *data, grid) for data in datasets]), region.field(grid))
             )
             if soap.is_installed():
@@ -160,7 +167,7 @@ def comb() -> Region:
 
 
 def main() -> None:
-    compare("The horseshoe", ramsay(), range(20))
+    compare("The horseshoe", ramsay(), range(5))
     # Neither played a part in choosing a default.
     compare("A spiral", spiral(), range(5))
     compare("A comb", comb(), range(5))

@@ -111,7 +111,28 @@ def perforated(count: int) -> Model:
     return Model(*observations(plate, 50), base_kernel("Matérn", lengthscale=1.0), conditions)
 
 
+def one_call(job: str, count: int) -> list[str]:
+    square = cgrf.Box([0, 0], [1, 1])
+    held, (x, y) = [cgrf.Dirichlet(square.boundary)], observations(square, count)
+    regions = cgrf.Regions(square, cgrf.Disk([0.5, 0.5], 0.25))
+    joined = [*held, cgrf.Interface(regions, regions.piecewise(1.0, 10.0))]
+    jobs: dict[str, Callable[[], Any]] = {
+        "fit_field": lambda: cgrf.fit_field(x, y, held),
+        "a step with regions": lambda: training_step(Model(x, y, base_kernel("Matérn"), joined))(),
+        "an unknown source": lambda: cgrf.solve_pde(-cgrf.Laplacian(), held, cgrf.Uncertain(), (x, y)),
+    }
+    before = peak_megabytes()
+    return [f"{seconds(jobs[job]):.1f} s", f"{peak_megabytes() - before:.0f} MB"]
+
+
+def ten_times_the_readings() -> None:
+    jobs = ("fit_field", "a step with regions", "an unknown source")
+    rows = [[job, *alone(one_call, job, 400), *alone(one_call, job, 4000)] for job in jobs]
+    print_table("Ten times the readings", ["job", "400: time", "memory", "4,000: time", "memory"], rows)
+
+
 def main() -> None:
+    ten_times_the_readings()
     steps_on_grids()
     cases = (("RBF", 0.0), ("RBF", 0.2), ("Matérn", 0.0))
     rows = [[space, f"{lost:.0%}", *alone(whole_record, space, lost)] for space, lost in cases]

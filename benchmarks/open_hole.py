@@ -5,6 +5,8 @@ Lengths are in radii of the hole, and displacements in pixels. Everything is cho
 
 from __future__ import annotations
 
+from typing import Any
+
 import gpytorch
 import numpy as np
 import pandas as pd
@@ -78,6 +80,16 @@ class Plate(nn.Module):
         return u.flatten() @ gains, (covariance.diag()[n:] - (gains * covariance[:n, n:]).sum(0)).sqrt()
 
 
+def with_uncertain_equilibrium(x: Tensor, u: Tensor, new: Tensor, truth: Tensor, material: Any) -> list[str]:
+    forces = [cgrf.Uncertain(), cgrf.Uncertain()]
+    solution = cgrf.solve_pde(material.equilibrium, [cgrf.Traction(PLATE.hole(0), material)], forces, (x, u))
+    belief = solution(new)
+    misses = (belief.mean - truth).square()
+    coverage = (misses < 1.96**2 * (belief.variance + torch.as_tensor(solution.noise) ** 2)).double().mean()
+    name = "solve_pde, uncertain equilibrium" + ("" if solution.ok else " (not ok)")
+    return [name, "", f"{misses.mean().sqrt():.4f}", f"{coverage:.0%}"]
+
+
 def main() -> None:
     if (folder := outside_data("dic-exports")) is None:
         return
@@ -103,4 +115,5 @@ def main() -> None:
         errors = mean - u[near].flatten()
         coverage = (errors.abs() < 1.96 * deviation).double().mean()
         rows.append([name, f"{loss:.2f}", f"{errors.square().mean().sqrt():.4f}", f"{coverage:.0%}"])
+    rows.append(with_uncertain_equilibrium(x[far], u[far], x[near], u[near], isotropic))
     print_table("The measured open hole", ["model", "training loss", "RMSE in pixels", "coverage"], rows)

@@ -1,16 +1,22 @@
-"""Two more arms of the paper's tensile tests: sides free of traction, and end values that are learnt."""
+"""Two more arms of the paper's tensile tests: sides free of traction, and end values that are uncertain."""
 
 from __future__ import annotations
+
+import warnings
 
 import gpytorch
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 import gpytorch_cgrf as cgrf
 from tutorials.models import measured, simulated
 from tutorials.models.displacement import Displacement
 from tutorials.models.report import outside_data, print_table, with_error
+
+SIZES = (15, 30, 100, 300, 700)
+DEVIATIONS = (1e-3, 1e-2, 1e-1)
+"""Of the ends, in mm."""
 
 
 class FreeSides(Displacement):
@@ -63,53 +69,60 @@ def free_sides(repeats: int = 3) -> None:
     print_table(f"Simulated, medium design: log MSPE over {repeats} repeats", header, rows)
 
 
-class LearntEnd(nn.Module):
-    """An end's estimated displacement, plus a learnt share of it in each frame."""
-
-    def __init__(self, estimate: cgrf.Condition, frames: Tensor) -> None:
-        super().__init__()
-        self.estimate = estimate.target_at
-        self.frames = frames
-        self.shares = nn.Parameter(torch.zeros(len(frames)))
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.estimate(x) * (1 + measured.interpolated(self.frames, self.shares, x))
-
-
-def with_learnt_ends(specimen: measured.Specimen, fitted: Displacement, variance: float, order: Tensor) -> float:
-    """The ends by the training points' likelihood, at the kernel that was fitted with the estimates."""
-    (x,), u, test = fitted.train_inputs, fitted.train_targets, order[3 * len(order) // 4 :]
+def with_uncertain_ends(specimen: measured.Specimen) -> list[cgrf.Condition]:
     start, *ends = specimen.conditions
-    values = nn.ModuleList(LearntEnd(end, x[:, 0].unique()) for end in ends)
-    conditions = [start, *(cgrf.Dirichlet(end.part, value) for end, value in zip(ends, values))]
-    model = Displacement(x, u, conditions, fitted.covar_module.base_kernel.lengthscale[0].tolist(), variance)
-    factor = torch.linalg.cholesky(model.covar_module(x).to_dense().detach() + variance * torch.eye(len(x)))
-    optimiser = torch.optim.LBFGS(values.parameters(), max_iter=40, line_search_fn="strong_wolfe")
-
-    def misfit() -> Tensor:
-        optimiser.zero_grad()
-        value = torch.linalg.solve_triangular(factor, (u - model.mean_module(x))[:, None], upper=False).square().mean()
-        value.backward()
-        return value.detach()
-
-    optimiser.step(misfit)
-    return model.log_mspe(specimen.x[test], specimen.u[test]).item()
+    return [start, *(cgrf.Dirichlet(end.part, cgrf.Uncertain(end.target_value.source)) for end in ends)]
 
 
-def learnt_ends(splits: int = 3) -> None:
-    if (folder := outside_data("tensile")) is None:
-        return
-    specimen, rows = measured.on_design(measured.load(folder / "duodic_specimen_axes.csv")), []
-    for variance in (1e-6, 1e-4):
+def by_number_of_readings(specimen: measured.Specimen, splits: int = 5) -> None:
+    """By `fit_field`. Coverage is that of new readings, so the bands hold the noise."""
+    arms = {"plain GP": [], "exact ends": specimen.conditions, "uncertain ends": with_uncertain_ends(specimen)}
+    rows = [[name] for name in arms]
+    for size in SIZES:
+        orders = [torch.randperm(len(specimen.u), generator=torch.Generator().manual_seed(k)) for k in range(splits)]
+        for row, conditions in zip(rows, arms.values()):
+            scores = []
+            for seen, unseen in ((order[:size], order[size : size + 2000]) for order in orders):
+                field = cgrf.fit_field(specimen.x[seen], specimen.u[seen], conditions)
+                belief = field(specimen.x[unseen])
+                misses = (belief.mean - specimen.u[unseen]).square()
+                covered = misses <= 1.96**2 * (belief.variance + torch.as_tensor(field.noise) ** 2)
+                scores.append([misses.mean().sqrt(), covered.double().mean()])
+            errors, coverages = np.array(scores).T
+            row.append(f"{np.median(errors):.4f} ({coverages.mean():.0%})")
+    print_table(f"Measured: median RMSE in mm (mean coverage) over {splits} splits", ["model", *map(str, SIZES)], rows)
+
+
+def by_the_papers_protocol(specimen: measured.Specimen, splits: int = 5) -> None:
+    """The ends' deviation is chosen on the validation points, at the length-scales of the exact ends."""
+    rows = []
+    for variance in measured.VARIANCES:
         errors = []
         for order in (torch.randperm(len(specimen.u)) for _ in range(splits)):
-            (fitted, estimated), (_, plain) = measured.fit_pair(specimen, variance, order)
-            errors.append([plain, estimated, with_learnt_ends(specimen, fitted, variance, order)])
-        rows.append([f"{variance:.0e}", *(with_error(own, 2) for own in np.array(errors).T)])
-    header = ["noise variance", "unconstrained", "estimated ends", "learnt ends"]
-    print_table(f"Measured: log MSPE over {splits} splits", header, rows)
+            (fitted, exact), (_, plain) = measured.fit_pair(specimen, variance, order)
+            _, validation, test = (
+                (specimen.x[k], specimen.u[k]) for k in order.tensor_split([len(order) // 2, 3 * len(order) // 4])
+            )
+            lengths = fitted.covar_module.base_kernel.lengthscale[0].tolist()
+            start, *ends = specimen.conditions
+            models = []
+            for deviation in DEVIATIONS:
+                rough = [cgrf.Dirichlet(end.part, cgrf.Uncertain(end.target_value.source, deviation)) for end in ends]
+                models.append(
+                    Displacement(fitted.train_inputs[0], fitted.train_targets, [start, *rough], lengths, variance)
+                )
+            with torch.no_grad():
+                best = min(models, key=lambda model: float(model.log_mspe(*validation)))  # noqa: B023
+                errors.append([plain, exact, float(best.log_mspe(*test))])
+        rows.append([f"{variance:.0e}", *(with_error(of_arm, 2) for of_arm in np.array(errors).T)])
+    header = ["noise variance", "unconstrained", "exact ends", "uncertain ends"]
+    print_table(f"Measured, by the paper's protocol: log MSPE over {splits} splits", header, rows)
 
 
 def main() -> None:
+    if (folder := outside_data("tensile")) is not None:
+        specimen = measured.load(folder / "duodic_specimen_axes.csv")
+        with warnings.catch_warnings(action="ignore"):
+            by_number_of_readings(specimen)
+            by_the_papers_protocol(measured.on_design(specimen))
     free_sides()
-    learnt_ends()

@@ -102,12 +102,10 @@ class ByLikelihood:
         else:
             count = points or _POINTS.get(problem.space.width, _POINTS_BEYOND)
             candidates = self.sampler.candidates(4 * count + 200)
-            polar = families[0].polar
-            if polar is None:
+            if (polar := families[0].polar) is None:
                 self.points = candidates[spread_out(candidates, count, problem.extents)]
-            else:  # half as many serve, if they lie evenly in the prior's own coordinates
-                mapped = polar.jet(candidates, [(0, 0)])[0, 0]
-                self.points = candidates[farthest_first(mapped, points or count // 2)]
+            else:  # evenly in the prior's own coordinates
+                self.points = candidates[farthest_first(polar.jet(candidates, [(0, 0)])[0, 0], count)]
         self.counts_source = bool(problem.measured) and not (unknowns.are_in_the_equation and problem.readings)
         self.num_readings = sum(len(group.x) for group in problem.readings)
         self.doubted = {k: uncertain for k, value in enumerate(problem.sources) if (uncertain := uncertain_in(value))}
@@ -249,27 +247,32 @@ class ByLikelihood:
             family,
         )
 
+    def _scout(self, family: Family, guess: np.ndarray, evaluations: int) -> _Fit:
+        lengths = np.full(family.count, math.log(_LENGTH[0] * family.stretch))
+        return self._climb(family, np.array([*lengths, *self.first_logs, *guess]), evaluations, _MOST_WHILE_SEARCHING)
+
     def _search(self, guess: np.ndarray) -> _Fit:
         """A short climb for each family, and a longer one for the best two."""
+        if self.families[0].polar and not (self.is_sized or self.problem.measured or self.doubted):
+            # Round a circle, the smoothest family mostly does with half the points.
+            every, self.points = self.points, self.points[: len(self.points) // 2]
+            if self._is_resolved(quick := self._scout(self.families[0], guess, 2 * _SCOUTING)):
+                return quick
+            self.points = every
         scouts: list[_Fit] = []
         for family in self.families:
-            lengths = np.full(family.count, math.log(_LENGTH[0] * family.stretch))
             learnt = _best(scouts).optimum.point[family.count + sum(self.counts) :] if scouts else guess
-            rest = np.array([*self.first_logs, *learnt])
-            evaluations = _SCOUTING * (1 if scouts else 2)
-            scouts.append(self._climb(family, np.concatenate([lengths, rest]), evaluations, _MOST_WHILE_SEARCHING))
-            if family.polar and self._is_resolved(scouts[-1]):
-                return scouts[-1]
+            scouts.append(self._scout(family, learnt, _SCOUTING * (1 if scouts else 2)))
         scouts.sort(key=lambda fit: fit.optimum.value)
         return _best(
             [self._climb(f, optimum.point, _POLISHING // 2, _MOST_WHILE_SEARCHING) for optimum, f in scouts[:2]]
         )
 
     def _is_resolved(self, fit: _Fit) -> bool:
-        """Whether it meets the equation between the points. A rougher family is then not worth its cost."""
+        """Whether it meets the equation between the points."""
         base, flat = self._base(fit.family, fit.optimum.point)
         given = self._condition(fit.family, base, self._logs(flat), _MOST_WHILE_SEARCHING)
-        if given is None or self.problem.measured or self.doubted:
+        if given is None:
             return False
         judge = Judge(self.problem, given.collocation, self.problem.collocated(self.sampler.uniform(100)), False)
         return judge.relative_residual(given, self.field_size) < LARGEST_RESIDUAL / 3

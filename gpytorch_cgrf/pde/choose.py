@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import copy
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from gpytorch.kernels import Kernel
 from torch import Tensor
@@ -29,6 +29,7 @@ from .by_likelihood import ByLikelihood
 from .by_residual import ByResidual
 from .diagnosis import ILL_POSED, NO_SOLUTION, TOO_FEW_CONDITIONS, is_determined
 from .inverse.functions import places_of
+from .lattices.base import LatticeSolver
 from .lattices.diffusion import DiffusionSolver
 from .lattices.kinds import is_cauchy, layout_of, open_parts
 from .lattices.way import OnLattice, solver_for
@@ -37,6 +38,9 @@ from .priors import families_for
 from .problem import PdeProblem
 from .roughness import clashes, missed_by, narrow_data
 from .unknowns import State, Unknowns
+
+_ROUGHLY = 0.35
+"""With a loose tolerance, a lattice with this share of the usual nodes along each column is tried first."""
 
 
 class Options(NamedTuple):
@@ -90,8 +94,13 @@ def answer_for(problem: PdeProblem, unknowns: Unknowns, options: Options, progre
 
     @functools.cache
     def on_lattice() -> tuple[PdeOutcome | None, State]:
-        unknowns.keep(first_guess)
-        return OnLattice(problem, unknowns, kind, progress).solve() if kind else None, unknowns.state()
+        answer = None
+        for share in () if kind is None else (_ROUGHLY, 1.0) if (options.tolerance or 0) >= 1e-4 else (1.0,):
+            unknowns.keep(first_guess)
+            answer = OnLattice(problem, unknowns, cast(type[LatticeSolver], kind), progress, share).solve()
+            if answer is not None and not answer.failures and answer.relative_error < (options.tolerance or 0):
+                break
+        return answer, unknowns.state()
 
     narrow = narrow_data(problem)
     layout = layout_of(problem) if kind else None

@@ -34,10 +34,12 @@ def solver_for(problem: PdeProblem) -> type[LatticeSolver] | None:
 
 
 class OnLattice:
-    def __init__(self, problem: PdeProblem, unknowns: Unknowns, kind: type[LatticeSolver], progress: Progress) -> None:
+    def __init__(
+        self, problem: PdeProblem, unknowns: Unknowns, kind: type[LatticeSolver], progress: Progress, share: float = 1.0
+    ) -> None:
         self.problem = problem
         self.unknowns = unknowns
-        self.solver = kind(problem, _WITH_FUNCTIONS[problem.space.width] if unknowns.functions else 1.0)
+        self.solver = kind(problem, _WITH_FUNCTIONS[problem.space.width] if unknowns.functions else share)
         self.progress = progress
         self.ticks = 0
 
