@@ -41,6 +41,9 @@ _NOT_ENOUGH = 1e-2
 """With bands wider than this, the points grow beyond their usual number."""
 _BUDGETS = ((100, 12), (300, 7), (600, 3), (math.inf, 1))
 """Up to so many rows, so many more priors are tried. Their cost grows as the square of the rows."""
+_LOST = 0.3
+"""At this relative residual, the shortest length-scale that the points allow is tried too. A field of many
+wavelengths is out of reach of small steps from a long one."""
 _LEAD = 5.0
 """A second family is kept while its score is within this factor of the best."""
 _SCORE_PER_DEVIATION = 0.5
@@ -130,7 +133,7 @@ class ByResidual:
         levels: list[Level] = []
         for count in self.counts:
             self._add_points(count, trials[0] if trials else None)
-            trials = self._search(trials)
+            trials = self._search(trials, is_lost=bool(levels) and levels[-1].residual > _LOST)
             if not trials:
                 return None
             if not levels and self.problem.outputs > 1 and self._size_components(trials[0]):
@@ -198,7 +201,7 @@ class ByResidual:
             [self.points, candidates[spread_out(candidates, more, lengths, self.points, residuals)]]
         )
 
-    def _search(self, trials: list[Trial]) -> list[Trial]:
+    def _search(self, trials: list[Trial], is_lost: bool = False) -> list[Trial]:
         """The best two, or the best alone where the other is far behind."""
         rows = len(self.points) * len(self.problem.equations)
         fresh = self.sampler.uniform(_FRESH_POINTS if self.is_sized and rows > 1000 else _FRESH_POINTS // 2)
@@ -206,6 +209,9 @@ class ByResidual:
         search = Search(self.problem, self.points, fresh, trials[0] if trials else None, self._tick, enough)
         if trials:
             scored = [search.evaluate(trial.family, trial.log_lengths, trial.nugget) for trial in trials]
+            if is_lost and (smoothest := self.families[0]).count:
+                spacing = len(self.points) ** (-1 / self.problem.space.width)
+                scored.append(search.evaluate(smoothest, np.full(smoothest.count, math.log(3 * spacing))))
         else:
             scored = search.first(self.families)
         scored.sort(key=lambda trial: trial.score)

@@ -8,7 +8,8 @@ import torch
 from torch.nn import Parameter
 
 import gpytorch_cgrf as cgrf
-from benchmarks import rough
+from benchmarks import exercises, rough
+from benchmarks.equations import measure
 from benchmarks.problems import SQUARE, posed
 from benchmarks.rough import HEAT, WAVE, ends, tent, top_hat
 from gpytorch_cgrf import Dirichlet, Identity, Laplacian, Neumann, Partial, solve_pde
@@ -149,3 +150,28 @@ def test_a_speed_is_learnt_from_a_plucked_string_and_the_result_pickles():
     twin = pickle.loads(pickle.dumps(solve_pde(HEAT, [Dirichlet(START, 1.0), Dirichlet(ends(SQUARE))])))
     assert twin(torch.tensor([[0.05, 0.5]])).mean.item() == pytest.approx(0.7723, abs=2e-4)
     assert_close(cgrf.sample_paths(twin.model, 2)(torch.tensor([[0.05, 0.0]])), 0.0)
+
+
+@pytest.mark.parametrize("name", [make.__name__ for make in (*exercises.ROUGH, *exercises.SMOOTH)])
+@pytest.mark.quick_cases(2)
+def test_textbook_exercises(name):
+    outcome = measure(getattr(exercises, name)())
+    assert outcome.ok and outcome.coverage > 0.9 and outcome.error < 0.05
+
+
+def test_the_band_covers_a_front_within_its_own_cell():
+    problem, t = exercises.slug_in_a_river(), torch.linspace(100, 3500, 400)
+    x = torch.stack([t, 400 + 0.8 * t + 3 * torch.randn(400)], -1)
+    belief = cgrf.solve_pde(**problem.arguments)(x)
+    assert ((belief.mean - problem.truth(x)).abs() < 1.96 * belief.stddev + 0.01).double().mean() > 0.95
+
+
+@pytest.mark.parametrize("k", [45.0, 110.0])
+def test_many_wavelengths_along_a_line(k):
+    rod = cgrf.Interval(0, 1)
+    solution = cgrf.solve_pde(
+        cgrf.Laplacian() + k**2 * cgrf.Identity(), [cgrf.Dirichlet(rod.left), cgrf.Dirichlet(rod.right, 1.0)]
+    )
+    x = rod.sample(50)
+    assert solution.ok
+    assert_close(solution(x).mean, (k * x[:, 0]).sin() / math.sin(k), 1e-3)

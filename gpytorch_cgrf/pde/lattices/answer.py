@@ -83,6 +83,10 @@ class LatticeAnswer(PdeOutcome):
     each number, and the changes with the functions. A small Gaussian process covers the places where those vanish.
     """
 
+    smear: Tensor | None = None
+    """One cell across the fronts, if steps stay sharp. Both lattices agree in the middle of a step, so their
+    difference is also read that far to each side."""
+
     def __init__(self, problem: PdeProblem, unknowns: Unknowns, fine: Spline, coarse: Spline, method: str) -> None:
         self.problem = problem
         self.unknowns = unknowns
@@ -135,6 +139,10 @@ class LatticeAnswer(PdeOutcome):
         x = self._sided(x)
         fine = self.fine(x)
         differences = torch.stack([factor * (other(x) - fine) for factor, other in self.others])
+        if self.smear is not None:
+            beside = torch.stack([(x + sign * self.smear).clamp(*self.space.bounds) for sign in (-1, 1)])
+            gaps = [_SAFETY * (self.others[0][1](points) - self.fine(points)) for points in beside]
+            differences = torch.cat([differences, torch.stack(gaps)])
         return torch.cat([differences, *(changes(x) for changes in self.changes)])
 
     def cost_of_a_row(self) -> int:

@@ -12,6 +12,8 @@ class Solved:
     """A solution at the unknowns' values of the moment."""
 
     spline: Spline
+    smear: Tensor | None = None
+    """One cell across the fronts, if the scheme keeps steps sharp."""
 
     def at(self, x: Tensor) -> Tensor:
         return self.spline(x)

@@ -93,6 +93,7 @@ class _March(Solved):
         cells = max(8, round(fineness * min(math.sqrt(_NODES / crossings), _MOST_ALONG_A_COLUMN / max(1, crossings))))
         self.dx = length / cells
         self.dt = self.dx / abs(wave.speed)
+        self.smear = self.dx * torch.eye(2, dtype=torch.float64)[along]
         self.is_ring = along in problem.periodic
         self.places = float(problem.lower[along]) + self.dx * np.arange(cells + 1 - self.is_ring)
         first = float((problem.lower, problem.upper)[wave.start][wave.time])

@@ -89,6 +89,7 @@ class OnLattice:
         if coarse is None or fine is None:
             return None
         answer = LatticeAnswer(self.problem, self.unknowns, fine.spline, coarse.spline, self.solver.name)
+        answer.smear = fine.smear
         directions = [learnt.directions]
         if self.unknowns.functions:
             answer.changes.append(fine.changes(self.unknowns.functions, learnt.directions))
