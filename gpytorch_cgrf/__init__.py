@@ -49,7 +49,7 @@ from .saving.modules import keep_old_names as _keep_old_names
 
 _keep_old_names(__name__)
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AnchoredWeights",
@@ -82,8 +82,6 @@ __all__ = [
     "NoPenetration",
     "Nonlinear",
     "NormalDerivative",
-    "Solution",
-    "Uncertain",
     "Operator",
     "OperatorKernel",
     "OperatorMean",
@@ -99,10 +97,12 @@ __all__ = [
     "Robin",
     "Shape",
     "Solid",
+    "Solution",
     "Tabulated",
     "TaperWeights",
     "Term",
     "Traction",
+    "Uncertain",
     "covariance",
     "fit",
     "fit_field",

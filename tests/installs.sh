@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs a wheel, an sdist and a git URL into clean environments outside the checkout, and runs the README's example
+# Installs a wheel, an sdist and a git URL into clean environments outside the checkout, and runs the README's examples
 # there with the core alone. The wheel and the URL then get the extras one by one. Last, the oldest GPyTorch runs tests.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
@@ -10,8 +10,8 @@ unset PYTHONPATH
 cd "$work"
 
 "$python" -m build --outdir dist "$root" > build.log 2>&1 || { cat build.log; exit 1; }
-awk '/^```python/ {inside = 1; next} inside && /^```/ {exit} inside' "$root/README.md" > example.py
-echo 'assert cgrf.verify(model).ok and (__import__("pathlib").Path(cgrf.__file__).parent / "py.typed").exists()' >> example.py
+awk '/^```python/ {inside = 1; next} /^```/ {inside = 0} inside' "$root/README.md" > example.py
+echo 'assert field.ok and solution.ok and cgrf.verify(model).ok and (__import__("pathlib").Path(cgrf.__file__).parent / "py.typed").exists()' >> example.py
 cp "$root/tests/extras.py" .
 
 install() { env/bin/pip install -q --no-compile --disable-pip-version-check "$@"; }

@@ -57,7 +57,7 @@ def test_a_jump_without_an_interface_is_named():
 
 def test_a_conductivity_and_a_contact_resistance_are_learnt():
     problem = materials.three_layers((0.7, Parameter(torch.tensor(0.1)), 1.4), Parameter(torch.tensor(0.5)))
-    x = problem.domain.sample(60)
+    x = torch.cat([problem.domain.sample(58), torch.tensor([[0.1], [0.15]])])  # two sensors lie on the borders
     solution = solve_pde(**problem.arguments, data=(x, problem.truth(x) + 0.05 * torch.randn(60)))
     for (_, value, error), truth in zip(solution.coefficients, (0.04, materials.CONTACT), strict=True):
         assert solution.ok and abs(value - truth) < 3 * error < 0.3 * truth

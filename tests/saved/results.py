@@ -50,11 +50,27 @@ def quench_model():
     return quench().model
 
 
-RESULTS = {make.__name__: make for make in (grid, paths, quench, warming, oscillator, quench_model)}
+def survey():
+    x = SQUARE.sample(90)
+    conditions = [cgrf.Dirichlet(SQUARE.face(0, "lower")), cgrf.Dirichlet(SQUARE.face(1, "lower"), cgrf.Uncertain())]
+    return cgrf.fit_field(x, x[:, 0].sqrt() * wave(x) + 0.02 * torch.randn(90), conditions)
+
+
+def layers():
+    rod = cgrf.Interval(0, 1)
+    regions = cgrf.Regions(rod, cgrf.Interval(0.3, 1))
+    k, x = regions.piecewise(1.0, 5.0), rod.sample(20)
+    conditions = [cgrf.Dirichlet(rod.boundary), cgrf.Interface(regions, k, 0.1)]
+    return cgrf.solve_pde(k * cgrf.Laplacian(), conditions, cgrf.Uncertain(), (x, (x * (1 - x))[:, 0]), noise=0.05)
+
+
+RESULTS = {make.__name__: make for make in (grid, paths, quench, warming, oscillator, quench_model, survey, layers)}
 
 
 def answers(name, result):
-    x = 0.5 * torch.rand(6, {"oscillator": 1, "warming": 3}.get(name, 2), generator=torch.Generator().manual_seed(0))
+    x = 0.5 * torch.rand(
+        6, {"oscillator": 1, "layers": 1, "warming": 3}.get(name, 2), generator=torch.Generator().manual_seed(0)
+    )
     with torch.no_grad():
         if name == "paths":
             return result(x)

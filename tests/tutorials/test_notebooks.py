@@ -11,8 +11,10 @@ from tutorials.execute import FOLDER, NOTEBOOKS, execute
 INTRODUCTORY = [
     "getting_started",
     "shapes_with_gaps",
-    "variational",
-    "multitask",
+    "other_models",
+    "survey_to_map",
+    "unknown_functions",
+    "layers_and_radiation",
     "solving_a_pde",
     "bayesian_optimisation",
 ]
@@ -58,7 +60,7 @@ def test_an_introductory_notebook_needs_no_file_of_the_checkout(name):
 @each_notebook
 def test_a_notebook_is_a_lesson(path):
     notebook = nbformat.read(path, 4)
-    assert re.search(r"ConstrainedKernel|ConstrainedSingleTaskGP|solve_pde", "".join(sources(notebook)))
+    assert re.search(r"ConstrainedKernel|ConstrainedSingleTaskGP|solve_pde|fit_field", "".join(sources(notebook)))
     assert "## What to take away" in sources(notebook, "markdown")[-1]
     assert not any("| --- |" in output.get("text", "") for output in outputs(notebook))
     for link in re.findall(r"\]\(([^)#]+)", "".join(sources(notebook, "markdown"))):

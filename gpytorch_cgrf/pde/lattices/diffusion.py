@@ -24,6 +24,7 @@ from ..roughness import profiles_in
 from .base import LatticeSolver, Solved
 from .kinds import has_a_level, layout_of, open_parts
 from .newton import NonlinearRows, newton
+from .sides import onto_one_side
 
 _STEADY_NODES = {1: 4000, 2: 260, 3: 36}
 _MARCHING_NODES = {1: 4000, 2: 400, 3: 80}
@@ -90,6 +91,9 @@ class OnScheme(Solved):
         self.spline = Spline.through(scheme.axes, scheme.to_nodes @ self.values)
         self._sources: dict[str, csr_array] = {}
         self._adjoints: dict[int, np.ndarray] = {}
+
+    def at(self, x: Tensor) -> Tensor:
+        return self.spline(onto_one_side(self.problem, self.scheme.axes, x))
 
     def _assembled(self) -> tuple[csr_array, np.ndarray, list[NonlinearRows]]:
         """The linear rows, the right-hand side of all, and the other rows."""
@@ -170,7 +174,7 @@ class OnScheme(Solved):
 
     def responses(self, function: UnknownFunction, x: Tensor) -> Tensor:
         """By one solve for each point or for each node, whichever are fewer."""
-        reading = design(self.scheme.axes, x) @ self.scheme.to_nodes
+        reading = design(self.scheme.axes, onto_one_side(self.problem, self.scheme.axes, x)) @ self.scheme.to_nodes
         if len(x) > len(function) and id(x) not in self._adjoints:
             return constant(reading @ self.tangent.solve(self._source_of(function).toarray()))
         if id(x) not in self._adjoints:
