@@ -22,6 +22,8 @@ from .helpers import ExactModel, half_disk_curve, random_polygon, train, wavy_cu
 
 ADDITIONS_FROM = 10_000
 """Seeds from here on also draw balls, points, tables, harmonic weights and geodesic kernels."""
+MATERIALS_FROM = 20_000
+"""And from here on, interfaces, uncertain values and tapers."""
 CAUSES = {
     "the field has no such derivative": "too rough:",
     "named weights cannot hold a flux there": "must run along|No construction can serve|at most 32 projections",
@@ -31,6 +33,7 @@ CAUSES = {
     "disagreeing corners on a periodic axis": "does not combine with both",
     "an unbounded axis": "has no upper face|is unbounded",
     "quadrature": "needs quadrature",
+    "an interface or a taper beside what it cannot serve": "Interface does not|needs the same|enforce only",
 }
 
 
@@ -117,6 +120,23 @@ def add_to(chance, domain, conditions, base, weights, size, batch):
     return base, weights
 
 
+def add_materials(chance, domain, conditions, weights, size):
+    """Changes the conditions in place."""
+    centre = domain.sample(1, dtype=torch.float64)[0]
+    if chance.random() < 0.6 and len(centre) < 3:  # a batch of interfaces in three columns can take over 10 GB
+        reach = size * chance.uniform(0.1, 0.5)
+        is_round = isinstance(domain, cgrf.Disk | cgrf.Polygon | cgrf.Annulus) and chance.random() < 0.5
+        regions = cgrf.Regions(
+            domain, cgrf.Disk(centre, reach) if is_round else cgrf.Box(centre - reach, centre + reach)
+        )
+        k = regions.piecewise(1.0, 10 ** chance.uniform(-2, 2))
+        conditions.append(cgrf.Interface(regions, k, chance.choice([0.0, size / 10])))
+        return None
+    if type(conditions[0]) in (cgrf.Dirichlet, cgrf.Neumann) and chance.random() < 0.7:
+        conditions[0] = type(conditions[0])(conditions[0].part, cgrf.Uncertain(1.0, chance.choice([None, 0.01])))
+    return cgrf.TaperWeights() if chance.random() < 0.4 else weights
+
+
 def build(seed):
     chance = random.Random(seed)
     torch.manual_seed(seed)
@@ -135,6 +155,8 @@ def build(seed):
     weights = chance.choice([None] * 5 + families)
     if seed >= ADDITIONS_FROM:
         base, weights = add_to(chance, domain, conditions, base, weights, size, batch)
+    if seed >= MATERIALS_FROM:
+        weights = add_materials(chance, domain, conditions, weights, size)
     mean, likelihood = means.ConstantMean(batch_shape=batch), likelihoods.GaussianLikelihood(batch_shape=batch)
     mean.constant = torch.randn(batch)
     model = ExactModel(x, torch.randn(*batch, 8), base, conditions, weights, mean, likelihood)

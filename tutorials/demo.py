@@ -36,18 +36,6 @@ def rmse(model: Regression, x: Tensor, y: Tensor) -> float:
         return float((cgrf.posterior(model, x).mean - y).square().mean().sqrt())
 
 
-def trained(model: Regression, name: str) -> Regression:
-    """In GPyTorch's standard loop."""
-    model.likelihood.noise = 0.1
-    mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
-    optimiser = torch.optim.Adam(model.parameters(), lr=0.1)
-    for _ in tqdm(range(300), desc=f"{name:13}"):
-        optimiser.zero_grad()
-        (-mll(model(*model.train_inputs), model.train_targets)).backward()
-        optimiser.step()
-    return model
-
-
 def heated_plate() -> Figure:
     plate = cgrf.Box([0, 0], [1, 2])
     held = plate.face(0, "upper") | plate.face(1, "lower") | plate.face(1, "upper")
@@ -59,7 +47,7 @@ def heated_plate() -> Figure:
     models = {"unconstrained": Regression(x, y), "constrained": Regression(x, y, conditions)}
     rows = []
     for name, model in models.items():
-        trained(model, name)
+        cgrf.fit(model)
         with torch.no_grad():
             value = (cgrf.posterior(model, held.sample(500)).mean - 20).abs().max()
             flux = cgrf.posterior(model, insulated.sample(500), cgrf.Partial(0)).mean.abs().max()

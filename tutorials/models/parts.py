@@ -57,4 +57,5 @@ class Temperature:
         self.values = AIR + skfem.solve(*system, solver=skfem.solver_iter_pcg(rtol=1e-10))
 
     def __call__(self, x: Tensor) -> Tensor:
+        x = x.lerp(torch.from_numpy(self.basis.mesh.p.mean(1)), 1e-9)  # rounding could put a face's point outside
         return torch.from_numpy(np.concatenate([self.basis.probes(c.numpy().T) @ self.values for c in x.split(20)]))

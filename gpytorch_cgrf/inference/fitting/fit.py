@@ -20,7 +20,10 @@ from .optimiser import Optimum
 from .units import Units
 
 _STEEPEST = 0.05
-"""The slope of the loss for each reading, by any free coordinate, above which a fit has not converged."""
+"""The slope of the loss for each reading, by any free coordinate, above which a fit may not have converged."""
+_STEPS = (0.02, 0.1, 0.5)
+_LEAST_GAIN = 0.5
+"""In nats."""
 
 
 def fit(model: Any) -> float:
@@ -54,6 +57,7 @@ def fit(model: Any) -> float:
         best = climb.from_scratch()
         with torch.no_grad():
             result = float(climb.likelihood.log_density(climb.likelihood.prior()))
+        _warn_of_a_slope(climb, best)
         _warn_of_limits(climb.coordinates, best, climb.units)
     return result
 
@@ -66,6 +70,25 @@ def _warn_of_far_readings(model: Any) -> None:
             warnings.warn(complaint, stacklevel=3)
 
 
+def _warn_of_a_slope(climb: Climb, best: Optimum) -> None:
+    """A steep slope alone may be rounding on a narrow ridge, so a few steps down it are tried."""
+    coordinates = climb.coordinates
+    downhill = (best.point - best.gradient).clip(coordinates.lower, coordinates.upper) - best.point
+    if (steepest := np.abs(downhill).max(initial=0)) <= _STEEPEST:
+        return
+    trials = [(best.point + step * downhill / steepest).clip(coordinates.lower, coordinates.upper) for step in _STEPS]
+    gain = best.value * climb.likelihood.count - min(map(climb.nats, trials))
+    coordinates.set(best.point)
+    if gain > _LEAST_GAIN:
+        names = [part.name for part in coordinates.parts for _ in range(part.parameter.numel())]
+        warnings.warn(
+            f"fit ended far from a stationary point: the likelihood still changes with "
+            f"{names[np.abs(downhill).argmax()].replace('raw_', '')}. Give that a better first value or a prior, and "
+            "fit again.",
+            stacklevel=3,
+        )
+
+
 def _warn_of_limits(coordinates: Coordinates, best: Optimum, units: Units) -> None:
     for part, side in coordinates.held_back(best.point, best.gradient):
         bound = float(getattr(part.constraint, f"{side}_bound").flatten()[0])
@@ -73,14 +96,6 @@ def _warn_of_limits(coordinates: Coordinates, best: Optimum, units: Units) -> No
         warnings.warn(
             f"fit left {part.name.replace('raw_', '')} at its {side} bound of {bound:.3g}, so the result depends on "
             f"that bound and on the units. {remedy}, unless the bound is meant.",
-            stacklevel=3,
-        )
-    slopes = np.abs(best.point - (best.point - best.gradient).clip(coordinates.lower, coordinates.upper))
-    if slopes.max(initial=0) > _STEEPEST:
-        names = [part.name for part in coordinates.parts for _ in range(part.parameter.numel())]
-        warnings.warn(
-            f"fit ended far from a stationary point: the likelihood still changes with "
-            f"{names[slopes.argmax()].replace('raw_', '')}. Give that a better first value or a prior, and fit again.",
             stacklevel=3,
         )
     spread = float(units.spread.mean())
