@@ -8,6 +8,7 @@ import os
 import gpytorch
 import matplotlib
 import pytest
+import threadpoolctl
 import torch
 from matplotlib import pyplot
 
@@ -16,6 +17,7 @@ from gpytorch_cgrf.fast.choose import FAST_PATHS
 from tests.helpers import ExactModel
 
 matplotlib.use("agg")
+threadpoolctl.threadpool_limits(1, "blas")  # each worker has one core
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # for the programs that tests start
 
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import numpy as np
 import torch
+from scipy.special import roots_legendre
 from torch import Tensor
 
 from ..support.tensors import constant
@@ -14,7 +14,7 @@ Rule = tuple[Tensor, Tensor]
 
 def gauss(count: int) -> tuple[Tensor, Tensor]:
     """About `count` nodes and weights on [0, 1]. They crowd at the ends, where boundary layers lie."""
-    nodes, weights = np.polynomial.legendre.leggauss(max(1, count))
+    nodes, weights = roots_legendre(max(1, count))  # NumPy's own takes cubic time, and far longer on busy cores
     return constant((nodes + 1) / 2), constant(weights / 2)
 
 

@@ -30,7 +30,7 @@ from ..support.tensors import constant, farthest_first
 from .answer import Answer
 from .collocation import Collocation, Posterior, Query, Values
 from .diagnosis import ALL_NOISE, LARGEST_RESIDUAL, NOT_CONVERGED, unresolved
-from .doubt import Doubt, DoubtedSource
+from .doubt import FIRST_LENGTH, Doubt, DoubtedSource
 from .points import Sampler, spread_out
 from .priors import Family, Prior
 from .problem import Observed, PdeProblem
@@ -50,6 +50,8 @@ _SETTLED = 0.05
 _LENGTH = (0.4, 1.0)
 """The median of a length-scale's prior, in units of the domain's size, and the deviation of its logarithm."""
 _VARIANCE_DEVIATION = 3.0
+_NO_SAY = 1e4
+"""An equation that is doubted by this many times the size of its terms leaves the field to the readings."""
 _LOGS = ((0, -16, 25), (-5, -30, 0.5), (-5, -25, 2), (0, -14, 14), (0, -12, 5))
 """For each of `_Logs`: its start, and the bounds beyond which rounding and not the data would decide."""
 
@@ -125,9 +127,10 @@ class ByLikelihood:
         self.unread = [k for k in range(problem.outputs) if k not in spreads] if problem.outputs > 1 and spreads else []
         known = dict(zip(spreads, self.spreads))
         self.component_sizes = balanced_sizes(problem, known) / self.field_size if known else None
-        self.term_size = self.field_size * strongest
+        term_size = self.field_size * strongest
+        self.doubt_size = _NO_SAY * term_size
         # Noise cannot be larger than the values' own scatter, or a constant source could pass for noise.
-        self.source_size = float(source.std(correction=0)) + 1e-3 * (size or self.term_size)
+        self.source_size = float(source.std(correction=0)) + 1e-3 * (size or term_size)
 
     def _equation_rows(self, most: int | None) -> list[Observed]:
         rows: slice | Tensor = slice(None)
@@ -146,7 +149,19 @@ class ByLikelihood:
         return self.field_size**2 * logs.variance[0].exp()
 
     def _doubt(self, uncertain: Uncertain, logs: _Logs) -> Doubt:
-        return Doubt(uncertain, self.problem.extents, self.term_size, logs.doubt)
+        return Doubt(uncertain, self.problem.extents, self.doubt_size, logs.doubt)
+
+    def _sources(self, given: Posterior, logs: _Logs) -> dict[int, DoubtedSource]:
+        """The posterior of each uncertain source, by its equation."""
+        variance = float(self._variance(logs))
+        return {k: DoubtedSource(self._doubt(source, logs), given, k, variance) for k, source in self.doubted.items()}
+
+    def _judge(self, given: Posterior, logs: _Logs, x: Tensor) -> Judge:
+        """An uncertain source stands at its estimate."""
+        fresh = self.problem.collocated(x)
+        for k, source in self._sources(given, logs).items():
+            fresh[k] = fresh[k]._replace(values=source.mean(rows_of(self.problem.components[0], x)))
+        return Judge(self.problem, given.collocation, fresh, False)
 
     def _noises(self, logs: _Logs, equations: Sequence[Observed]) -> list[Coefficient]:
         """Variances, for the readings of each component and then for each equation. A doubt has a whole matrix."""
@@ -239,6 +254,8 @@ class ByLikelihood:
         spacing = min(len(self.points), most or math.inf) ** (-1 / self.problem.space.width)
         shortest = 0.01 if self.problem.measured else min(2 * spacing, 0.3)
         lower = [math.log(shortest)] * family.count + list(self.lower_logs) + [-math.inf] * len(self.unknowns)
+        if self.doubted:  # and a source would be known at the points alone
+            lower[family.count + sum(self.counts) - 1] = math.log(shortest / FIRST_LENGTH)
         upper = [math.log(30)] * family.count + list(self.upper_logs) + [math.inf] * len(self.unknowns)
         return _Fit(
             minimise(
@@ -251,8 +268,22 @@ class ByLikelihood:
         lengths = np.full(family.count, math.log(_LENGTH[0] * family.stretch))
         return self._climb(family, np.array([*lengths, *self.first_logs, *guess]), evaluations, _MOST_WHILE_SEARCHING)
 
+    def _size_the_doubts(self, guess: np.ndarray) -> None:
+        """By how far the readings alone put the field from its equation.
+
+        From too small a doubt, the climb finds a field that meets the equation only at the points.
+        """
+        optimum, family = self._scout(self.families[0], guess, _SCOUTING)
+        base, flat = self._base(family, optimum.point)
+        if (given := self._condition(family, base, self._logs(flat), _MOST_WHILE_SEARCHING)) is not None:
+            rows = [(given.collocation.observed[k], given.values[k]) for k in self.doubted]
+            misses = torch.cat([group.equation.left_side(group.x, values) - group.values for group, values in rows])
+            self.doubt_size = max(float(misses.detach().square().mean().sqrt()), self.doubt_size / _NO_SAY**2)
+
     def _search(self, guess: np.ndarray) -> _Fit:
         """A short climb for each family, and a longer one for the best two."""
+        if self.doubted:
+            self._size_the_doubts(guess)
         if self.families[0].polar and not (self.is_sized or self.problem.measured or self.doubted):
             # Round a circle, the smoothest family mostly does with half the points.
             every, self.points = self.points, self.points[: len(self.points) // 2]
@@ -274,7 +305,7 @@ class ByLikelihood:
         given = self._condition(fit.family, base, self._logs(flat), _MOST_WHILE_SEARCHING)
         if given is None:
             return False
-        judge = Judge(self.problem, given.collocation, self.problem.collocated(self.sampler.uniform(100)), False)
+        judge = self._judge(given, self._logs(flat), self.sampler.uniform(100))
         return judge.relative_residual(given, self.field_size) < LARGEST_RESIDUAL / 3
 
     def solve(self) -> Answer | None:
@@ -327,10 +358,10 @@ class ByLikelihood:
             return None
         residual = math.nan
         failures = []
-        if not (self.problem.measured or self.doubted):
+        if not self.problem.measured:
             for refinements in itertools.count():
                 candidates = self.sampler.candidates(3 * len(self.points))
-                judge = Judge(self.problem, given.collocation, self.problem.collocated(candidates), False)
+                judge = self._judge(given, logs, candidates)
                 values = torch.stack(
                     [Query(given.collocation, rows_of(c, candidates)).mean(given) for c in self.problem.components],
                     -1,
@@ -338,7 +369,9 @@ class ByLikelihood:
                 residual = judge.relative_residual(given, float(spread_of(values)))
                 inside = judge.inside(given)
                 has_room = 1.5 * len(self.points) * len(self.problem.collocated(self.points)) <= _MOST_ROWS
-                if self.is_sized or not has_room or residual < (1e-3 if refinements < 2 else LARGEST_RESIDUAL):
+                enough = 1e-3 if refinements < 2 else LARGEST_RESIDUAL
+                # More points would hide, and not mend, a doubt that was fitted to a field that missed the equation.
+                if self.is_sized or self.doubted or not has_room or residual < enough:
                     break
                 added = spread_out(candidates, len(self.points) // 2, self.problem.extents, self.points, inside)
                 self.points = torch.cat([self.points, candidates[added]])
@@ -359,10 +392,7 @@ class ByLikelihood:
             deviations[group.noise] = spread * (log / 2).exp()
         if self.problem.readings:
             answer.noise = float(deviations) if len(deviations) == 1 else deviations
-        answer.sources = {
-            uncertain.key: DoubtedSource(self._doubt(uncertain, logs), given, k, float(variance))
-            for k, uncertain in reversed(self.doubted.items())
-        }
+        answer.sources = {self.doubted[k].key: source for k, source in reversed(self._sources(given, logs).items())}
         answer.residual = residual
         if any(0 < group.values.square().mean() < 1.4 * source_noise for group in self.problem.measured):
             failures.append(ALL_NOISE)

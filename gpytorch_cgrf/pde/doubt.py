@@ -13,7 +13,7 @@ from ..constructions import recipe
 from ..derivatives.tiles import Rows
 from .collocation import Posterior
 
-_LENGTH = 0.2
+FIRST_LENGTH = 0.2
 """Where the search starts, in units of the domain's size."""
 
 
@@ -22,7 +22,7 @@ class Doubt:
 
     def __init__(self, uncertain: Uncertain, extents: Tensor, size: float, logs: Tensor) -> None:
         self.uncertain = uncertain
-        self.lengths = extents * _LENGTH * logs[1].exp()
+        self.lengths = extents * FIRST_LENGTH * logs[1].exp()
         self.variance = uncertain.stddev**2 if uncertain.stddev else size**2 * logs[0].exp()
 
     def covariance(self, left: Tensor, right: Tensor, diag: bool = False) -> Tensor:

@@ -20,7 +20,7 @@ from .collocation import Posterior
 from .priors import Prior
 
 _NUGGET = 1e-10
-"""Of the largest variance. With less, the rows' weights grow until their rounding shows in the conditions."""
+"""Of the largest variance in each set of rows. With less, the rows' weights grow until their rounding shows in the conditions."""
 
 
 class _AtPoints(nn.Module):
@@ -50,7 +50,8 @@ class SolvedModel(gpytorch.models.ExactGP):
                 for slope, term in zip(slopes, group.equation.operators)
             ]
             operators.append(total(terms))
-        noise = variance * (given.noise.detach() + _NUGGET * given.gram.diagonal().detach().max())
+        variances = given.gram.diagonal().detach().split([len(group.x) for group in observed])
+        noise = variance * (given.noise.detach() + _NUGGET * torch.cat([v.max().expand_as(v) for v in variances]))
         likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(torch.ones_like(noise))
         likelihood.noise = noise  # past GPyTorch's floor
         # An uncertain source stands at its estimate.

@@ -116,13 +116,37 @@ def test_one_component_is_read_and_the_other_has_its_own_scale(unit):
     assert belief.stddev.max() < 0.02 * unit
 
 
-def test_an_uncertain_source_of_a_beam():
-    x, load = ROD.sample(30), Uncertain(1.0)
-    data = x, (x[:, 0] * (1 - x[:, 0])) ** 2 / 8 + 1e-5 * torch.randn(30)
-    solution = solve_pde(Partial(0, 0, 0, 0), [Dirichlet(ROD.boundary), Neumann(ROD.boundary)], load, data)
+def clamped_beam(load, deflection, noise):
+    x = ROD.sample(30)
+    data = x, deflection(x[:, 0]) + noise * torch.randn(30)
+    return solve_pde(Partial(0, 0, 0, 0), [Dirichlet(ROD.boundary), Neumann(ROD.boundary)], load, data)
+
+
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("seed", range(6))
+def test_an_even_load_on_a_beam_is_found(seed):
+    torch.manual_seed(seed)
+    x, load = ROD.sample(5, generator=torch.Generator().manual_seed(0)), Uncertain(1.0)
+    solution = clamped_beam(load, lambda x: (x * (1 - x)) ** 2 / 8, 1e-5)
     middle = solution.of(load, torch.tensor([0.5]))
     assert solution.ok and abs(middle.mean - 3) < 3 * middle.stddev < 1.5
     assert_close(solution.model(cgrf.tag(x, 0)).mean, solution(x).mean, 1e-6)
+
+
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_load_far_from_its_first_guess_is_found(seed):
+    torch.manual_seed(seed)
+    x, load, k = ROD.sample(200), Uncertain(), 4 * math.pi
+    solution = clamped_beam(load, lambda x: 1 - (k * x).cos(), 0.002)
+    belief, truth = solution.of(load, x), -(k**4) * (k * x[:, 0]).cos()
+    misses = (belief.mean - truth).abs()
+    assert solution.ok and misses.median() < 0.1 * k**4 and (misses < 1.96 * belief.stddev).double().mean() > 0.85
+
+
+def test_a_load_beyond_its_stated_doubt_is_not_called_solved():
+    with pytest.warns(UserWarning, match="contradict|resolve"):
+        assert not clamped_beam(Uncertain(1.0, stddev=0.01), lambda x: (x * (1 - x)) ** 2 / 8, 1e-5).ok
 
 
 def test_an_unsupported_place_is_refused_by_name():
