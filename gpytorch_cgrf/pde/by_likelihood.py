@@ -107,7 +107,7 @@ class ByLikelihood:
             if (polar := families[0].polar) is None:
                 self.points = candidates[spread_out(candidates, count, problem.extents)]
             else:  # evenly in the prior's own coordinates
-                self.points = candidates[farthest_first(polar.jet(candidates, [(0, 0)])[0, 0], count)]
+                self.points = candidates[farthest_first(polar(candidates), count)]
         self.counts_source = bool(problem.measured) and not (unknowns.are_in_the_equation and problem.readings)
         self.num_readings = sum(len(group.x) for group in problem.readings)
         self.doubted = {k: uncertain for k, value in enumerate(problem.sources) if (uncertain := uncertain_in(value))}
@@ -292,7 +292,8 @@ class ByLikelihood:
             self.points = every
         scouts: list[_Fit] = []
         for family in self.families:
-            learnt = _best(scouts).optimum.point[family.count + sum(self.counts) :] if scouts else guess
+            best = _best(scouts) if scouts else None
+            learnt = guess if best is None else best.optimum.point[best.family.count + sum(self.counts) :]
             scouts.append(self._scout(family, learnt, _SCOUTING * (1 if scouts else 2)))
         scouts.sort(key=lambda fit: fit.optimum.value)
         return _best(

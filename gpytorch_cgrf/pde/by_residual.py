@@ -7,6 +7,7 @@ residual at fresh points chooses the prior, places more points, and calibrates t
 from __future__ import annotations
 
 import copy
+import functools
 import math
 from typing import NamedTuple
 
@@ -184,22 +185,27 @@ class ByResidual:
     def _add_points(self, count: int, best: Trial | None) -> None:
         more = count - len(self.points)
         candidates = self.sampler.candidates(3 * more + 100) if self.given_points is None else self.given_points
-        lengths = self.problem.extents
+        scaled = functools.partial(self._in_length_scales, best)
         residuals = None
         if best is not None and best.given is not None:
-            if best.family.count:
-                widths = constant([len(columns) for columns in self.problem.space.columns]).long()
-                lengths = lengths * constant(best.log_lengths).exp().repeat_interleave(widths)
             judged = candidates[:: 1 if self.is_sized else 2]  # the rest take their neighbour's residual
             judges = (
                 Judge(self.problem, best.given.collocation, self.problem.collocated(x), False)
                 for x in chunks(judged, len(self.points))
             )
             residuals = torch.cat([judge.inside(best.given) for judge in judges]).nan_to_num(0.0)
-            residuals = residuals[cKDTree((judged / lengths).numpy()).query((candidates / lengths).numpy())[1]]
-        self.points = torch.cat(
-            [self.points, candidates[spread_out(candidates, more, lengths, self.points, residuals)]]
-        )
+            residuals = residuals[cKDTree(scaled(judged).numpy()).query(scaled(candidates).numpy())[1]]
+        chosen = spread_out(scaled(candidates), more, 1.0, scaled(self.points), residuals)
+        self.points = torch.cat([self.points, candidates[chosen]])
+
+    def _in_length_scales(self, best: Trial | None, x: Tensor) -> Tensor:
+        """The coordinates in which the best prior so far is alike in all directions."""
+        if polar := (self.families[0] if best is None else best.family).polar:
+            return polar(x)
+        if best is None or not best.family.count:
+            return x / self.problem.extents
+        widths = constant([len(columns) for columns in self.problem.space.columns]).long()
+        return x / (self.problem.extents * constant(best.log_lengths).exp().repeat_interleave(widths))
 
     def _search(self, trials: list[Trial], is_lost: bool = False) -> list[Trial]:
         """The best two, or the best alone where the other is far behind."""

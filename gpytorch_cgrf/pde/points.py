@@ -57,7 +57,11 @@ class Sampler:
 
 
 def spread_out(
-    candidates: Tensor, count: int, lengths: Tensor, taken: Tensor | None = None, residuals: Tensor | None = None
+    candidates: Tensor,
+    count: int,
+    lengths: Tensor | float,
+    taken: Tensor | None = None,
+    residuals: Tensor | None = None,
 ) -> Tensor:
     """The rows of `count` candidates, evenly spread in length-scales, and closer where the residuals are large."""
     points = candidates / lengths

@@ -36,8 +36,10 @@ from ..support.rows import Function, per_row
 from ..support.scales import on_log_scale
 from ..support.tensors import seeded
 from .fronts import diffusion_of
+from .polar import LogPolar, LogPolarKernel
 from .problem import PdeProblem
-from .round_a_hole import LogPolar, LogPolarKernel
+from .round_a_ball import RoundABall
+from .round_a_hole import RoundAHole
 from .weights import PdeAnchors, PdeDefault
 
 
@@ -58,14 +60,16 @@ class Family:
     sizes: Tensor | None = None
     polar: LogPolar | None = None
 
-    def __init__(self, problem: PdeProblem, nu: float | None, weights: Any, given: Kernel | None) -> None:
+    def __init__(
+        self, problem: PdeProblem, nu: float | None, weights: Any, given: Kernel | None, polar: LogPolar | None
+    ) -> None:
         self.problem = problem
         self.nu = nu
         self.weights = weights
         self.given = given
-        self.polar = LogPolar.of(problem) if problem.outputs > 1 and given is None else None
-        self.count = len(problem.space.shapes) if given is None else 0
-        """How many length-scales it has: one for each shape."""
+        self.polar = polar
+        self.count = 0 if given is not None else 1 if polar else len(problem.space.shapes)
+        """How many length-scales it has: one for each shape, or one for all of its polar coordinates."""
         self.set_up()
 
     def set_up(self) -> None:
@@ -223,19 +227,22 @@ def families_for(problem: PdeProblem, given: Kernel | None, is_often_set_up: boo
     ):
         constructions.insert(on_box, HarmonicWeights())
     orders = [None] if given is not None else [math.inf, order + 5.5, order + 2.5]
+    hole = RoundAHole.of(problem) if problem.outputs > 1 and given is None else None
     families = []
     refusals = []
     for weights in constructions:
         try:
-            roughest = Family(problem, orders[-1], weights, given)
+            roughest = Family(problem, orders[-1], weights, given, hole)
         except ValueError as refusal:
             refusals.append(refusal)
         else:
             families += [roughest.with_order(nu) for nu in orders]
     if not families and not isinstance(constructions[0], PdeDefault):  # such as Periodic beside an outline
-        return [Family(problem, nu, PdeDefault(), given) for nu in orders]
+        return [Family(problem, nu, PdeDefault(), given, hole) for nu in orders]
     if not families:
         raise refusals[0]
+    if given is None and (ball := RoundABall.of(problem)):
+        families.insert(0, Family(problem, math.inf, families[0].weights, None, ball))
     return families
 
 
