@@ -12,7 +12,7 @@ from ..calculus.indices import Coefficients, unit
 from ..calculus.operators import coefficient
 from ..calculus.values import Value, ValueLike
 from ..support.rows import per_row
-from ..support.tensors import format_point
+from ..support.tensors import format_point, seeded
 from .base import BaseCondition, Probe
 from .regions import Border, Regions
 
@@ -54,6 +54,9 @@ class Interface(BaseCondition):
 
     def material_at(self, border: Border) -> tuple[Tensor, Tensor, Tensor]:
         """The conductivity behind and ahead, and the resistance."""
+        if self.conductivity.is_function and self.conductivity.derivatives.is_opaque is None:
+            # On the border, its jump would pass for a slope that autograd misses.
+            self.conductivity.inspect(self.space.sample(13, seeded()).to(border.points), self.space.bounds)
         pairs = (self.conductivity, border.behind), (self.conductivity, border.ahead), (self.resistance, border.points)
         behind, ahead, contact = (per_row(value(x), x) for value, x in pairs)
         return behind, ahead, contact

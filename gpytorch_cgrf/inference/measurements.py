@@ -82,7 +82,9 @@ def _joined(parts: Sequence[Rows]) -> Rows:
 def _of_sum(terms: Sequence[Rows], reader: Reader) -> Measurement:
     pairs = [(terms[0], None)] if len(terms) == 1 else itertools.product(terms, repeat=2)
     variance = total(reader.covariance(left, right) for left, right in pairs).abs()
-    return Measurement(total(map(reader.mean, terms)), variance, reader.base_variance(terms[0]), terms[0])
+    # Rounding goes by the largest term, as on the conducting side of a border.
+    base_variance, rows = max(((reader.base_variance(term), term) for term in terms), key=lambda pair: pair[0].max())
+    return Measurement(total(map(reader.mean, terms)), variance, base_variance, rows)
 
 
 def _of_integral(probe: Probe, rules: tuple[Rule, Rule], reader: Reader) -> Measurement:

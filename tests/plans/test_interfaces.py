@@ -1,5 +1,6 @@
 """Regions, cuts, and periodic conditions with a factor or a jump."""
 
+import functools
 import pickle
 
 import gpytorch
@@ -56,6 +57,20 @@ def test_exact_from_both_sides_before_and_after_training(name, kind):
     with torch.no_grad():
         paths = cgrf.sample_paths(model, 1, num_features=128)
         assert_joined(lambda x: paths(x)[0], regions, k, contact)
+
+
+def inside_the_disk(ratio, x):
+    return torch.where((x - 0.5).norm(dim=-1) < 0.25, ratio, 1.0)
+
+
+@pytest.mark.parametrize("ratio", [1e-4, 1e4])
+@pytest.mark.parametrize("is_piecewise", [True, False])
+def test_a_jump_in_the_conductivity_is_not_taken_for_a_slope(ratio, is_piecewise):
+    regions = REGIONS["a disk"]()
+    by_hand = functools.partial(inside_the_disk, ratio)
+    interface = Interface(regions, regions.piecewise(1.0, ratio) if is_piecewise else by_hand)
+    report = cgrf.verify(pickle.loads(pickle.dumps(toy_model(SQUARE, rbf(), [interface]))))
+    assert report.ok and report.checks[0].relative_variance < 1e-13, report
 
 
 def test_batches_saving_and_a_variational_model():
