@@ -20,7 +20,7 @@ from .collocation import Posterior
 from .priors import Prior
 
 _NUGGET = 1e-10
-"""Of the largest variance in each set of rows. With less, the rows' weights grow until their rounding shows in the conditions."""
+"""Of the largest variance in each set of rows. With less, rounding in the rows' weights shows in the conditions."""
 
 
 class _AtPoints(nn.Module):

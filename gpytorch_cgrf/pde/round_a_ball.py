@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..conditions.regions import Regions
-from ..geometry.shapes.ball import Sphere
+from ..geometry.shapes.ball import Sphere, sphere_of
 from .polar import LogPolar
 from .problem import PdeProblem
 
@@ -25,10 +25,8 @@ class RoundABall(LogPolar):
         if problem.interface is None:
             return None
         regions = problem.interface.regions
-        ball, *others = (shape for inset in regions.insets for shape in inset.space.shapes)
-        if others or not isinstance(ball, Sphere) or not problem.space.contains(ball.center[None]):
-            return None
-        return cls(regions, ball)
+        ball = sphere_of(regions.insets[0].space) if len(regions.insets) == 1 else None
+        return cls(regions, ball) if ball and problem.space.contains(ball.center[None]) else None
 
     def unit_coordinates(self, x: Tensor) -> Tensor:
         offsets = (x - self.ball.center) / self.ball.radius

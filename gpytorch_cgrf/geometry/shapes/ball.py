@@ -15,6 +15,7 @@ from ..domain import Domain
 from ..planar.circles import Circles
 from ..quadrature import Rule
 from ..shape import Shape
+from ..space import Space
 
 
 class Sphere(Shape):
@@ -87,6 +88,11 @@ class Sphere(Shape):
         # A line that misses or grazes takes the nearest point, where the square root would have no slope.
         crosses = squared_chord > (1e-8 * self.radius) ** 2
         return self._at(across + crosses * torch.where(crosses, squared_chord, 1.0).sqrt() * lines)[0]
+
+
+def sphere_of(space: Space) -> Sphere | None:
+    """The ball that a space consists of, if it does."""
+    return space.shapes[0] if len(space.shapes) == 1 and isinstance(space.shapes[0], Sphere) else None
 
 
 class Ball(Domain):
