@@ -88,7 +88,10 @@ def _stencils(condition: BaseCondition, probes: Sequence[Probe], takes_slopes: b
         )
         speed = (direction / sizes).norm(dim=-1)
         steps = constant(_STEPS if order else _STEPS[:1])[:, None, None]
-        nodes = constant([0, -1, 1] if order else [0])
-        points = x[rows, None] + (steps * nodes)[..., None] * (direction / speed.clamp_min(1e-300)[:, None])[:, None]
-        weights = level[:, None] * (nodes == 0) + speed[:, None] * nodes / (2 * steps)
+        nodes, slope = (constant([0, 1, 2]), constant([-1.5, 2, -0.5])) if order else (constant([0]), constant([0]))
+        heading = direction / speed.clamp_min(1e-300)[:, None]
+        # The differences look inwards, since the field need not go on outside: a region may end at the wall.
+        sense = torch.where(condition.space.contains(x[rows] + _STEPS[1] * heading), 1.0, -1.0)
+        points = x[rows, None] + (steps * nodes)[..., None] * (sense[:, None] * heading)[:, None]
+        weights = level[:, None] * (nodes == 0) + (sense * speed)[:, None] * slope / steps
         yield _Stencil(points, weights, per_row(probe.target, x)[..., rows], (level.abs() + speed).max())

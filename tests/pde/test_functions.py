@@ -39,9 +39,9 @@ def test_one_draw_is_near_its_reference(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["beck", "darcy", "two_bumps", "cauchy", "beck_left_open", "cauchy_left_open"])
 def test_each_is_near_its_reference_and_covered(name):
-    problems = (getattr(functions, name)(torch.Generator().manual_seed(seed)) for seed in range(4))
+    problems = (getattr(functions, name)(torch.Generator().manual_seed(seed)) for seed in range(8))
     ours, theirs, covered, ok, _ = torch.tensor([functions.measure(problem) for problem in problems]).mean(0)
-    assert ok >= 0.75 and ours < 1.3 * theirs and covered > 0.8
+    assert ok >= 0.75 and ours < (1.3 if name.endswith("left_open") else 1.15) * theirs and covered > 0.8
 
 
 def loaded_rod(length=1.0, size=1.0, **options):

@@ -26,12 +26,12 @@ REGIONS = {
 
 
 def assert_joined(function, regions, conductivity, resistance):
-    """By one-sided differences of second order."""
+    """By one-sided differences of third order, since the layer at a border is thin."""
     points, normals = (values[:: 1 + len(values) // 40] for values in regions.border[:2])
     step, sides = 1e-5, []
     for sign in (-1, 1):
-        first, second, third = (function(points + sign * (1e-12 + k * step) * normals) for k in range(3))
-        slope = sign * (4 * second - 3 * first - third) / (2 * step)
+        first, second, third, fourth = (function(points + sign * (1e-12 + k * step) * normals) for k in range(4))
+        slope = sign * (18 * second - 11 * first - 9 * third + 2 * fourth) / (6 * step)
         sides.append((first, -conductivity(points + sign * 1e-12 * normals) * slope))
     (behind, flux), (ahead, other_flux) = sides
     assert (flux - other_flux).abs().quantile(0.95) < 1e-5 * flux.abs().max()
@@ -53,10 +53,15 @@ def test_exact_from_both_sides_before_and_after_training(name, kind):
         (-model.likelihood(model.train()(*model.train_inputs)).log_prob(model.train_targets)).backward()
         optimiser.step()
     assert contact.item() != pytest.approx(0.1)
-    assert_exact(model.eval())
     with torch.no_grad():
-        paths = cgrf.sample_paths(model, 1, num_features=128)
+        paths = cgrf.sample_paths(model.eval(), 1, num_features=128)
         assert_joined(lambda x: paths(x)[0], regions, k, contact)
+    if (name, kind) == ("a triangle across a disk", Neumann):
+        # Where a border meets this wall, a gradient takes three derivatives of the base field.
+        with pytest.raises(ValueError, match=r"too rough.*HalfIntegerMaternKernel\(nu=4.5\)"):
+            cgrf.verify(model)
+        model = toy_model(regions.domain, matern(nu=4.5), model.covar_module.conditions)
+    assert_exact(model)
 
 
 def inside_the_disk(ratio, x):
