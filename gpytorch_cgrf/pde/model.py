@@ -21,8 +21,6 @@ from .priors import Prior
 
 _NUGGET = 1e-10
 """Of the largest variance in each set of rows. With less, rounding in the rows' weights shows in the conditions."""
-_NUGGET_WITH_REGIONS = 1e-9
-"""The anchors on the borders add their own rounding. More would take the model further from the solution."""
 
 
 class _AtPoints(nn.Module):
@@ -53,8 +51,7 @@ class SolvedModel(gpytorch.models.ExactGP):
             ]
             operators.append(total(terms))
         variances = given.gram.diagonal().detach().split([len(group.x) for group in observed])
-        nugget = _NUGGET if prior.family.problem.interface is None else _NUGGET_WITH_REGIONS
-        noise = variance * (given.noise.detach() + nugget * torch.cat([v.max().expand_as(v) for v in variances]))
+        noise = variance * (given.noise.detach() + _NUGGET * torch.cat([v.max().expand_as(v) for v in variances]))
         likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(torch.ones_like(noise))
         likelihood.noise = noise  # past GPyTorch's floor
         # An uncertain source stands at its estimate.
