@@ -21,6 +21,8 @@ from .priors import Prior
 
 _NUGGET = 1e-10
 """Of the largest variance in each set of rows. With less, rounding in the rows' weights shows in the conditions."""
+_BASE_NUGGET = 5e-12
+"""Of each row's variance under the base kernel. Rounding goes by that, however much of it the conditions remove."""
 
 
 class _AtPoints(nn.Module):
@@ -51,7 +53,10 @@ class SolvedModel(gpytorch.models.ExactGP):
             ]
             operators.append(total(terms))
         variances = given.gram.diagonal().detach().split([len(group.x) for group in observed])
-        noise = variance * (given.noise.detach() + _NUGGET * torch.cat([v.max().expand_as(v) for v in variances]))
+        floor = _NUGGET * torch.cat([v.max().expand_as(v) for v in variances])
+        with torch.no_grad():
+            floor = floor.maximum(_BASE_NUGGET * OperatorKernel(prior.base, operators)(x, diag=True))
+        noise = variance * (given.noise.detach() + floor)
         likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(torch.ones_like(noise))
         likelihood.noise = noise  # past GPyTorch's floor
         # An uncertain source stands at its estimate.
