@@ -34,7 +34,7 @@ from .doubt import FIRST_LENGTH, Doubt, DoubtedSource
 from .points import Sampler, spread_out
 from .priors import Family, Prior
 from .problem import Observed, PdeProblem
-from .residuals import Judge, balanced_sizes, spread_of, strength
+from .residuals import APART, Judge, balanced_sizes, spread_of, strength
 from .unknowns import Unknowns
 
 _POINTS = {1: 48, 2: 200}
@@ -126,7 +126,10 @@ class ByLikelihood:
         self.spreads = [s if s > 1e-100 else self.field_size for s in spreads.values()]
         self.unread = [k for k in range(problem.outputs) if k not in spreads] if problem.outputs > 1 and spreads else []
         known = dict(zip(spreads, self.spreads))
-        self.component_sizes = balanced_sizes(problem, known) / self.field_size if known else None
+        sizes = balanced_sizes(problem, known) / self.field_size if known else None
+        # A given kernel cannot adapt to a smaller size, and then misses that component's details.
+        is_alike = self.families[0].given is not None and sizes is not None and sizes.max() < APART * sizes.min()
+        self.component_sizes = None if is_alike else sizes
         term_size = self.field_size * strongest
         self.doubt_size = _NO_SAY * term_size
         # Noise cannot be larger than the values' own scatter, or a constant source could pass for noise.

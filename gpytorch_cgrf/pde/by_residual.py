@@ -27,7 +27,7 @@ from .inverse.numbers import NumberFit
 from .points import Sampler, spread_out
 from .priors import Family, Prior
 from .problem import Observed, PdeProblem
-from .residuals import Judge, balanced_sizes, spread_of, strength
+from .residuals import APART, Judge, balanced_sizes, spread_of, strength
 from .search import Search, Trial, values_at
 from .unknowns import Unknowns
 
@@ -51,8 +51,6 @@ _SCORE_PER_DEVIATION = 0.5
 _BELOW_NOISE = 0.1
 """The solver's error, as a share of the standard error of the readings' mean."""
 _SAFETY = 1.5
-_APART = 30.0
-"""Components whose sizes differ by this factor get variances of their own."""
 _UNPROMISING = 3e-3
 """With bands this wide at the first points, a lattice ends closer and sooner."""
 _FIRST_REACH = 0.1
@@ -176,7 +174,7 @@ class ByResidual:
         balanced = balanced_sizes(self.problem, {largest: float(spreads[largest])})
         # One that is small by symmetry and not by its units keeps the size that the equations give it.
         sizes = balanced.clamp_max(spreads[largest]).maximum(spreads.minimum(100 * balanced)) / spreads[largest]
-        if sizes.min() > 1 / _APART:
+        if sizes.min() > 1 / APART:
             return False
         for family in self.families:
             family.sizes = sizes

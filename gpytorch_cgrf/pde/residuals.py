@@ -18,6 +18,8 @@ from ..support.tensors import constant, seeded
 from .collocation import Collocation, Posterior, Query, Values
 from .problem import Observed, PdeProblem
 
+APART = 30.0
+"""Components whose sizes differ by this factor are taken to have different units."""
 _REACH = 0.1
 """A residual is turned into the field's units as if it kept its sign over this share of the domain."""
 _REACH_ALONG_WALLS = 0.3
