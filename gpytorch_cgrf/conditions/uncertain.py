@@ -47,7 +47,8 @@ class Uncertain(nn.Module):
 
     Args:
         value: The best guess, in any form that a target may have.
-        stddev: The error's deviation, in the value's units. By default it is learnt.
+        stddev: The error's deviation, in the value's units. By default it is learnt. Exact conditions nearby change it,
+            and `verify` reports the result.
         kernel: The error's correlation, over all the domain's columns. By default, it is the field's own in a
             `ConstrainedKernel`, and is learnt in `solve_pde`.
         positive: Whether the error multiplies the value, as exp(error). Then `stddev` is that of the logarithm. It

@@ -42,7 +42,12 @@ def test_the_exact_part_stays_exact_and_the_other_has_its_deviation(name):
     assert_close(model.mean_module(rough.sample(9)), 2.0)
     assert_close(model.covar_module(exact.sample(9), diag=True), 0.0)
     report = cgrf.verify(model)
-    assert report.ok and report.checks[1].deviation == pytest.approx(0.1, rel=0.25)
+    assert report.ok
+    if name == "polynomial":  # the exact end turns the error into a multiple of u(1) - u(0)
+        correlation = matern()(torch.zeros(1, 1), torch.ones(1, 1)).to_dense().item()
+        assert report.checks[1].deviation == pytest.approx(0.1 * math.sqrt(2 - 2 * correlation))
+    else:
+        assert report.checks[1].deviation == pytest.approx(0.1, rel=0.25)
     with gpytorch.settings.prior_mode():
         paths = cgrf.sample_paths(model, 400, num_features=1024)
     assert_close(paths(exact.sample(5)), 1.0, 1e-8)
