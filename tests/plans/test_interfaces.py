@@ -56,7 +56,7 @@ def test_exact_from_both_sides_before_and_after_training(name, kind):
     with torch.no_grad():
         paths = cgrf.sample_paths(model.eval(), 1, num_features=128)
         assert_joined(lambda x: paths(x)[0], regions, k, contact)
-    if (name, kind) == ("a triangle across a disk", Neumann):
+    if name in ("a triangle across a disk", "a disk in time") and kind is Neumann:
         # Where a border meets this wall, a gradient takes three derivatives of the base field.
         with pytest.raises(ValueError, match=r"too rough.*HalfIntegerMaternKernel\(nu=4.5\)"):
             cgrf.verify(model)
