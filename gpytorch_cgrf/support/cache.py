@@ -6,7 +6,8 @@ import contextlib
 import threading
 import weakref
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import torch
@@ -45,14 +46,27 @@ class _Ledger:
                 if (holder := reference()) is not None:
                     holder.entries.pop(oldest, None)
 
-    def empty(self, cache: PointCache) -> None:
+    def drop(self, cache: PointCache, key: Hashable) -> None:
         with self.lock:
-            for key in list(cache.entries):
-                self.total -= self.sizes.pop((cache.reference, key), 0)
-            cache.entries.clear()
+            self.total -= self.sizes.pop((cache.reference, key), 0)
+            cache.entries.pop(key, None)
 
 
 _LEDGER = _Ledger()
+_TO_FORGET: ContextVar[list[tuple[PointCache, Hashable]] | None] = ContextVar("to_forget", default=None)
+
+
+@contextlib.contextmanager
+def forgetting() -> Iterator[None]:
+    """What is cached within is dropped at the end."""
+    entered: list[tuple[PointCache, Hashable]] = []
+    token = _TO_FORGET.set(entered)
+    try:
+        yield
+    finally:
+        _TO_FORGET.reset(token)
+        for cache, key in entered:
+            _LEDGER.drop(cache, key)
 
 
 class PointCache:
@@ -84,12 +98,15 @@ class PointCache:
         if size <= MOST_BYTES // 2:  # a larger one would push out all that is used again
             self.entries[key] = points, result
             _LEDGER.enter(self, key, size)
+            if (entered := _TO_FORGET.get()) is not None:
+                entered.append((self, key))
         return result
 
     def renew(self, version: Hashable) -> None:
         """Drop what was made for another version, such as the length-scales of the last training step."""
         if version != self.version:
-            _LEDGER.empty(self)
+            for key in list(self.entries):
+                _LEDGER.drop(self, key)
             self.version = version
 
     def __reduce__(self) -> tuple[Any, ...]:

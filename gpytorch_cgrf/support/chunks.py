@@ -5,15 +5,19 @@ A caller states its *cost*: how many numbers it holds for each row, at its wides
 
 from __future__ import annotations
 
-import itertools
+import contextlib
 import math
 from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor
 
+from .cache import forgetting
+
 NUMBERS_AT_ONCE = 1 << 20
 """8 MB in float64. Smaller chunks spend their time in Python, and larger ones fall out of the processor's cache."""
+_CHUNKS_CACHED = 32
+"""A training set seldom has more. A longer run is a map, whose points do not come again."""
 
 
 def rows_at_once(cost: float) -> int:
@@ -35,7 +39,8 @@ def end_to_end(results: Iterable[Tensor], length: int, dim: int = -1) -> Tensor:
     """Results that are made one after another, joined.
 
     Without a graph, each is copied into place and freed. Kept, these small tensors would pin the gaps that the large
-    temporary ones leave in the heap, and the process would grow with every chunk.
+    temporary ones leave in the heap, and the process would grow with every chunk. So would what the chunks
+    of a long run put in the cache.
     """
     results = iter(results)
     first = next(results)
@@ -44,10 +49,13 @@ def end_to_end(results: Iterable[Tensor], length: int, dim: int = -1) -> Tensor:
     shape = list(first.shape)
     shape[dim] = length
     result = first.new_empty(shape)
-    start = 0
-    for chunk in itertools.chain([first], results):
+    start = count = 0
+    chunk: Tensor | None = first
+    while chunk is not None:
         result.narrow(dim, start, chunk.shape[dim]).copy_(chunk)
-        start += chunk.shape[dim]
+        start, count = start + chunk.shape[dim], count + 1
+        with forgetting() if count >= _CHUNKS_CACHED else contextlib.nullcontext():
+            chunk = next(results, None)
     return result
 
 

@@ -35,3 +35,17 @@ def test_chunks_stay_within_the_budget():
     sizes, x = [], torch.rand(2, 1000, 3)
     result = chunks.in_row_chunks(lambda rows: sizes.append(rows.shape[-2]) or rows.sum(-1), x, 3000)
     assert torch.equal(result, x.sum(-1)) and len(sizes) > 1 and max(sizes) * 3000 <= chunks.NUMBERS_AT_ONCE
+
+
+def test_a_long_run_of_chunks_leaves_no_more_in_the_cache_than_a_short_one():
+    """Each entry pins a part of the heap that is far larger than itself."""
+
+    def entries_after(count):
+        kept, x = PointCache(), torch.arange(float(count))[:, None]
+        result = chunks.in_row_chunks(
+            lambda rows: kept("twice", rows, lambda p: 2 * p[:, 0]), x, chunks.NUMBERS_AT_ONCE
+        )
+        assert torch.equal(result, 2 * x[:, 0])
+        return len(kept.entries)
+
+    assert entries_after(10) == 10 and entries_after(500) == entries_after(50)
