@@ -16,7 +16,7 @@ from .cache import forgetting
 
 NUMBERS_AT_ONCE = 1 << 20
 """8 MB in float64. Smaller chunks spend their time in Python, and larger ones fall out of the processor's cache."""
-_CHUNKS_CACHED = 32
+_CHUNKS_CACHED = 16
 """A training set seldom has more. A longer run is a map, whose points do not come again."""
 
 
@@ -49,12 +49,13 @@ def end_to_end(results: Iterable[Tensor], length: int, dim: int = -1) -> Tensor:
     shape = list(first.shape)
     shape[dim] = length
     result = first.new_empty(shape)
-    start = count = 0
+    is_long = length > _CHUNKS_CACHED * first.shape[dim]
+    start = 0
     chunk: Tensor | None = first
     while chunk is not None:
         result.narrow(dim, start, chunk.shape[dim]).copy_(chunk)
-        start, count = start + chunk.shape[dim], count + 1
-        with forgetting() if count >= _CHUNKS_CACHED else contextlib.nullcontext():
+        start += chunk.shape[dim]
+        with forgetting() if is_long else contextlib.nullcontext():
             chunk = next(results, None)
     return result
 

@@ -37,7 +37,7 @@ def test_chunks_stay_within_the_budget():
     assert torch.equal(result, x.sum(-1)) and len(sizes) > 1 and max(sizes) * 3000 <= chunks.NUMBERS_AT_ONCE
 
 
-def test_a_long_run_of_chunks_leaves_no_more_in_the_cache_than_a_short_one():
+def test_a_long_run_of_chunks_does_not_fill_the_cache():
     """Each entry pins a part of the heap that is far larger than itself."""
 
     def entries_after(count):
@@ -48,4 +48,4 @@ def test_a_long_run_of_chunks_leaves_no_more_in_the_cache_than_a_short_one():
         assert torch.equal(result, 2 * x[:, 0])
         return len(kept.entries)
 
-    assert entries_after(10) == 10 and entries_after(500) == entries_after(50)
+    assert entries_after(10) == 10 and entries_after(500) == 1
