@@ -104,10 +104,9 @@ class ByLikelihood:
         else:
             count = points or _POINTS.get(problem.space.width, _POINTS_BEYOND)
             candidates = self.sampler.candidates(4 * count + 200)
-            if (polar := families[0].polar) is None:
-                self.points = candidates[spread_out(candidates, count, problem.extents)]
-            else:  # evenly in the prior's own coordinates
-                self.points = candidates[farthest_first(polar(candidates), count)]
+            polar = families[0].polar
+            places = polar(candidates) if polar else candidates / problem.extents  # the prior's own coordinates
+            self.points = candidates[farthest_first(places, count)]
         self.counts_source = bool(problem.measured) and not (unknowns.are_in_the_equation and problem.readings)
         self.num_readings = sum(len(group.x) for group in problem.readings)
         self.doubted = {k: uncertain for k, value in enumerate(problem.sources) if (uncertain := uncertain_in(value))}
@@ -138,7 +137,7 @@ class ByLikelihood:
     def _equation_rows(self, most: int | None) -> list[Observed]:
         rows: slice | Tensor = slice(None)
         if most is not None and len(self.points) > most:
-            rows = spread_out(self.points, most, self.problem.extents)
+            rows = farthest_first(self.points / self.problem.extents, most)
         first = self.problem.outputs
         if self.problem.measured:
             return [group._replace(x=group.x[rows], values=group.values[rows]) for group in self.problem.measured]
@@ -377,7 +376,8 @@ class ByLikelihood:
                 # More points would hide, and not mend, a doubt that was fitted to a field that missed the equation.
                 if self.is_sized or self.doubted or not has_room or residual < enough:
                     break
-                added = spread_out(candidates, len(self.points) // 2, self.problem.extents, self.points, inside)
+                extents = self.problem.extents
+                added = spread_out(candidates / extents, len(self.points) // 2, self.points / extents, inside)
                 self.points = torch.cat([self.points, candidates[added]])
                 given = solve() or given
             if refinements > 2:  # the variances were chosen with far fewer points

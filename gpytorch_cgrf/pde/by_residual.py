@@ -193,7 +193,7 @@ class ByResidual:
             )
             residuals = torch.cat([judge.inside(best.given) for judge in judges]).nan_to_num(0.0)
             residuals = residuals[cKDTree(scaled(judged).numpy()).query(scaled(candidates).numpy())[1]]
-        chosen = spread_out(scaled(candidates), more, 1.0, scaled(self.points), residuals)
+        chosen = spread_out(scaled(candidates), more, scaled(self.points), residuals)
         self.points = torch.cat([self.points, candidates[chosen]])
 
     def _in_length_scales(self, best: Trial | None, x: Tensor) -> Tensor:

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from ..derivatives.covariance import rows_of
 from ..derivatives.tiles import combined_rows
-from ..support.tensors import format_point
+from ..support.tensors import farthest_first, format_point
 from .collocation import Collocation, Posterior, Query
-from .points import Sampler, spread_out
+from .points import Sampler
 from .priors import Family, Prior
 from .problem import Observed, PdeProblem
 from .unknowns import Unknowns
@@ -80,7 +80,7 @@ def is_determined(problem: PdeProblem, family: Family) -> bool:
     sampler = Sampler(problem, family.thickness)
     count = _PROBE_POINTS.get(problem.space.width, 500)
     candidates = sampler.candidates(4 * count + 200)
-    points = candidates[spread_out(candidates, count, problem.extents)]
+    points = candidates[farthest_first(candidates / problem.extents, count)]
     fresh = sampler.uniform(200)
 
     def at(x: Tensor) -> list[Observed]:

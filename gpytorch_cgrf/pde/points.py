@@ -56,19 +56,12 @@ class Sampler:
         return x
 
 
-def spread_out(
-    candidates: Tensor,
-    count: int,
-    lengths: Tensor | float,
-    taken: Tensor | None = None,
-    residuals: Tensor | None = None,
-) -> Tensor:
-    """The rows of `count` candidates, evenly spread in length-scales, and closer where the residuals are large."""
-    points = candidates / lengths
+def spread_out(points: Tensor, count: int, taken: Tensor, residuals: Tensor | None) -> Tensor:
+    """The rows of `count` more points, evenly spread among those taken, and closer where the residuals are large."""
     spacings = None
     if residuals is not None:
         # A residual passes through zero between points, so each candidate takes the largest of its neighbours'.
         near = cKDTree(points.numpy()).query(points.numpy(), range(1, min(6, len(points)) + 1))[1]
         local = residuals.numpy()[near].max(-1)
         spacings = constant((local + np.median(local) + 1e-300) ** -_TOWARDS_RESIDUAL)
-    return farthest_first(points, count, spacings, None if taken is None else taken / lengths)
+    return farthest_first(points, count, spacings, taken)
