@@ -1,12 +1,12 @@
-"""The saved models. `python -m tests.saved.models` writes those that this format lacks, and changes no file."""
+"""The saved models. `python -m tests.saved.models FOLDER` writes those that a folder lacks, and changes no file."""
 
+import sys
 from pathlib import Path
 
 import gpytorch
 import torch
 
 import gpytorch_cgrf as cgrf
-from gpytorch_cgrf.saving.record import FORMAT
 
 from ..helpers import (
     CONSTRUCTIONS,
@@ -118,10 +118,42 @@ def solid():
     return toy_model(wedge, matern(), [cgrf.Dirichlet(base, 1.0), cgrf.Neumann(side)], weights=cgrf.AnchoredWeights(40))
 
 
-SINCE_FORMAT_2 = (ball, harmonic, geodesic, cooled, coupled, solid)
+def taper():
+    plate = cgrf.Polygon(L_SHAPE)
+    return toy_model(plate, matern(), [cgrf.Dirichlet(plate.boundary, 1.0)], weights=cgrf.TaperWeights())
+
+
+def uncertain():
+    ring = cgrf.Annulus([0, 0], 0.4, 1)
+    return toy_model(ring, matern(), [cgrf.Dirichlet(ring.inner), cgrf.Dirichlet(ring.outer, cgrf.Uncertain(1.0))])
+
+
+def interface():
+    square = cgrf.Box([0, 0], [1, 1])
+    regions = cgrf.Regions(square, cgrf.Disk([0.5, 0.5], 0.25))
+    joint = cgrf.Interface(regions, regions.piecewise(1.0, 4.0), 0.1)
+    return toy_model(square, matern(nu=3.5), [cgrf.Dirichlet(square.face(0, "lower"), 1.0), joint])
+
+
+def points():
+    square = cgrf.Box([0, 0], [1, 1])
+    wells = cgrf.Dirichlet(cgrf.Points([[0.3, 0.4], [0.7, 0.8]]), 2.0)
+    return holding(square, [cgrf.Dirichlet(square.face(1, "upper")), wells])
+
+
+def cut():
+    plate = cgrf.Polygon([(0, 0), (1, 0), (1, 1), (0, 1)], cuts=[[(0.5, 0.3), (0.5, 0.7)]])
+    rim = cgrf.Condition(2.0 * cgrf.NormalDerivative() + cgrf.Identity(), plate.edges(0), 1.0)
+    return holding(plate, [rim, cgrf.Dirichlet(plate.cut(0))])
+
+
 BUILDERS = {
     make.__name__: make
-    for make in (learnt, composed, named_anchors, width_prior, polygon, domains, predicted, *SINCE_FORMAT_2)
+    for make in (
+        *(learnt, composed, named_anchors, width_prior, polygon, domains, predicted),
+        *(ball, harmonic, geodesic, cooled, coupled, solid),
+        *(taper, uncertain, interface, points, cut),
+    )
 }
 NAMES = [*CONSTRUCTIONS, "corner", "curve", "operators", "tasks", *BUILDERS]
 
@@ -160,7 +192,7 @@ if __name__ == "__main__":
     torch.set_default_dtype(torch.float64)
     torch.set_num_threads(1)  # as in the tests, so that sums are rounded alike
     torch.manual_seed(0)
-    (folder := Path(__file__).parent / f"format-{FORMAT}").mkdir(exist_ok=True)
+    (folder := Path(__file__).parent / sys.argv[1]).mkdir(exist_ok=True)
     for name in (name for name in NAMES if not (folder / f"{name}.pt").exists()):
         train(model := fresh(name), 3)
         if name == "predicted":  # its caches are pickled with it

@@ -1,19 +1,21 @@
 """What users pickle beside plain models: a model on a grid with its caches, sample paths, and solutions.
 
-`python -m tests.saved.results` saves them in the current format, where they are not there yet.
+`python -m tests.saved.results FOLDER` saves those that a folder lacks.
 """
 
+import sys
 from pathlib import Path
 
 import gpytorch
 import torch
 
 import gpytorch_cgrf as cgrf
-from gpytorch_cgrf.saving.record import FORMAT
 
 from ..helpers import ExactModel, model_of, rbf, wave
 
 SQUARE = cgrf.Box([0, 0], [1, 1])
+ROD = cgrf.Interval(0, 1)
+ENDS = [cgrf.Dirichlet(ROD.boundary)]
 
 
 def grid():
@@ -64,13 +66,111 @@ def layers():
     return cgrf.solve_pde(k * cgrf.Laplacian(), conditions, cgrf.Uncertain(), (x, (x * (1 - x))[:, 0]), noise=0.05)
 
 
-RESULTS = {make.__name__: make for make in (grid, paths, quench, warming, oscillator, quench_model, survey, layers)}
+def few_readings():
+    """Draws of the hyperparameters are mixed in, and a boundary value is learnt."""
+    rod = cgrf.Interval(0, 1)
+    x, level = rod.sample(12), torch.nn.Parameter(torch.tensor(0.0))
+    return cgrf.fit_field(x, wave(x) + 0.02 * torch.randn(12), [cgrf.Dirichlet(rod.left, level)])
+
+
+def two_outputs():
+    x = SQUARE.sample(12)
+    return cgrf.fit_field(x, torch.stack([wave(x), x[:, 0]], -1), noise=0.05)
+
+
+def sine(x):
+    return (torch.pi * x[..., 0]).sin()
+
+
+def cubic(x, curvature, u):
+    return u**3 - curvature
+
+
+def radiating(x, u, slope):
+    return slope + u**4
+
+
+def noisy_sine(count):
+    x = ROD.sample(count)
+    return x, sine(x) + 0.01 * torch.randn(count)
+
+
+def poisson():
+    """Collocation, judged by the residual, with a learnt number."""
+    k = torch.nn.Parameter(torch.tensor(0.2))
+    return cgrf.solve_pde(-1 * (k * cgrf.Laplacian()), ENDS, sine, noisy_sine(12), points=16)
+
+
+def nonlinear():
+    return cgrf.solve_pde(cgrf.Nonlinear(cubic, cgrf.Laplacian(), cgrf.Identity()), ENDS, 5.0, points=16)
+
+
+def measured():
+    """Collocation, judged by the likelihood."""
+    return cgrf.solve_pde(-cgrf.Laplacian(), ENDS, noisy_sine(20))
+
+
+def doubted():
+    """Collocation with an uncertain source. No lattice serves an equation of fourth order."""
+    hinged = [*ENDS, cgrf.Condition(cgrf.Partial(0, 0), ROD.boundary)]
+    return cgrf.solve_pde(cgrf.Partial(0, 0, 0, 0), hinged, cgrf.Uncertain(), noisy_sine(15), points=20)
+
+
+def hole():
+    """Collocation in log-polar coordinates."""
+    plate = cgrf.Polygon([(-2, -2), (2, -2), (2, 2), (-2, 2)], [cgrf.Disk([-1, -1], 0.5)])
+    x, (u, v) = plate.sample(12), map(cgrf.Component, range(2))
+    equations = [cgrf.Laplacian() @ u, cgrf.Laplacian() @ v]
+    readings = ((x + 1).norm(dim=-1, keepdim=True) / 0.5).log().expand(-1, 2) + 0.01 * torch.randn(12, 2)
+    return cgrf.solve_pde(equations, [cgrf.Dirichlet(plate.hole(0))], data=(x, readings), points=20)
+
+
+def step(x):
+    return (x[..., 1] > 0.5).double()
+
+
+def diffusing():
+    """On a lattice, in time."""
+    conditions = [cgrf.Dirichlet(SQUARE.face(0, "lower"), step), cgrf.Neumann(SQUARE.face(1, "lower"))]
+    conditions.append(cgrf.Neumann(SQUARE.face(1, "upper")))
+    return cgrf.solve_pde(cgrf.Partial(0) - 0.1 * cgrf.Partial(1, 1), conditions, tolerance=0.01)
+
+
+def travelling():
+    """On the lattice for waves."""
+    conditions = [cgrf.Dirichlet(SQUARE.face(0, "lower"), step), cgrf.Dirichlet(SQUARE.face(1, "lower"))]
+    return cgrf.solve_pde(cgrf.Partial(0) + 0.1 * cgrf.Partial(1), conditions, tolerance=0.1)
+
+
+def glowing():
+    """On a lattice, with a nonlinear condition."""
+    balance = cgrf.Nonlinear(radiating, cgrf.Identity(), cgrf.NormalDerivative())
+    return cgrf.solve_pde(cgrf.Laplacian(), [cgrf.Dirichlet(ROD.left, 2.0), cgrf.Condition(balance, ROD.right, 1.0)])
+
+
+def open_wall():
+    """On a lattice, with an uncertain target and a learnt number."""
+    top = SQUARE.face(1, "upper")
+    rest = SQUARE.face(0, "lower") | SQUARE.face(0, "upper") | SQUARE.face(1, "lower")
+    x, k = SQUARE.sample(20), torch.nn.Parameter(torch.tensor(0.2))
+    conditions = [cgrf.Dirichlet(rest), cgrf.Dirichlet(top, cgrf.Uncertain())]
+    readings = sine(x) * (torch.pi * x[:, 1]).sinh() / 10 + 0.01 * torch.randn(20)
+    return cgrf.solve_pde(cgrf.Partial(0, 0) + k * cgrf.Partial(1, 1), conditions, data=(x, readings))
+
+
+RESULTS = {
+    make.__name__: make
+    for make in (
+        *(grid, paths, quench, warming, oscillator, quench_model, survey, layers),
+        *(few_readings, two_outputs, poisson, nonlinear, measured, doubted, hole),
+        *(diffusing, travelling, glowing, open_wall),
+    )
+}
 
 
 def answers(name, result):
-    x = 0.5 * torch.rand(
-        6, {"oscillator": 1, "layers": 1, "warming": 3}.get(name, 2), generator=torch.Generator().manual_seed(0)
-    )
+    width = result.points.shape[-1] if isinstance(result, cgrf.Solution) else 2
+    x = 0.5 * torch.rand(6, width, generator=torch.Generator().manual_seed(0))
     with torch.no_grad():
         if name == "paths":
             return result(x)
@@ -78,13 +178,35 @@ def answers(name, result):
         return torch.stack([belief.mean, belief.variance])
 
 
-if __name__ == "__main__":
+def report_of(solution):
+    """All else that a user can read of a Solution."""
+    return {
+        "text": repr(solution),
+        "ok": solution.ok,
+        "coefficients": [list(estimate) for estimate in solution.coefficients],
+        "covariance": solution.covariance,
+        "noise": solution.noise,
+        "residual": solution.residual,
+        "points": solution.points,
+    }
+
+
+def main(folder):
     torch.set_default_dtype(torch.float64)
     torch.set_num_threads(1)
-    folder = Path(__file__).parent / f"format-{FORMAT}"
     for name, make in RESULTS.items():
         torch.manual_seed(0)
-        if not (path := folder / f"{name}.result").exists():
-            result = make()
-            with gpytorch.settings.fast_computations():
-                torch.save((result, answers(name, result)), path)
+        if (path := folder / f"{name}.result").exists():
+            continue
+        result = make()
+        with gpytorch.settings.fast_computations():
+            expected = [answers(name, result)]
+        if isinstance(result, cgrf.Solution):
+            expected.append(report_of(result))
+        torch.save((result, *expected), path)
+
+
+if __name__ == "__main__":
+    from tests.saved import results  # so that pickles name this module's functions by a name that imports
+
+    results.main(Path(__file__).parent / sys.argv[1])

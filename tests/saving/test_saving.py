@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import gpytorch
+import numpy as np
 import pytest
 import torch
 
@@ -16,8 +17,8 @@ import gpytorch_cgrf as cgrf
 from gpytorch_cgrf import Dirichlet, Neumann
 
 from ..helpers import CONSTRUCTIONS, assert_close, assert_exact, model_of, rbf, toy_model, train, wavy_curve
-from ..saved.models import BUILDERS, NAMES, SINCE_FORMAT_2, fresh, predictions
-from ..saved.results import answers
+from ..saved.models import fresh, predictions
+from ..saved.results import answers, report_of
 
 SQUARE, SAVED = cgrf.Box([0, 0], [1, 1]), sorted((Path(__file__).parents[1] / "saved").glob("format-*"))
 
@@ -45,12 +46,7 @@ def test_copies_predict_the_same_and_follow_their_own_kernel(name):
 
 @pytest.mark.parametrize(
     "folder, name",
-    [
-        (folder, name)
-        for folder in SAVED
-        for name in NAMES
-        if folder != SAVED[0] or BUILDERS.get(name) not in SINCE_FORMAT_2
-    ],
+    [(folder, path.stem) for folder in SAVED for path in sorted(folder.glob("*.pt"))],
     ids=lambda value: getattr(value, "name", value),
 )
 @pytest.mark.filterwarnings("ignore:.*No smooth field")
@@ -70,11 +66,20 @@ def test_what_a_release_saved_still_opens(folder, name):
     assert_exact(unpickled)
 
 
-@pytest.mark.parametrize("path", sorted(SAVED[0].parent.glob("*/*.result")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", sorted(SAVED[0].parent.glob("*/*.result")), ids=lambda path: f"{path.parent.name}-{path.stem}"
+)
+@pytest.mark.quick_cases(12)
 def test_paths_and_solutions_that_a_release_pickled_still_answer(path):
-    result, expected = torch.load(path, weights_only=False)
+    result, expected, *reports = torch.load(path, weights_only=False)
     for opened in (result, pickle.loads(pickle.dumps(result))):
         assert_close(answers(path.stem, opened), expected, 1e-7)
+        for report in reports:
+            np.testing.assert_equal(as_arrays(report_of(opened)), as_arrays(report))
+
+
+def as_arrays(report):
+    return {name: value.numpy() if isinstance(value, torch.Tensor) else value for name, value in report.items()}
 
 
 def test_the_current_format_has_saved_models():
