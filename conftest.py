@@ -13,7 +13,7 @@ import torch
 from matplotlib import pyplot
 
 import gpytorch_cgrf as cgrf
-from gpytorch_cgrf.fast.choose import FAST_PATHS
+from gpytorch_cgrf.fast import choose
 from tests.helpers import ExactModel
 
 matplotlib.use("agg")
@@ -46,7 +46,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     if config.getoption("--general-way"):
-        FAST_PATHS.clear()
+        choose.IS_ON = False
 
 
 @pytest.hookimpl(tryfirst=True)

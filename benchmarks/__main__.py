@@ -7,32 +7,13 @@ import warnings
 
 import torch
 
-NAMES = (
-    "steps",
-    "box",
-    "shapes",
-    "operators",
-    "variational",
-    "growth",
-    "priors",
-    "gaps",
-    "lake",
-    "surveys",
-    "solids",
-    "equations",
-    "unseen",
-    "rough",
-    "exercises",
-    "calibration",
-    "functions",
-    "unseen_functions",
-    "soil",
-    "materials",
-    "pde",
-    "vectors",
-    "open_hole",
-    "tensile",
-)
+SUBJECTS = {
+    "speed": ("steps", "box", "shapes", "operators", "variational", "growth", "hops"),
+    "regression": ("priors", "gaps", "lake", "surveys", "solids", "tensile"),
+    "equations": ("equations", "unseen", "rough", "exercises", "materials", "pde", "vectors"),
+    "inverse": ("calibration", "functions", "unseen_functions", "soil", "open_hole"),
+}
+NAMES = {name: subject for subject, names in SUBJECTS.items() for name in names}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -48,4 +29,4 @@ if __name__ == "__main__":
     os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # the memory profiler would log between the tables
     for name in names:
         torch.manual_seed(0)
-        importlib.import_module(f"benchmarks.{name}").main()
+        importlib.import_module(f"benchmarks.{NAMES[name]}.{name}").main()

@@ -1,15 +1,20 @@
-"""Exact linear boundary conditions for GPyTorch kernels and means."""
+"""Exact linear boundary conditions for GPyTorch kernels and means.
 
-from .calculus.equations import Nonlinear
-from .calculus.normal import NormalDerivative
-from .calculus.operators import Component, Identity, Laplacian, Operator, Partial
+`method.py` holds the paper's Theorem 1 and Lemma 1, and docs/architecture.md is a map of the rest.
+"""
+
+import importlib as _importlib
+import typing as _typing
+
 from .conditions.base import BaseCondition, Term
 from .conditions.classical import Dirichlet, Neumann, Robin
 from .conditions.elasticity import LinearElasticity, Traction
+from .conditions.equations import Nonlinear
 from .conditions.flow import NoPenetration
 from .conditions.general import Condition
 from .conditions.integral import Integral
 from .conditions.interface import Interface
+from .conditions.operators import Component, Identity, Laplacian, NormalDerivative, Operator, Partial
 from .conditions.periodic import Periodic
 from .conditions.regions import Regions
 from .conditions.tabulated import Tabulated
@@ -43,11 +48,28 @@ from .kernels.geodesic import GeodesicKernel
 from .kernels.matern import HalfIntegerMaternKernel
 from .kernels.operator import OperatorKernel, tag
 from .means import ConstrainedMean, OperatorMean
-from .pde.solve import solve_pde
-from .regression.fit_field import fit_field
-from .saving.modules import keep_old_names as _keep_old_names
+from .saving.older import keep_old_names as _keep_old_names
 
-_keep_old_names(__name__)
+if _typing.TYPE_CHECKING:
+    from .applications.pde.solve import solve_pde
+    from .applications.regression.fit_field import fit_field
+
+_keep_old_names()
+
+_APPLICATIONS = {"fit_field": ".applications.regression.fit_field", "solve_pde": ".applications.pde.solve"}
+"""Each is loaded when its name is first used."""
+
+if not _typing.TYPE_CHECKING:  # a type checker would take any misspelt name for one of these
+
+    def __getattr__(name: str) -> object:
+        if name not in _APPLICATIONS:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(_importlib.import_module(_APPLICATIONS[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_APPLICATIONS})
+
 
 __version__ = "0.2.0"
 

@@ -24,16 +24,17 @@ except ImportError as error:
     raise ImportError(
         'This needs botorch, from the extra "botorch". Run `pip install ".[botorch]"` in a clone.'
     ) from error
-from .conditions.base import BaseCondition
+from .conditions.base import BaseCondition, checked_conditions
 from .geometry.space import Space
 from .inference.paths import sample_paths
-from .kernels.constrained import ConstrainedKernel, checked_conditions
+from .kernels.constrained import ConstrainedKernel
 from .means import ConstrainedMean, constant_of
+from .saving.plain import Saved
 
 __all__ = ["ConstrainedSingleTaskGP"]
 
 
-class ConstrainedSingleTaskGP(SingleTaskGP):
+class ConstrainedSingleTaskGP(Saved, SingleTaskGP):  # type: ignore[misc]  # its own bases disagree
     """A ``SingleTaskGP`` with BoTorch's usual transforms and priors, and conditions in your own units.
 
     The outcomes are standardised as usual, and the conditions with them. The inputs keep their units, and the default
@@ -146,7 +147,7 @@ def _moments(scaling: Standardize | None, like: Tensor) -> tuple[Tensor, Tensor]
     return scaling.means.to(like).reshape(()), scaling.stdvs.to(like).reshape(())
 
 
-class _Rescaled(Mean):
+class _Rescaled(Saved, Mean):
     """A mean, taken from standardised units to the user's or back. It reads the transform, which the model owns."""
 
     def __init__(self, base_mean: Mean, scaling: Standardize | None, to_users: bool) -> None:

@@ -12,20 +12,21 @@ from gpytorch.means import ConstantMean, Mean, MultitaskMean, ZeroMean
 from gpytorch.module import RandomModuleMixin
 from torch import Tensor, nn
 
-from .calculus.autodiff import apply_components, outside_inference_mode, released
-from .calculus.differences import Differentiable
-from .calculus.grids import repeated_values
-from .calculus.operators import Operator
-from .calculus.stencil import Field
-from .calculus.values import call_in_float64, copied
+from .conditions.operators import Operator
+from .constructions.plans.base import BoundField, Plan
 from .derivatives.covariance import Groups, result_dtype
-from .fast.base import Call
-from .fast.choose import first_answer
+from .fast import choose as fast
 from .kernels.constrained import ConstrainedKernel, constrained_kernels
 from .kernels.lineage import random_twin_of
 from .kernels.operator import as_operators, grouped
+from .method import Field
 from .saving import record
+from .saving.plain import Saved
+from .support.autodiff import apply_components, outside_inference_mode, released
 from .support.chunks import in_row_chunks, rows_at_once
+from .support.differences import Differentiable
+from .support.grids import repeated_values
+from .support.modules import call_in_float64, copied
 from .support.rows import Function, as_points, broadcast_shapes, per_row, with_columns
 
 MAX_EVALUATIONS = 3**10
@@ -34,7 +35,7 @@ _COST_OF_AN_EVALUATION = 64
 """The numbers that a base mean or a target, such as a small network, is taken to hold for each point."""
 
 
-class _WrapperMean(Mean):
+class _WrapperMean(Saved, Mean):
     """What it shares with a kernel is a plain attribute, so that GPyTorch counts no prior twice."""
 
     def __init__(self, base_mean: Mean) -> None:
@@ -51,8 +52,10 @@ class _WrapperMean(Mean):
         if not memo:
             memo.update({id(shared): shared for shared in self._shared()})
         # InducingPointKernel copies its base kernel without telling the memo.
-        for sparse in [kept for kept in memo.get(id(memo), ()) if isinstance(kept, InducingPointKernel)]:
-            memo.update(zip(map(id, sparse.base_kernel.modules()), memo[id(sparse)].base_kernel.modules()))
+        for original in list(memo.get(id(memo), ())):
+            if isinstance(original, InducingPointKernel):
+                twins = memo[id(original)].base_kernel.modules()
+                memo.update(zip(map(id, original.base_kernel.modules()), twins))
         return copied(self, memo)
 
 
@@ -79,6 +82,8 @@ class ConstrainedMean(_WrapperMean):
     >>> cgrf.ConstrainedMean(gpytorch.means.ConstantMean(), kernel)(torch.tensor([0.0, 1.0])).tolist()
     [20.0, 30.0]
     """
+
+    not_saved = ("_derivatives",)
 
     @property
     def kernel(self) -> ConstrainedKernel:
@@ -111,13 +116,14 @@ class ConstrainedMean(_WrapperMean):
     def _mean_of(self, task: int) -> Callable[[Tensor], Tensor]:
         return self.base_mean.base_means[task] if type(self.base_mean) is MultitaskMean else self.base_mean
 
-    def _base_field(self, task: int, whole_rows: Callable[[Tensor], Tensor]) -> Field:
+    def _base_field(self, task: int, whole_rows: Function | None = None) -> Field:
+        """m0 of one task. `whole_rows` adds the columns outside the domain, if there are any."""
         mean = self._mean_of(task)
         if (constant := constant_of(mean, self.kernel.blank_row())) is not None:
             return Field(lambda x: per_row(constant, x), frozenset())
 
         def function(x: Tensor) -> Tensor:
-            rows = whole_rows(x)
+            rows = x if whole_rows is None else whole_rows(x)
             values = call_in_float64(mean, rows).to(x)
             if self.num_tasks and values.shape[-2:] == (x.shape[-2], self.num_tasks) and values.dim() >= rows.dim():
                 return values[..., task]
@@ -131,66 +137,76 @@ class ConstrainedMean(_WrapperMean):
         known = self.__dict__.setdefault("_derivatives", Differentiable("base mean", self.kernel.space.bounds))
         return Field(functools.partial(known, function), frozenset(range(self.kernel.space.width)))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name != "_derivatives"}
-
     def _require_affordable(self, task: int) -> None:
         plan = self.kernel.plan_of(task)
-        if plan.space.width > 3 and not plan.integrals:
-            cost = (
-                self.kernel.bound_field(task, self.kernel.blank_row())
-                .mean(lambda output: self._base_field(output, lambda x: x), task)
-                .cost
+        if plan.space.width <= 3 or plan.integrals:
+            return
+        bound = self.kernel.bound_field(task, self.kernel.blank_row())
+        cost = bound.mean(self._base_field, task).cost
+        if cost > MAX_EVALUATIONS:
+            raise ValueError(
+                f"This mean needs {cost:,.0f} evaluations a row, and the limit is {MAX_EVALUATIONS:,}. Use a "
+                "constant base mean, and constant values on most faces."
             )
-            if cost > MAX_EVALUATIONS:
-                raise ValueError(
-                    f"This mean needs {cost:,.0f} evaluations a row, and the limit is {MAX_EVALUATIONS:,}. Use a "
-                    "constant base mean, and constant values on most faces."
-                )
-
-    def _task(self, task: int, x: Tensor, shared: dict[Any, Any]) -> Tensor:
-        kernel = self.kernel
-        mean = self._mean_of(task)
-        plan = kernel.plan_of(task)
-        columns = kernel.domain_columns(x.shape[-1])
-        is_whole = columns == list(range(x.shape[-1]))
-        constant = constant_of(mean, x)
-        if all(type(self._mean_of(output)) is ZeroMean for output in range(self.num_tasks or 1)) and all(
-            condition.target_value.is_zero for condition in plan.conditions
-        ):
-            return per_row(constant, x)
-        if constant is not None and (result := first_answer("mean", Call(kernel, x, x), constant)) is not None:
-            return result
-        points = plan.snapping(x if is_whole else x[..., columns])
-        constrained = kernel.bound_field(task, points, shared)
-        if is_whole or all(constant_of(self._mean_of(output), x) is not None for output in range(self.num_tasks or 1)):
-            field = constrained.mean(lambda output: self._base_field(output, lambda p: p), task)
-            # What depends on the point alone is worked out once for all the frames in a chunk.
-            widest = max(plan.factor_columns, key=len, default=None)
-            cost = field.cost * _COST_OF_AN_EVALUATION
-            is_large = points.shape[-2] > rows_at_once(cost)
-            has_frames = is_large and widest is not None and repeated_values(points, widest) is not None
-            return in_row_chunks(field.function, points, field.cost if has_frames else cost)
-
-        # The base mean also reads columns outside the domain, so each row becomes a batch that keeps its own.
-        def as_batches(rows: Tensor) -> Tensor:
-            rank = max(rows.dim() - 2, len(kernel.batch_shape), len(getattr(mean, "batch_shape", ())))
-            return rows[(None,) * (rank + 2 - rows.dim())].movedim(-2, 0)[..., None, :]
-
-        field = constrained.mean(
-            lambda output: self._base_field(output, lambda p: with_columns(as_batches(x.double()), columns, p)), task
-        )
-        return field.function(as_batches(points))[..., 0].movedim(0, -1)
 
     @outside_inference_mode
     def forward(self, x: Tensor) -> Tensor:
         x = as_points(x)
-        rows = (*self.kernel.batch_shape, x.shape[-2])
         shared = dict[Any, Any]()
-        means = [self._task(task, x, shared) for task in range(self.num_tasks or 1)]
+        means = [self._mean_of_task(task, x, shared) for task in range(self.num_tasks or 1)]
+        rows = (*self.kernel.batch_shape, x.shape[-2])
         shape = broadcast_shapes(rows, x.shape[:-1], *(mean.shape for mean in means))
         means = [mean.expand(shape) for mean in means]
-        return (torch.stack(means, -1) if self.num_tasks else means[0].contiguous()).to(result_dtype(self.kernel, x))
+        result = torch.stack(means, -1) if self.num_tasks else means[0].contiguous()
+        return result.to(result_dtype(self.kernel, x))
+
+    def _mean_of_task(self, task: int, x: Tensor, shared: dict[Any, Any]) -> Tensor:
+        """m_A(x), (..., n)."""
+        kernel = self.kernel
+        columns = kernel.domain_columns(x.shape[-1])
+        base_means = [self._mean_of(output) for output in range(self.num_tasks or 1)]
+        constants = [constant_of(mean, x) for mean in base_means]
+        if all(type(mean) is ZeroMean for mean in base_means) and self._is_homogeneous(task):
+            return per_row(constants[task], x)
+        if constants[task] is not None and (result := fast.mean(kernel, x, constants[task])) is not None:
+            return result
+
+        plan = kernel.plan_of(task)
+        has_other_columns = columns != list(range(x.shape[-1]))
+        points = plan.snapped(x[..., columns] if has_other_columns else x)
+        bound = kernel.bound_field(task, points, shared)
+        if has_other_columns and any(constant is None for constant in constants):
+            return self._row_by_row(bound, task, x, points)
+        m_A = bound.mean(self._base_field, task)
+        return in_row_chunks(m_A.function, points, _cost_of_a_row(m_A, plan, points))
+
+    def _is_homogeneous(self, task: int) -> bool:
+        return all(condition.target_value.is_zero for condition in self.kernel.plan_of(task).conditions)
+
+    def _row_by_row(self, bound: BoundField, task: int, x: Tensor, points: Tensor) -> Tensor:
+        """For a base mean that also reads columns outside the domain. Each row becomes a batch that keeps its own."""
+        columns = self.kernel.domain_columns(x.shape[-1])
+        mean_batch = getattr(self._mean_of(task), "batch_shape", ())
+        rank = max(x.dim() - 2, len(self.kernel.batch_shape), len(mean_batch))
+
+        def as_batches(rows: Tensor) -> Tensor:
+            padded = rows[(None,) * (rank + 2 - rows.dim())]
+            return padded.movedim(-2, 0)[..., None, :]
+
+        def whole_rows(moved: Tensor) -> Tensor:
+            return with_columns(as_batches(x.double()), columns, moved)
+
+        m_A = bound.mean(functools.partial(self._base_field, whole_rows=whole_rows), task)
+        return m_A.function(as_batches(points))[..., 0].movedim(0, -1)
+
+
+def _cost_of_a_row(mean: Field, plan: Plan, points: Tensor) -> float:
+    """The numbers that a row of the mean holds. The frames of a record share what depends on the place alone."""
+    cost = mean.cost * _COST_OF_AN_EVALUATION
+    if points.shape[-2] <= rows_at_once(cost) or not plan.factor_columns:
+        return cost
+    has_frames = repeated_values(points, max(plan.factor_columns, key=len)) is not None
+    return mean.cost if has_frames else cost
 
 
 def mean_of_groups(mean: Function, num_tasks: int | None, groups: Groups) -> Tensor:

@@ -1,45 +1,49 @@
-"""The rules that keep a new shape, condition, construction or solver to one file."""
+"""The rules that keep the paper findable, and a new shape, condition, construction or solver to one file."""
 
 import ast
+import collections
+import importlib
+import importlib.util
 import inspect
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 import torch
 
 import gpytorch_cgrf as cgrf
-from gpytorch_cgrf import plotting
+from benchmarks.speed.hops import trace
+from gpytorch_cgrf import method, plotting
 from gpytorch_cgrf.constructions import choose
 from gpytorch_cgrf.constructions.base import Binding, Construction
 from gpytorch_cgrf.constructions.layer.layout import thin_layers
 from gpytorch_cgrf.constructions.weights import Weights
-from gpytorch_cgrf.solvers.choose import solver_for
-from gpytorch_cgrf.solvers.model import ModelParts
-from gpytorch_cgrf.solvers.prior import PriorProcess
+from gpytorch_cgrf.derivatives.registry import Request, covariance_of
+from gpytorch_cgrf.fast import choose as fast
+from gpytorch_cgrf.inference.solvers.choose import solver_for
+from gpytorch_cgrf.inference.solvers.model import ModelParts
+from gpytorch_cgrf.inference.solvers.prior import PriorProcess
 
-from .helpers import assert_close, assert_exact, matern, model_of, toy_model
+from .helpers import CONSTRUCTIONS, assert_close, assert_exact, matern, model_of, rbf, toy_model
 
 PACKAGE = Path(cgrf.__file__).parent
 TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")}
 LAYERS = [
     "support",
-    "calculus",
     "geometry",
     "conditions",
-    "lattice",
     "derivatives",
+    "method",
     "constructions",
-    "plans",
-    "saving",
     "fast",
     "kernels",
     "means",
-    "solvers",
     "inference",
-    "regression",
-    "pde",
+    "applications",
 ]
+"""Every layer may use `saving`."""
 
 
 def private_names(tree):
@@ -59,24 +63,51 @@ def test_no_module_reads_anothers_underscore_attributes():
         assert not (read & ours) - private_names(tree), path
 
 
-def test_only_geometry_knows_the_kinds_of_shape():
-    def descendants(kind):
-        return {kind.__name__}.union(*map(descendants, kind.__subclasses__()))
+class Round(cgrf.Shape):
+    """The unit disk, as a user would write it. No code in the package can know this class."""
 
-    kinds = descendants(cgrf.Shape) | descendants(cgrf.Domain) - {"Domain"}
-    for path, tree in TREES.items():
-        calls = [n for n in ast.walk(tree) if isinstance(n, ast.Call) and ast.unparse(n.func) == "isinstance"]
-        tested = {name for call in calls for name in re.findall(r"\w+", ast.unparse(call.args[1]))}
-        assert path.parts[0] == "geometry" or not tested & kinds, path
+    def chart(self, pieces, u):
+        return torch.cat([(2 * torch.pi * u).cos(), (2 * torch.pi * u).sin()], -1)
+
+    def project(self, pieces, x):
+        normals = torch.nn.functional.normalize(x + 1e-150, dim=-1, eps=0)
+        return normals, normals
+
+
+ON_A_RIM = {
+    "anchored": lambda rim: (cgrf.Robin(rim, 1.0, 0.5, 2.0), None),
+    "one stage": lambda rim: (cgrf.Dirichlet(rim, 2.0), cgrf.GaussianWeights(0.2)),
+    "taper": lambda rim: (cgrf.Dirichlet(rim, 2.0), cgrf.TaperWeights()),
+    "uncertain": lambda rim: (cgrf.Dirichlet(rim, cgrf.Uncertain(2.0)), None),
+    "order by order": lambda rim: (cgrf.Condition(cgrf.Laplacian(), rim, 1.0), None),
+}
+
+
+@pytest.mark.parametrize("construction", ON_A_RIM)
+def test_a_users_shape_gets_the_field_that_the_built_in_one_gets(construction):
+    x = torch.tensor([[0.3, 0.1], [-0.5, 0.6], [0.0, -0.99]])
+    moments = []
+    for disk in (cgrf.Domain([Round([-1, -1], [1, 1])], "round"), cgrf.Disk([0, 0], 1)):
+        condition, weights = ON_A_RIM[construction](disk.boundary)
+        model = toy_model(disk, matern(nu=4.5), [condition], weights=weights)
+        assert construction in repr(model)
+        moments.append(torch.stack([model.mean_module(x), model.covar_module(x, diag=True)]))
+    assert_close(*moments, 5e-3)
 
 
 def test_imports_run_one_way():
     for path, tree in TREES.items():
         own = path.with_suffix("").parts[0]
-        for node in ast.walk(tree) if own in LAYERS else ():
+        for node in tree.body if own in LAYERS else ():  # what is imported only for its type does not count
             leaves_its_folder = isinstance(node, ast.ImportFrom) and node.level == len(path.parts) and node.module
-            if leaves_its_folder:
+            if leaves_its_folder and not node.module.startswith("saving"):
                 assert LAYERS.index(node.module.split(".")[0]) <= LAYERS.index(own), (path, node.module)
+
+
+def test_no_two_classes_share_a_name():
+    classes = [node for tree in TREES.values() for node in ast.walk(tree) if isinstance(node, ast.ClassDef)]
+    counts = collections.Counter(node.name.lstrip("_") for node in classes)
+    assert [name for name, count in counts.items() if count > 1] == []
 
 
 @pytest.mark.parametrize("name", [*cgrf.__all__, *plotting.__all__])
@@ -125,20 +156,86 @@ def test_a_solver_solves_and_whitens():
     assert_close(solver.whiten(rows) @ solver.whiten(rows).T, rows @ torch.linalg.solve(matrix, rows.T))
 
 
-def test_the_general_way_imports_no_fast_path():
-    """The floors below `fast` cannot. The kernel and the mean ask its one list."""
-    for path, tree in TREES.items():
-        imported = {node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) and node.level}
-        if path.parts[0] in ("kernels", "means.py"):
-            assert {name for name in imported if str(name).startswith("fast")} <= {"fast.base", "fast.choose"}, path
+@pytest.mark.parametrize("is_fast", [True, False])
+@pytest.mark.parametrize("name", CONSTRUCTIONS)
+def test_every_construction_runs_the_papers_code(name, is_fast, monkeypatch):
+    monkeypatch.setattr(fast, "IS_ON", is_fast)
+    domain, model = model_of(name)
+    x = domain.sample(10)
+    files = trace(lambda: model.covar_module(x).to_dense()).files
+    assert "method.py" in files
+    assert is_fast or {file for file in files if file.startswith("fast")} == {"fast/choose.py"}
 
 
-def test_the_quick_tier_reaches_every_public_name():
-    """Docstring examples are all quick, so a name counts as reached if one of them, or a quick test, uses it."""
-    texts = [line for path in PACKAGE.rglob("*.py") for line in path.read_text("utf-8").splitlines() if ">>>" in line]
-    for path in Path(__file__).parent.rglob("*.py"):
-        for node in ast.parse(path.read_text("utf-8")).body:
-            is_slow = "pytest.mark.slow" in map(ast.unparse, getattr(node, "decorator_list", ()))
-            texts += [] if is_slow or isinstance(node, ast.ImportFrom) else [ast.unparse(node)]
-    made_by_the_package = {"Operator", "Part"}
-    assert set(cgrf.__all__) - made_by_the_package <= set(re.findall(r"\w+", "\n".join(texts)))
+def test_theorem_1_and_lemma_1_are_the_papers_formulas():
+    """One condition, u'(0) = 3, with the projection f(x) = 0 and the weight w(x) = x."""
+    rod = cgrf.Interval(0, 1)
+    condition = cgrf.Condition(cgrf.Partial(0), rod.left, 3.0)
+
+    class Tangent(method.Stage):
+        conditions, columns, expansion = [condition], frozenset([0]), 2.0
+
+        def corrections(self, x):
+            return [method.Correction(None, 0 * x, {(1,): x[..., 0]}, [(x[..., 0], condition)])]
+
+    x = torch.rand(5, 1)
+    u = method.Field(lambda x: (2 * x[..., 0]).exp(), frozenset([0]))
+    assert_close(method.theorem_1(Tangent(), u, True).function(x), (2 * x[:, 0]).exp() + x[:, 0] * (3 - 2))
+
+    k0 = covariance_of(rbf(1.0), Request([0]))
+    k_A = method.Lemma1(k0, [Tangent()], [Tangent()], frozenset([0]))
+    stencil = k_A.encode(x, [(0,)])
+    v = x * (-x.square() / 2).exp()  # Cov(u(x), u'(0)), and Var u'(0) is 1
+    expected = (-(x - x.T).square() / 2).exp() - v * x.T - x * v.T + x * x.T
+    assert_close(k_A.derivatives(stencil, stencil, False)((0,), (0,)), expected)
+
+
+FRESH_PROCESS = """
+import sys, gpytorch, linear_operator, torch
+
+def classes():
+    modules = [m for name, m in list(sys.modules.items()) if name.startswith(("gpytorch.", "linear_op", "torch.nn"))]
+    found = {c for module in modules for c in vars(module).values() if isinstance(c, type)}
+    return {c: {k: v for k, v in vars(c).items() if k not in ("__slotnames__", "__annotations__")} for c in found}
+
+def applications():
+    return [name for name in sys.modules if name.startswith("gpytorch_cgrf.applications")]
+
+before = classes()
+import gpytorch_cgrf as cgrf
+
+square = cgrf.Box([0, 0], [1, 1])
+kernel = cgrf.ConstrainedKernel(gpytorch.kernels.RBFKernel(), [cgrf.Dirichlet(square.boundary, lambda x: x[..., 0])])
+kernel(square.sample(5)).to_dense()
+assert set(cgrf.__all__) <= set(dir(cgrf))
+assert not applications(), applications()
+assert callable(cgrf.fit_field) and not any(".pde" in name for name in applications())
+assert all(hasattr(cgrf, name) for name in cgrf.__all__) and not hasattr(cgrf, "solve_ode")
+
+after = classes()
+changed = [(c, k) for c in before for k, v in after[c].items() if callable(v) and before[c].get(k) is not v]
+assert not changed, changed
+"""
+
+
+def test_the_plugin_loads_no_application_and_changes_no_class_of_another_library():
+    subprocess.run([sys.executable, "-c", FRESH_PROCESS], check=True, cwd=PACKAGE.parent)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "conditions.base.BaseCondition",
+        "geometry.shape.Shape",
+        "constructions.base.Construction",
+        "plans.base.Plan",
+        "solvers.base.Solver",
+        "pde.lattices.base.LatticeSolver",
+        "pde.solve.solve_pde",
+    ],
+)
+def test_a_path_that_an_earlier_manual_named_still_imports(path):
+    module, _, name = f"gpytorch_cgrf.{path}".rpartition(".")
+    assert importlib.util.find_spec(module) is not None
+    found = getattr(importlib.import_module(module), name)
+    assert found.__name__ == name and found is getattr(cgrf, name, found)

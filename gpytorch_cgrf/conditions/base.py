@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..calculus.indices import Coefficient, Coefficients, ComponentIndex, Components, accumulate, counted
-from ..calculus.values import Learnable, Value, ValueLike
 from ..geometry.domain import Part
 from ..geometry.quadrature import Rule
 from ..geometry.space import Space
-from ..support.migrated import Migrated
+from ..saving.plain import Saved, saved_record
+from ..support.indices import Coefficient, Coefficients, ComponentIndex, Components, accumulate, counted
 from ..support.rows import per_row, with_columns
 from ..support.tensors import seeded
 from .tabulated import Tabulated
 from .uncertain import Uncertain
+from .values import Learnable, Value, ValueLike
 
 Normal = Mapping[int, Coefficient]
 """The outward normal's components, by column."""
@@ -36,6 +36,7 @@ def normal_by_column(columns: Sequence[int], normals: Tensor) -> Normal:
     return dict(zip(columns, normals.unbind(-1)))
 
 
+@saved_record
 class Term(NamedTuple):
     """One term of a condition's left-hand side.
 
@@ -62,7 +63,7 @@ class Probe(NamedTuple):
     """For an integral, whose rows add up too: two more rules for it, whose errors are nearly uncorrelated."""
 
 
-class BaseCondition(Migrated):
+class BaseCondition(Saved):
     """The base of all conditions. A subclass gives `terms`, and their sum then equals `value` on `part`.
 
     Parameters and modules among a subclass's attributes are trained with the model.
@@ -195,8 +196,9 @@ class BaseCondition(Migrated):
         """Everything given by the user that may hold parameters."""
         yield from (value.source for value in (self.target_value, *self.coefficient_values()))
         yield self.projection
-        for attribute in () if self.lists_coefficients else vars(self).values():
-            yield Learnable(attribute) if isinstance(attribute, nn.Parameter) else attribute
+        if not self.lists_coefficients:
+            for attribute in vars(self).values():
+                yield Learnable(attribute) if isinstance(attribute, nn.Parameter) else attribute
 
     def structure(self) -> list[Any]:
         """What kind of condition it is, without its part or its listed coefficients, for the saved record."""
@@ -205,6 +207,10 @@ class BaseCondition(Migrated):
             return [owner.__name__]
         settings = sorted((name, v) for name, v in vars(self).items() if isinstance(v, numbers.Real) and name != "task")
         return [owner.__name__, *([name, float(value)] for name, value in settings)]
+
+    def users_functions(self) -> Iterator[Any]:
+        for source in self.sources():
+            yield source.value.source if isinstance(source, Uncertain) else source
 
     def _arguments(self) -> str:
         return f"{self.part}, value={self.target_value}"
@@ -218,3 +224,25 @@ def order_of(condition: BaseCondition) -> int:
     """The highest derivative in a pointwise condition."""
     ((_, components),) = next(condition.probes()).stencil
     return max(sum(index) for coefficients in components.values() for index in coefficients)
+
+
+def checked_conditions(conditions: Iterable[BaseCondition]) -> tuple[BaseCondition, ...]:
+    """The scalar conditions that they stand for, all on one space. Those at `Points` take the others' space."""
+    given = (conditions,) if isinstance(conditions, BaseCondition) else tuple(conditions)
+    if not given:
+        raise ValueError("There are no conditions. Give at least one, or use the base kernel as it is.")
+    for condition in given:
+        if not isinstance(condition, BaseCondition):
+            raise TypeError(f"Expected conditions such as Dirichlet(part), but got {condition!r}.")
+        if not hasattr(condition, "target_value"):
+            raise TypeError(f"{type(condition).__name__}.__init__ must call super().__init__(part, value).")
+    with_a_domain = [condition for condition in given if not len(condition.part.points)]
+    first = (with_a_domain or given)[0]
+    given = tuple(equation.placed(first.space) for condition in given for equation in condition.equations())
+    for condition in given:
+        if not condition.space.same_as(first.space):
+            raise ValueError(
+                f"{first} and {condition} lie on different domains. Take all parts from one domain; for a Product, "
+                "take them from its factors."
+            )
+    return given

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterator
+from typing import Any
 
 from torch import Tensor
 
-from ..calculus.indices import Coefficient, times
-from ..calculus.operators import Identity, coefficient
-from ..calculus.values import Value, ValueLike
 from ..geometry.domain import Part
 from ..geometry.space import Space
+from ..support.indices import Coefficient, times
 from ..support.tensors import format_point
 from .base import BaseCondition, Normal, Probe, Term
 from .general import Condition
+from .operators import Identity, coefficient
+from .values import Value, ValueLike
 
 
 class _Named(Condition):
@@ -49,6 +50,16 @@ class Dirichlet(_Named):
 
     takes_points = True
 
+    def terms(self, x: Tensor, normal: Normal) -> Iterator[Term]:
+        yield Term(1.0)
+
+    def coefficient_values(self) -> Iterator[Value]:
+        yield from ()
+
+    def structure(self) -> list[Any]:
+        """It is recorded as the general condition that it stands for."""
+        return ["Identity()"] if type(self).terms is Dirichlet.terms else super().structure()
+
     def placed(self, space: Space) -> BaseCondition:
         if self.is_pointwise:
             return self
@@ -65,8 +76,9 @@ class Dirichlet(_Named):
 
     def target_at(self, x: Tensor) -> Coefficient:
         given = self.target_value.tensor
-        is_for_each = not self.is_pointwise and given is not None and given.shape[-1:] == (len(self.part.points),)
-        return given.to(x) if is_for_each and given is not None else super().target_at(x)
+        if self.is_pointwise or given is None or given.shape[-1:] != (len(self.part.points),):
+            return super().target_at(x)
+        return given.to(x)  # one value for each of the Points
 
     def probes(self) -> Iterator[Probe]:
         if self.is_pointwise:

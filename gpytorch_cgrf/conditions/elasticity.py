@@ -11,18 +11,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..calculus.indices import total
-from ..calculus.operators import Component, Operator, Partial
-from ..calculus.values import Learnable, Value, ValueLike
 from ..geometry.domain import Part
+from ..saving.plain import Saved
+from ..support.indices import total
 from ..support.tensors import constant
 from .base import BaseCondition, Normal, Term
+from .operators import Component, Operator, Partial
+from .values import Learnable, Value, ValueLike
 
 _VOIGT = {2: ((0, 0), (1, 1), (0, 1)), 3: ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))}
 """The order of the stresses and strains. Shear strains count twice, as engineers write them."""
 
 
-class LinearElasticity(nn.Module):
+class LinearElasticity(Saved, nn.Module):
     """An isotropic material under small strain.
 
     Args:
@@ -134,7 +135,7 @@ class LinearElasticity(nn.Module):
         return f"{self.dim} dimensions"
 
 
-class _Modulus(nn.Module):
+class _Modulus(Saved, nn.Module):
     """An entry of a stiffness that is being learnt."""
 
     def __init__(self, material: LinearElasticity, row: int, column: int) -> None:
@@ -195,7 +196,7 @@ def _split(value: Any, dim: int) -> list[ValueLike]:
     return list(value)
 
 
-class _Column(nn.Module):
+class _Column(Saved, nn.Module):
     """One component of a vector-valued target."""
 
     def __init__(self, source: Any, i: int) -> None:

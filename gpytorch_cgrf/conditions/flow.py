@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from ..calculus.values import Value, ValueLike
 from ..geometry.domain import Part
 from .base import BaseCondition, Normal, Term
+from .values import Value, ValueLike
 
 
 class NoPenetration(BaseCondition):

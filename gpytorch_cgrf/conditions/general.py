@@ -7,13 +7,12 @@ from typing import Any
 
 from torch import Tensor
 
-from ..calculus.equations import Nonlinear, as_equations
-from ..calculus.normal import with_normal
-from ..calculus.operators import Operator, as_operator
-from ..calculus.values import Value, ValueLike
 from ..geometry.domain import Part
 from .base import BaseCondition, Normal, Term
+from .equations import Nonlinear, as_equations
 from .nonlinear import NonlinearCondition
+from .operators import Operator, as_operator, with_normal
+from .values import Value, ValueLike
 
 
 class Condition(BaseCondition):

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..calculus.indices import Index
-from ..calculus.values import ValueLike
 from ..geometry.domain import Domain, Part
 from ..geometry.quadrature import tensor_product
+from ..support.indices import Index
 from ..support.tensors import constant
 from .base import BaseCondition, Probe
 from .tabulated import Tabulated
+from .values import ValueLike
 
 _KERNEL_NODES = {1: 256, 2: 36, 3: 12}
 """Nodes for each dimension, by the number of dimensions. The kernel's cost is the square of their total."""
@@ -115,10 +115,6 @@ class Integral(BaseCondition):
 
     def structure(self) -> list[Any]:
         return ["Integral"]
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self.part = _as_part(self.region)  # format 1 held only the region
 
 
 def _as_part(region: Domain | Part) -> Part:

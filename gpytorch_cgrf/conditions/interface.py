@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..calculus.indices import Coefficients, unit
-from ..calculus.operators import coefficient
-from ..calculus.values import Value, ValueLike
+from ..support.indices import Coefficients, unit
 from ..support.rows import per_row
 from ..support.tensors import format_point, seeded
 from .base import BaseCondition, Probe
+from .operators import coefficient
 from .regions import Border, Regions
+from .values import Value, ValueLike
 
 _PROBES = 96
 

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..calculus.equations import Equation
-from ..calculus.indices import Coefficients, times
-from ..calculus.normal import with_normal
-from ..calculus.values import Value
+from ..support.indices import Coefficients, times
 from .base import BaseCondition, Normal, Term
+from .equations import Equation
+from .operators import with_normal
+from .values import Value
 
 
 class NonlinearCondition(BaseCondition):

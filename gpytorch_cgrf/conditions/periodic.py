@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import math
 import numbers
-import operator
 from collections.abc import Iterator
 from typing import Any
 
 from torch import Tensor
 
-from ..calculus.indices import unit
 from ..geometry.shapes.box import Box
 from ..support.guards import require_real
+from ..support.indices import unit
 from ..support.rows import with_columns
 from ..support.tensors import seeded
 from .base import BaseCondition, Probe
@@ -91,8 +90,3 @@ class Periodic(BaseCondition):
         return f"{self.box}, dim={self.dim}, order={self.order}" + (
             "" if self.is_plain else f", factor={self.factor:g}, jump={self.target_value}"
         )
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "part" not in state:  # format 1
-            self.part = operator.or_(*vars(self).pop("faces"))

@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..calculus.values import Value, ValueLike, distinct_modules
 from ..geometry.domain import Domain, Part
+from ..saving.plain import Saved
+from ..support.modules import distinct_modules
 from ..support.rows import per_row
 from ..support.tensors import EPSILON, constant, seeded, uniform
+from .values import Value, ValueLike
 
 _SAMPLES = 3000
 
@@ -29,7 +31,7 @@ class Border(NamedTuple):
         return Border(*(values[rows] for values in self))
 
 
-class Regions:
+class Regions(Saved):
     """A domain divided by insets. Region i + 1 is where inset i overlaps the domain, and region 0 is the rest.
 
     Args:
@@ -40,6 +42,8 @@ class Regions:
     >>> wall.piecewise(1.38, 400.0)(torch.tensor([[0.2], [0.7]])).tolist()[1]
     400.0
     """
+
+    not_saved = ("border",)
 
     def __init__(self, domain: Domain, *insets: Domain) -> None:
         if not insets or not all(isinstance(given, Domain) for given in (domain, *insets)):
@@ -150,14 +154,11 @@ class Regions:
     def __deepcopy__(self, memo: dict[int, Any]) -> Regions:
         return self
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "border"}
-
     def __repr__(self) -> str:
         return f"Regions({', '.join(map(repr, (self.domain, *self.insets)))})"
 
 
-class Piecewise(nn.Module):
+class Piecewise(Saved, nn.Module):
     def __init__(self, regions: Regions, values: list[Value]) -> None:
         super().__init__()
         self.regions = regions

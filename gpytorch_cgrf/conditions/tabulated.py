@@ -15,6 +15,7 @@ from ..geometry.domain import Part
 from ..geometry.planar.chains import Chain, chains_of, interpolate_linearly
 from ..geometry.planar.plane import Plane, plane_of
 from ..geometry.solid.triangles import Triangles, triangles_of
+from ..saving.plain import Saved
 from ..support.chunks import chunks
 from ..support.guards import refuse_tracing
 from ..support.rows import as_points
@@ -25,7 +26,7 @@ _FARTHEST = 0.02
 _MOST_SCATTERED = 5000
 
 
-class Tabulated(nn.Module):
+class Tabulated(Saved, nn.Module):
     """A condition's value, from values at points of its part, such as the vertices of an outline or some gauges.
 
     In the plane it is linear in the length along the part, so it never jumps a gap to another shore. Beyond the last
@@ -207,7 +208,9 @@ class _Scattered:
         return torch.cat([self._basis(chunk) @ amounts for chunk in chunks(scaled, len(amounts))])
 
 
-class _Interpolant(nn.Module):
+class _Interpolant(Saved, nn.Module):
+    not_saved = ("method",)
+
     def __init__(self, table: Tabulated, part: Part) -> None:
         super().__init__()
         self.__name__ = "Tabulated"
@@ -227,9 +230,6 @@ class _Interpolant(nn.Module):
     def recorded(self) -> list[Any]:
         """Its points, for the saved record. The values are in the state_dict."""
         return ["Tabulated", *fingerprint(self.table.points)]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name != "method"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

@@ -15,10 +15,11 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from ..calculus.values import Value, ValueLike
 from ..geometry.domain import Part
+from ..saving.plain import Saved
 from ..support.rows import Function, per_row
 from .tabulated import Tabulated
+from .values import Value, ValueLike
 
 _FIRST_SHARE = 0.3
 """Where training starts: the error's deviation as a share of the field's."""
@@ -39,7 +40,7 @@ def errors_now() -> Mapping[str, Function]:
     return _errors.get({})
 
 
-class Uncertain(nn.Module):
+class Uncertain(Saved, nn.Module):
     """A function that is only roughly known: `value` plus a Gaussian error.
 
     It stands as any condition's target. In `solve_pde` it also stands as the source or a coefficient, and

@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..calculus.indices import Columns
-from ..calculus.stencil import Field, Stage
 from ..conditions.periodic import Periodic
 from ..derivatives.function import CovarianceFunction
+from ..method import Field, FixedFeet, Stage
+from ..support.indices import Columns
 from .boundary import Boundary
-from .lowrank import Functionals
 from .weights import KernelWeights, RecipeWeights, Weights
 
 
@@ -67,7 +66,7 @@ class Binding(NamedTuple):
     """A construction at the current hyperparameters: `fixed` is removed first, and `stages` act on the rest."""
 
     stages: Sequence[Stage] = ()
-    fixed: Functionals | None = None
+    fixed: FixedFeet | None = None
 
 
 class Background:

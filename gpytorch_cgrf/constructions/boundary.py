@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..calculus.indices import Coefficients, unit
-from ..calculus.values import distinct_modules, perturbed
 from ..conditions.base import BaseCondition, Normal, normal_by_column
 from ..geometry.space import Space
+from ..support.indices import Coefficients, unit
+from ..support.modules import distinct_modules, perturbed
 from ..support.rows import per_row, with_columns
 from ..support.tensors import format_point, seeded
 

@@ -1,26 +1,50 @@
-"""The constructions, in the order in which they are tried."""
+"""How a kernel chooses its projections and weights. In each list, the first that can serve is taken."""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
 
 from .anchored.construction import Anchored
 from .axis.construction import AxisByAxis
 from .base import Construction, Problem, Unconstrained
 from .harmonic.construction import Harmonic
 from .one_stage.construction import OneStageConstruction
+from .plans.base import Plan, Setting
+from .plans.coupled import CoupledPlan
+from .plans.factored import FactoredPlan
+from .plans.joined import JoinedPlan
+from .plans.tapered import TaperedPlan
+from .plans.uncertain import UncertainPlan
+
+PLANS: list[type[Plan]] = [
+    UncertainPlan,  # a target is Uncertain: a mixture of plans from below
+    JoinedPlan,  # there is an Interface: a plan from below in each region
+    TaperedPlan,  # the user names TaperWeights
+    CoupledPlan,  # a condition mixes components, or differentiates obliquely, or twice on a curved boundary
+    FactoredPlan,  # all else: one of the CONSTRUCTIONS for each group of columns
+]
 
 CONSTRUCTIONS: list[type[Construction]] = [Unconstrained, OneStageConstruction, Harmonic, Anchored, AxisByAxis]
 
 
-def choose(problem: Problem) -> Construction:
-    """The first that can serve. If none can, the error gives the reason of each, the one that the user named first."""
-    named, reasons = [], []
-    for kind in CONSTRUCTIONS:
-        obstacle = kind.obstacle(problem)
-        if obstacle is None:
-            return kind(problem)
-        if kind.named_by is not None and isinstance(problem.weights, kind.named_by):
-            named.append(f"The {kind.name} construction {obstacle}.")
-        elif kind.name:
-            reasons.append(f"- The {kind.name} construction {obstacle}.")
-    advice = "No construction can serve these conditions. Drop weights= and projection= to let the kernel choose."
-    raise ValueError("\n".join([*named, advice, *reasons]))
+class Chooser:
+    """Plans get it through their setting, so that those which combine others need not import these lists."""
+
+    def plans_for(self, setting: Setting) -> Sequence[Plan]:
+        """One plan for each task."""
+        kind = next(kind for kind in PLANS if kind.serves(setting))
+        return kind.for_tasks(setting)
+
+    def construction_for(self, problem: Problem) -> Construction:
+        """If none can serve, the error gives the reason of each, starting with the one that the user named."""
+        named, reasons = [], []
+        for kind in CONSTRUCTIONS:
+            obstacle = kind.obstacle(problem)
+            if obstacle is None:
+                return kind(problem)
+            if kind.named_by is not None and isinstance(problem.weights, kind.named_by):
+                named.append(f"The {kind.name} construction {obstacle}.")
+            elif kind.name:
+                reasons.append(f"- The {kind.name} construction {obstacle}.")
+        advice = "No construction can serve these conditions. Drop weights= and projection= to let the kernel choose."
+        raise ValueError("\n".join([*named, advice, *reasons]))

@@ -7,10 +7,10 @@ from typing import Any
 
 from torch import Tensor
 
-from ..calculus.indices import Coefficient
-from ..calculus.values import Value
 from ..conditions.base import BaseCondition, Normal, Term
 from ..conditions.classical import Neumann, Robin
+from ..conditions.values import Value
+from ..support.indices import Coefficient
 from ..support.rows import per_row
 from ..support.tensors import seeded
 from .boundary import across

@@ -9,14 +9,15 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from ..calculus.indices import Columns
 from ..derivatives.function import CovarianceFunction
 from ..derivatives.radial import SquaredExponential
 from ..geometry.space import Space
+from ..saving.plain import Saved
+from ..support.indices import Columns
 from .boundary import Boundary
 
 
-class Weights(gpytorch.Module):
+class Weights(Saved, gpytorch.Module):
     """A family of weights that a user can name."""
 
     def background(self, boundary: Boundary) -> Any:
@@ -101,6 +102,20 @@ class GaussianWeights(RecipeWeights):
     @width.setter
     def width(self, value: float | Tensor) -> None:
         _set_width(self, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._with_accessors(super().__getstate__(), None, None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(self._with_accessors(state, _get_width, _set_width))
+
+    @staticmethod
+    def _with_accessors(state: dict[str, Any], getter: Any, setter: Any) -> dict[str, Any]:
+        """GPyTorch keeps two of our functions beside the prior, and those are no part of the saved format."""
+        priors = dict(state["_priors"])
+        if "width_prior" in priors:
+            priors["width_prior"] = (priors["width_prior"][0], getter, setter)
+        return {**state, "_priors": priors}
 
     def recipe_covariance(self, base: CovarianceFunction, columns: Columns) -> CovarianceFunction:
         return SquaredExponential(sorted(columns), [self.width.double().reciprocal().reshape(1, 1)] * len(columns))

@@ -9,10 +9,10 @@ import torch
 from linear_operator import to_dense
 from torch import Tensor, nn
 
-from ..calculus.autodiff import is_differentiating, partials
-from ..calculus.indices import Index, lowered
-from ..calculus.values import call_in_float64
+from ..support.autodiff import is_differentiating, partials
 from ..support.guards import GPYTORCH_TURN
+from ..support.indices import Index, lowered
+from ..support.modules import call_in_float64
 from ..support.rows import Function, broadcast_shapes
 from .function import CovarianceFunction, Derivatives, FeatureRequest, NoSpectrum, TooRough
 

@@ -10,9 +10,10 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..calculus.autodiff import outside_inference_mode
-from ..calculus.indices import total
-from ..calculus.operators import Identity, Operator, as_operator
+from ..conditions.operators import Identity, Operator, as_operator
+from ..saving.plain import saved_record
+from ..support.autodiff import outside_inference_mode
+from ..support.indices import total
 from ..support.rows import as_points, broadcast_shapes
 from .registry import Builder, Request, covariance_of, forward_covariance
 from .tiles import Rows, diagonal, matrix
@@ -34,6 +35,7 @@ def rows_of(operator: Operator, x: Tensor) -> Rows:
     return Rows.of(x, operator.components_at(x.double()))
 
 
+@saved_record
 class Groups(NamedTuple):
     """Rows sorted by operator, and each original row's place among them; None if they came sorted."""
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..calculus.indices import Index, times, total
+from ..support.indices import Index, times, total
 from ..support.rows import Function
 from .function import CovarianceFunction, Derivatives, FeatureRequest, TooRough, facing
 from .radial import cosines

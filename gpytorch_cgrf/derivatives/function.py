@@ -15,7 +15,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from ..calculus.indices import Coefficients, Columns, Index, minus, times, total
+from ..support.indices import Coefficients, Columns, Index, minus, times, total
 from ..support.rows import Function
 from ..support.trees import Node, tensors_in
 

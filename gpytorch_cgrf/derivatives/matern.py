@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..calculus.indices import Index, times, total
 from ..support.guards import refuse_tracing
+from ..support.indices import Index, times, total
 from .function import FeatureRequest, TooRough
 from .radial import Radial
 
@@ -47,7 +47,7 @@ def _horner(coefficients: list[float], r: Tensor, out: Tensor | None = None) -> 
     return result.add_(lower[0])
 
 
-class _Profile(torch.autograd.Function):
+class _MaternProfile(torch.autograd.Function):
     """factor (1/r d/dr)^m k, of r². Its derivative is the next of its kind, so autograd is exact at any order."""
 
     @staticmethod
@@ -65,7 +65,7 @@ class _Profile(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None, None]:
-        return gradient * _Profile.apply(*ctx.saved_tensors, *ctx.next), None, None, None, None
+        return gradient * _MaternProfile.apply(*ctx.saved_tensors, *ctx.next), None, None, None, None
 
 
 class Matern(Radial):
@@ -90,7 +90,7 @@ class Matern(Radial):
         argument = squared(2 * self.nu)
         r = argument.detach().sqrt()
         shared = (r, r.neg().exp_())
-        psi = functools.cache(lambda m: _Profile.apply(argument, self.p, m, shared, (2 * self.nu) ** m))
+        psi = functools.cache(lambda m: _MaternProfile.apply(argument, self.p, m, shared, (2 * self.nu) ** m))
         return lambda polynomials: total(times(p, psi(m)) for m, p in polynomials.items())
 
     def value_and_fall(self, squared: Tensor, out: Tensor) -> Tensor:

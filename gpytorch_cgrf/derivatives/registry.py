@@ -11,7 +11,7 @@ from gpytorch import kernels
 from linear_operator import to_dense
 from torch import Tensor
 
-from ..calculus.indices import Index
+from ..support.indices import Index
 from .autograd import Autograd, Opaque
 from .elementary import DotProduct, Lookup, PeriodicCovariance
 from .function import (
@@ -57,7 +57,7 @@ def builds(*kernel_classes: type) -> Callable[[_Function], _Function]:
 
 def covariance_of(kernel: kernels.Kernel, request: Request) -> CovarianceFunction:
     """The covariance function of kernel(x1, x2), which applies active_dims."""
-    if _overrides(kernel, "__call__"):
+    if overrides(kernel, "__call__"):
         return Autograd(kernel, request.dims, request.tasks, is_called=True)
     if kernel.active_dims is not None:
         active = kernel.active_dims.reshape(-1).tolist()
@@ -72,12 +72,12 @@ def covariance_of(kernel: kernels.Kernel, request: Request) -> CovarianceFunctio
 def forward_covariance(kernel: kernels.Kernel, request: Request) -> CovarianceFunction:
     """The covariance function of kernel.forward(x1, x2), which does not."""
     builder = _BUILDERS.get(type(kernel)) or next((_BUILDERS[k] for k in type(kernel).__mro__ if k in _BUILDERS), None)
-    if builder is None or _overrides(kernel, "forward") or _overrides(kernel, "covar_dist"):
+    if builder is None or overrides(kernel, "forward") or overrides(kernel, "covar_dist"):
         return Autograd(kernel, request.dims, request.tasks)
     return builder(kernel, request)
 
 
-def _overrides(kernel: kernels.Kernel, method: str) -> bool:
+def overrides(kernel: kernels.Kernel, method: str) -> bool:
     """Whether the kernel computes something else than the class whose closed form is known, or than any kernel."""
     if method in vars(kernel):
         return True

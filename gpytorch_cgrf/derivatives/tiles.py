@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..calculus.indices import Coefficient, Coefficients, Components, Index, accumulate, times, total
+from ..saving.plain import saved_record
 from ..support.chunks import end_to_end, spans
+from ..support.indices import Coefficient, Coefficients, Components, Index, accumulate, times, total
 from ..support.rows import broadcast_shapes
 from ..support.trees import Node, map_tensors, tensors_in
 from .function import CovarianceFunction, WithContraction, filled
@@ -24,6 +25,7 @@ _DIAGONAL_ROWS = 4096
 _LARGE = 1 << 22
 
 
+@saved_record
 class Rows(NamedTuple):
     """L u at the points x, with L given by its coefficients there."""
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 from torch import Tensor
 
-from ..calculus.indices import Coefficients, Index, accumulate, counted, leibniz, lowered, plus, times, unit
+from ..support.indices import Coefficients, Index, accumulate, counted, leibniz, lowered, plus, times, unit
 from ..support.rows import Function
 from .function import CovarianceFunction, Derivatives, FeatureRequest, TooRough, WithContraction
 from .tiles import composed, contract

@@ -1,251 +1,341 @@
 """A training step in the commonest case on an outline or a solid: a stationary kernel, and values or fluxes prescribed.
 
-It computes what the anchored construction computes, with the derivatives by the length-scales in closed form.
+It computes what the anchored construction computes, without a graph, and with the derivatives by the length-scales in
+closed form. A *stack* is a matrix followed by its derivative by the logarithm of each length-scale. Second derivatives
+are rare, so those go back through the general way.
 """
 
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from ..calculus.stencil import Field, taps_of
 from ..conditions.base import order_of
 from ..conditions.classical import Dirichlet, Neumann, Robin
 from ..constructions import recipe
-from ..constructions.anchored.conditioning import JITTER_FOR_MISFIT, in_domain_units, jitter_for
+from ..constructions.anchored.anchors import JITTER_FOR_MISFIT
 from ..constructions.anchored.construction import Anchored
+from ..constructions.plans.factored import FactoredField
 from ..derivatives.matern import Matern
 from ..derivatives.radial import Radial, SquaredExponential
-from ..plans.factored import FactoredPlan
-from ..plans.uncertain import UncertainPlan
+from ..derivatives.registry import Request, forward_covariance
+from ..derivatives.stencil import taps_of
+from ..derivatives.tiles import Rows, matrix
+from ..method import Field, subtract_product, theorem_1
 from ..support.cache import PointCache
 from ..support.chunks import spans
+from ..support.indices import total
 from ..support.rows import Function, per_row
-from .base import Call, StockKernel
 from .linearised import linearised
 from .sites import Sites, stack_between
-from .stacks import MOST_ROWS, covariance_from_stacks
-from .training import TrainingPath, base_function
 
+if TYPE_CHECKING:
+    from .choose import Stock
+
+_MOST_ROWS = 12_000
+"""Beyond this, the derivatives would take more memory than is worth the time."""
 _TILE_SIDE = 350
-"""A tile and its slopes then stay in the processor's cache."""
-_FromParameters = Callable[..., Tensor]
+"""A tile and its derivatives then stay in the processor's cache."""
 
 
-class _Stencil(NamedTuple):
-    """The rows, followed by their feet. Each foot adds to one row."""
+class _RowsAndFeet(NamedTuple):
+    """The rows' stencil as one set of sites: first the rows, and then their feet in the layer."""
 
     sites: Sites
     rows: Tensor
+    """The row that each foot adds to."""
 
     def folded(self, values: Tensor, dim: int) -> Tensor:
         """From one value for each site to one for each row, along the last dimension or the one before it."""
         count = len(self.sites.points) - len(self.rows)
         at_rows, at_feet = values.split([count, len(self.rows)], dim)
         if self.sites.slopes is None:
-            at_feet = at_feet * (self.sites.levels[count:] if dim == -1 else self.sites.levels[count:, None])
+            levels = self.sites.levels[count:]
+            at_feet = at_feet * (levels if dim == -1 else levels[:, None])
         return at_rows.index_add_(dim, self.rows, at_feet)
 
 
-class _Anchoring:
-    """All that does not depend on the hyperparameters. `prepare` turns the inputs into float64 points."""
+class AnchoredTraining:
+    """What the steps of one anchored construction share. None of it depends on the hyperparameters."""
 
-    def __init__(self, construction: Anchored, prepare: Function) -> None:
+    @classmethod
+    def of(cls, plan: Any) -> AnchoredTraining | None:
+        """None unless the plan is one anchored construction, with values or with fluxes whose numbers are fixed."""
+        construction, *others = plan.constructions
+        if others or not isinstance(construction, Anchored):
+            return None
+        conditions = construction.boundary.conditions
+        if all(type(condition) is Dirichlet for condition in conditions):
+            return cls(construction, plan.snapping)
+        if plan.space.axes:  # on a box the layers nest, and two fluxes then make a second derivative
+            return None
+        are_classical = all(type(c) in (Dirichlet, Neumann, Robin) and c.is_fixed for c in conditions)
+        return cls(construction, plan.snapping) if are_classical and any(map(order_of, conditions)) else None
+
+    def __init__(self, construction: Anchored, snapping: Function) -> None:
         self.layers = construction.layers
-        self.prepare = prepare
-        groups = construction.anchors.groups
-        parts = [(group.points, group.coefficients(group.points)) for group in groups]
-        self.sites = Sites.joined(parts)
-        self.jitter = torch.cat([per_row(jitter_for(coefficients), x) for x, coefficients in parts])
-        self.floors = torch.cat([in_domain_units(*part, construction.anchors.sizes) for part in parts])
-        if all(group.condition.target_value.is_number for group in groups):
-            self.targets = torch.cat([per_row(g.condition.target_at(g.points), g.points) for g in groups])
+        self.snapping = snapping
+        self.zero = (0,) * construction.boundary.space.width
+        self.anchors = construction.anchors.joined(torch.device("cpu"))
+        self.sites = Sites.joined([(tap.points, tap.coefficients[self.zero]) for tap in self.anchors.taps])
         self.geometry = PointCache()
         self.latest = PointCache()
-        """What the mean has worked out at some length-scales, and the kernel is about to need. It holds no graph."""
+        """What the mean has worked out at some length-scales, and the kernel is about to need."""
 
-    def stencil(self, x: Tensor) -> _Stencil:
-        def compute(rows: Tensor) -> _Stencil:
-            rows = self.prepare(rows)
-            zero = (0,) * rows.shape[-1]
-            taps = taps_of(self.layers, [zero], rows)
-            sites = Sites.joined([(rows, {zero: 1.0}), *((tap.points, tap.coefficients[zero]) for tap in taps)])
-            if sites.slopes is None and self.sites.slopes is not None:  # one kind of stack serves all tiles
-                sites = sites._replace(slopes=torch.zeros_like(sites.points))
-            return _Stencil(sites, torch.cat([rows[:0, 0].long(), *(cast(Tensor, tap.rows) for tap in taps)]))
+    @functools.cached_property
+    def targets(self) -> Tensor:
+        """g at the anchors, where the targets are numbers."""
+        groups = self.anchors.groups
+        return torch.cat([per_row(group.condition.target_at(group.points), group.points) for group in groups])
 
-        return self.geometry("stencil", x, compute)
+    def matrix(self, stock: Stock, x: Tensor) -> Tensor | None:
+        """K(x, x), or None if it does not serve this kernel or so many rows."""
+        step = self._step(stock, x)
+        if step is None:
+            return None
+        dtype = torch.promote_types(x.dtype, step.lengths.dtype)
+        scale = step.lengths.new_ones(()) if stock.scaled is None else stock.scaled.outputscale
+        shares = [] if stock.uncertain is None else [stock.uncertain.learnt_share()]
+
+        def general_way(lengths: Tensor, scale: Tensor, *shares: Tensor) -> Tensor:
+            field = _bound_at(stock, lengths, x)
+            rows = Rows.values(stock.plan.snapped(x))
+            result = matrix(field.covariance(field, field.base), rows, None, (), dtype)
+            for share in shares:
+                result = result.lerp(matrix(field.base, rows, None, (), dtype), share.to(dtype))
+            return scale * result
+
+        return step.covariance(general_way, scale.to(dtype), *shares)
+
+    def mean(self, stock: Stock, x: Tensor, constant: Tensor) -> Tensor | None:
+        """The constrained mean of a constant base mean, or None if it does not serve this kernel or so many rows."""
+        step = self._step(stock, x) if constant.dim() == 1 else None
+        if step is None:
+            return None
+
+        def general_way(lengths: Tensor, constant: Tensor) -> Tensor:
+            m0 = Field(functools.partial(per_row, constant), frozenset())
+            return _bound_at(stock, lengths, x).mean(lambda task: m0, 0).function(stock.plan.snapped(x))
+
+        return step.mean(general_way, constant)
+
+    def _step(self, stock: Stock, x: Tensor) -> _Step | None:
+        if not 0 < len(x) <= _MOST_ROWS:
+            return None
+        base = _base_covariance(stock)
+        if not isinstance(base, Matern | SquaredExponential) or not base.has_bounded_slope:
+            return None
+        return _Step(self, base, stock.inner.lengthscale, x)
+
+    def stencil(self, x: Tensor) -> _RowsAndFeet:
+        return self.geometry("stencil", x, self._find_stencil)
+
+    def _find_stencil(self, x: Tensor) -> _RowsAndFeet:
+        if x.dtype != torch.float64:
+            x = self.snapping(x)
+        taps = taps_of(self.layers, [self.zero], x)
+        feet = [(tap.points, tap.coefficients[self.zero]) for tap in taps]
+        sites = Sites.joined([(x, {self.zero: 1.0}), *feet])
+        if sites.slopes is None and self.sites.slopes is not None:  # one kind of stack must serve all tiles
+            sites = sites._replace(slopes=torch.zeros_like(sites.points))
+        no_rows = x.new_zeros(0, dtype=torch.long)
+        return _RowsAndFeet(sites, torch.cat([no_rows, *(cast(Tensor, tap.rows) for tap in taps)]))
 
     def through_layers(self, x: Tensor) -> Tensor:
-        """What the layers make of the field 1 without targets, and of the field 0 with them, (2, n)."""
+        """What the layers make of the function 1 without targets, and of the function 0 with them, (2, n)."""
 
-        def of_constant(level: float, rows: Tensor) -> Tensor:
+        def of_constant(level: float, with_targets: bool, rows: Tensor) -> Tensor:
             field = Field(functools.partial(per_row, level), frozenset())
             for layer in self.layers:
-                field = layer.constrain(field, with_targets=not level)
-            return field.function(self.prepare(rows))
+                field = theorem_1(layer, field, with_targets)
+            return field.function(self.snapping(rows))
 
-        return self.geometry("constants", x, lambda rows: torch.stack([of_constant(1.0, rows), of_constant(0.0, rows)]))
+        def both(rows: Tensor) -> Tensor:
+            return torch.stack([of_constant(1.0, False, rows), of_constant(0.0, True, rows)])
+
+        return self.geometry("constants", x, both)
 
 
-class AnchoredStep:
-    """At some length-scales and rows. All is made without a graph."""
+def _base_covariance(stock: Stock) -> Any:
+    with torch.no_grad():
+        return forward_covariance(stock.inner, Request(range(stock.plan.space.width)))
 
-    def __init__(self, anchoring: _Anchoring, base: Radial, lengths: Tensor, x: Tensor) -> None:
-        self.x = x
-        self.anchoring = anchoring
+
+def _bound_at(stock: Stock, lengths: Tensor, x: Tensor) -> FactoredField:
+    """The field of the general way, at length-scales that are being differentiated by."""
+    base = _base_covariance(stock)
+    base.scales = list(lengths.double().reciprocal().expand(1, x.shape[-1]).split(1, -1))
+    return FactoredField(stock.plan, base, x)
+
+
+class _EncodedRows(NamedTuple):
+    stencil: _RowsAndFeet
+    whitened: Tensor
+    """v(x), whitened."""
+    weights: Tensor
+    """w(x) = v' M^-1."""
+    changes: Tensor
+    """The derivative of w v' by each log length-scale is changes w' + w changes'."""
+
+
+class _Step:
+    """One step, at some length-scales and rows."""
+
+    def __init__(self, shared: AnchoredTraining, base: Radial, lengths: Tensor, x: Tensor) -> None:
+        self.shared = shared
         self.base = base
+        self.lengths = lengths
+        self.x = x
         self.key: tuple[Any, ...] = (type(base), getattr(base, "nu", None), *lengths.flatten().tolist())
         self.rates = lengths.detach().double().flatten() ** -2
-        self.anchors = anchoring.sites.to(lengths.device)
-        self.jitter = anchoring.jitter.to(lengths.device)
-        anchoring.latest.renew(self.key)
-        self.gram, self.scales, self.factor = anchoring.latest(("gram", self.key), self.jitter, self._factorised)
+        self.anchors = shared.sites.to(lengths.device)
+        self.jitter = shared.anchors.jitter.to(lengths.device)
+        shared.latest.renew(self.key)
+        self.M, self.scales, self.factor = shared.latest(("M", self.key), self.jitter, self._factorised)
 
-    def covariance(self, exact: _FromParameters, lengths: Tensor, scale: Tensor, *share: Tensor) -> Tensor:
+    def _factorised(self, jitter: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The stack of M with its jitter, the stack of its scales, and its Cholesky factor."""
+        M = self._stack(self.anchors, self.anchors)
+        variances = M.diagonal(0, 1, 2)
+        floors = self.shared.anchors.floors.to(jitter)
+        scales = variances * (variances[0] > floors)
+        scales[0] = recipe.variance_scales(M[0], floors)
+        variances.addcmul_(jitter, scales)
+        return M, scales, recipe.factorise(M[0], None)
+
+    def _stack(self, left: Sites, right: Sites) -> Tensor:
+        return stack_between(self.base, self.rates, left, right)
+
+    def _v(self, x: Tensor) -> Tensor:
+        """The stack of the rows' covariances with the anchors, after the layers."""
+
+        def compute(rows: Tensor) -> Tensor:
+            stencil = self.shared.stencil(rows)
+            return stencil.folded(self._stack(stencil.sites, self.anchors), -2)
+
+        return self.shared.latest(("v", self.key), x, compute)
+
+    # The covariance.
+
+    def covariance(self, general_way: Callable[..., Tensor], scale: Tensor, *shares: Tensor) -> Tensor:
         """K(x, x), in the precision of `scale`. A share of the base kernel is mixed in, if one is given."""
-        with torch.no_grad():
-            tiles = [(span, self._encode(self.x[span])) for span in spans(len(self.x), _TILE_SIDE)]
-        block = functools.partial(self._block, share=float(share[0].detach()) if share else None)
-        return covariance_from_stacks(tiles, block, exact, lengths, scale, *share)
+        share = float(shares[0].detach()) if shares else None
+        result, stacks = self._filled(scale, share)
+        lengths = self.lengths
 
-    def mean(self, exact: _FromParameters, lengths: Tensor, constant: Tensor) -> Tensor:
-        """For a constant base mean, (1,)."""
+        def pull(gradient: Tensor) -> list[Tensor]:
+            products = []
+            for rows, columns, stack in stacks:
+                seed = gradient[rows, columns]
+                if rows != columns:
+                    seed = seed + gradient[columns, rows].mT
+                products.append(stack.double() @ seed.double().flatten())
+            by_scale, by_logs, by_shares = total(products).split([1, lengths.numel(), len(shares)])
+            return [by_logs * scale / lengths, by_scale, *(by_shares * scale)]
+
+        return linearised(result, pull, general_way, lengths, scale, *shares)
+
+    @torch.no_grad()
+    def _filled(self, scale: Tensor, share: float | None) -> tuple[Tensor, list[tuple[slice, slice, Tensor]]]:
+        """The matrix, and the flattened stack of each tile on or above its diagonal."""
+        tiles = [(span, self._encode(self.x[span])) for span in spans(len(self.x), _TILE_SIDE)]
+        result = scale.new_empty(len(self.x), len(self.x))
+        stacks = []
+        for (rows, left), (columns, right) in itertools.combinations_with_replacement(tiles, 2):
+            stack = self._tile(left, right, share).to(scale.dtype).contiguous()
+            torch.mul(stack[0], scale, out=result[rows, columns])
+            if left is not right:
+                result[columns, rows] = result[rows, columns].mT
+            stacks.append((rows, columns, stack.flatten(1)))
+        result.diagonal().clamp_min_(0)
+        return result, stacks
+
+    def _encode(self, x: Tensor) -> _EncodedRows:
+        v = self._v(x)
+        whitened = recipe.whiten(self.factor, v[0])
+        weights = torch.linalg.solve_triangular(self.factor, whitened, upper=False, left=False)
+        return _EncodedRows(self.shared.stencil(x), whitened, weights, v[1:] - weights @ self.M[1:] / 2)
+
+    def _tile(self, left: _EncodedRows, right: _EncodedRows, share: float | None) -> Tensor:
+        """Its stack. With a share, the stack ends with one more matrix: the derivative by that share."""
+        k0 = self._stack(left.stencil.sites, right.stencil.sites)
+        if share is None:
+            return self._constrained(k0, left, right)
+        n, m = len(left.whitened), len(right.whitened)
+        mixed = k0.new_empty(len(k0) + 1, n, m)
+        free = mixed[:-1].copy_(k0[:, :n, :m])
+        held = self._constrained(k0, left, right)
+        torch.sub(free[0], held[0], out=mixed[-1])
+        free.lerp_(held, 1 - share)
+        return mixed
+
+    def _constrained(self, k0: Tensor, left: _EncodedRows, right: _EncodedRows) -> Tensor:
+        """Lemma 1 on a stack, in place: first for the layer, and then for the anchors."""
+        stack = right.stencil.folded(left.stencil.folded(k0, -2), -1)
+        subtract_product(stack[0], left.whitened, right.whitened, out=stack[0])
+        for slope, of_left, of_right in zip(stack[1:], left.changes, right.changes):
+            if left is right:
+                half = of_left @ right.weights.mT
+                slope.sub_(half).sub_(half.mT)
+            else:
+                subtract_product(slope, of_left, right.weights, out=slope)
+                subtract_product(slope, left.weights, of_right, out=slope)
+        return stack
+
+    # The mean.
+
+    def mean(self, general_way: Callable[..., Tensor], constant: Tensor) -> Tensor:
+        """The constrained mean of a constant base mean, (1,)."""
         with torch.no_grad():
-            amounts = self._amounts(self.anchoring.targets.to(constant) - constant * self.anchors.levels)
-            chunks = []
-            for rows in (self.x[span] for span in spans(len(self.x), _TILE_SIDE)):
-                with_anchors = self._with_anchors(rows)
-                level, added = self.anchoring.through_layers(rows)
-                chunks.append(amounts @ with_anchors[0].mT)
-                chunks[-1][0] += constant * level + added
-                chunks[-1][1:-1] += with_anchors[1:] @ amounts[0]
-                chunks[-1][-1] += level
+            coefficients = self._coefficients(self.shared.targets.to(constant) - constant * self.anchors.levels)
+            chunks = [self._mean_at(self.x[span], coefficients, constant) for span in spans(len(self.x), _TILE_SIDE)]
             stack = torch.cat(chunks, -1)
+        lengths = self.lengths
 
         def pull(gradient: Tensor) -> list[Tensor]:
             sums = stack[1:] @ gradient
             return [sums[:-1] / lengths.flatten(), sums[-1]]
 
-        return linearised(stack[0].clone(), pull, exact, lengths, constant)
+        return linearised(stack[0].clone(), pull, general_way, lengths, constant)
 
-    def _factorised(self, jitter: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The stacks of the anchors' covariance, with its jitter, and of their scales. Then the Cholesky factor."""
-        gram = self._stack(self.anchors, self.anchors)
-        variances, floors = gram.diagonal(0, 1, 2), self.anchoring.floors.to(jitter)
-        scales = variances * (variances[0] > floors)
-        scales[0] = recipe.variance_scales(gram[0], floors)
-        variances.addcmul_(jitter, scales)
-        return gram, scales, recipe.factorise(gram[0], None)
+    def _mean_at(self, x: Tensor, coefficients: Tensor, constant: Tensor) -> Tensor:
+        """The mean, then its derivatives by the log length-scales, and last that by the constant."""
+        v = self._v(x)
+        of_one, of_targets = self.shared.through_layers(x)
+        stack = coefficients @ v[0].mT
+        stack[0] += constant * of_one + of_targets
+        stack[1:-1] += v[1:] @ coefficients[0]
+        stack[-1] += of_one
+        return stack
 
-    def _stack(self, left: Sites, right: Sites) -> Tensor:
-        return stack_between(self.base, self.rates, left, right)
-
-    def _with_anchors(self, x: Tensor) -> Tensor:
-        """The covariances of the rows, after the layers, with the anchors."""
-
-        def compute(rows: Tensor) -> Tensor:
-            stencil = self.anchoring.stencil(rows)
-            return stencil.folded(self._stack(stencil.sites, self.anchors), -2)
-
-        return self.anchoring.latest(("with_anchors", self.key), x, compute)
-
-    def _encode(self, x: Tensor) -> _Encoding:
-        with_anchors = self._with_anchors(x)
-        whitened = recipe.whiten(self.factor, with_anchors[0])
-        weights = torch.linalg.solve_triangular(self.factor, whitened, upper=False, left=False)
-        return _Encoding(self.anchoring.stencil(x), whitened, weights, with_anchors[1:] - weights @ self.gram[1:] / 2)
-
-    def _block(self, left: _Encoding, right: _Encoding, share: float | None) -> Tensor:
-        full = self._stack(left.stencil.sites, right.stencil.sites)
-        if share is None:
-            return self._constrained(full, left, right)
-        mixed = full.new_empty(len(full) + 1, len(left.whitened), len(right.whitened))
-        free = mixed[:-1].copy_(full[:, : mixed.shape[1], : mixed.shape[2]])
-        held = self._constrained(full, left, right)
-        torch.sub(free[0], held[0], out=mixed[-1])
-        free.lerp_(held, 1 - share)
-        return mixed
-
-    def _constrained(self, full: Tensor, left: _Encoding, right: _Encoding) -> Tensor:
-        block = right.stencil.folded(left.stencil.folded(full, -2), -1)
-        block[0].addmm_(left.whitened, right.whitened.mT, alpha=-1)
-        for slope, first, second in zip(block[1:], left.changes, right.changes):
-            if left is right:
-                half = first @ right.weights.mT
-                slope.sub_(half).sub_(half.mT)
-            else:
-                slope.addmm_(first, right.weights.mT, alpha=-1).addmm_(left.weights, second.mT, alpha=-1)
-        return block
-
-    def _amounts(self, residuals: Tensor) -> Tensor:
-        """What `amounts_for_misfit` gives, then its derivatives by the log length-scales and by the base mean."""
-
-        scales, slopes = self.scales[0], torch.nn.functional.pad(self.scales[1:], (0, 0, 0, 1))
+    def _coefficients(self, residuals: Tensor) -> Tensor:
+        """What `AnchorValues.solved` gives, then its derivatives by the log length-scales and by the constant."""
+        scales = self.scales[0]
+        slopes_of_scales = torch.nn.functional.pad(self.scales[1:], (0, 0, 0, 1))
 
         def solved(factor: Tensor) -> tuple[Tensor, Tensor]:
-            """The weights, and what moves their equation's right-hand side in each direction."""
-            weights = recipe.solve(factor, residuals[None])[0]
-            return weights, -torch.cat([self.gram[1:] @ weights, self.anchors.levels[None]])
+            """The coefficients, and how each parameter pushes the right-hand side of their equation."""
+            coefficients = recipe.solve(factor, residuals[None])[0]
+            return coefficients, -torch.cat([self.M[1:] @ coefficients, self.anchors.levels[None]])
 
+        # The extra jitter for a misfit, and the derivatives of its logarithm.
         first, pushes = solved(self.factor)
-        missed, relative = self.jitter**2 * first, residuals / scales
+        missed = self.jitter**2 * first
+        relative = residuals / scales
         misfit = float(missed * scales @ first) + 1e-200
         size = float(relative @ residuals) + 1e-150
-        share = JITTER_FOR_MISFIT * math.sqrt(misfit / size)
+        extra = JITTER_FOR_MISFIT * math.sqrt(misfit / size)
         growth = (recipe.solve(self.factor, pushes) @ (missed * scales)) / misfit
-        growth += slopes @ (missed * first / misfit + relative**2 / size) / 2
+        growth += slopes_of_scales @ (missed * first / misfit + relative**2 / size) / 2
         growth[-1] += float(relative @ self.anchors.levels) / size
-        factor = recipe.factorise(self.gram[0], share * scales)
-        weights, pushes = solved(factor)
-        pushes -= share * (growth[:, None] * scales + slopes) * weights
-        return torch.cat([weights[None], recipe.solve(factor, pushes)])
 
-
-class _Encoding(NamedTuple):
-    stencil: _Stencil
-    whitened: Tensor
-    weights: Tensor
-    """Of the anchors in each row's conditional mean."""
-    changes: Tensor
-    """With the weights B, the derivative of what conditioning removes is changes B' + B changes'."""
-
-
-def _prepare(plan: FactoredPlan) -> _Anchoring | None:
-    first, *others = plan.constructions
-    if others or not isinstance(first, Anchored):
-        return None
-    conditions = first.boundary.conditions
-    # On a box the layers nest, and two fluxes then make a second derivative.
-    has_fluxes = not plan.space.axes and all(type(c) in (Dirichlet, Neumann, Robin) and c.is_fixed for c in conditions)
-    if all(type(c) is Dirichlet for c in conditions) or (has_fluxes and any(map(order_of, conditions))):
-        return _Anchoring(first, plan.snapping)
-    return None
-
-
-class AnchoredTraining(TrainingPath):
-    """One anchored construction with values or fixed flux conditions, under a Matérn or RBF kernel."""
-
-    def prepared(self, stock: StockKernel) -> _Anchoring | None:
-        return stock.prepared(_prepare)
-
-    def step(self, stock: StockKernel, lengths: Tensor, x: Tensor) -> AnchoredStep | None:
-        base, anchoring = base_function(stock), self.prepared(stock)
-        is_known = isinstance(base, Matern | SquaredExponential) and base.has_bounded_slope
-        return AnchoredStep(anchoring, base, lengths, x) if anchoring and is_known and 0 < len(x) <= MOST_ROWS else None
-
-
-class UncertainTraining(AnchoredTraining):
-    """The same, where all the conditions share one `Uncertain` whose deviation is learnt."""
-
-    def stock_of(self, call: Call) -> StockKernel | None:
-        plan = call.kernel.plans[0]
-        return call.stock_with(plan.exact) if isinstance(plan, UncertainPlan) and plan.lone_error else None
-
-    def shares(self, call: Call) -> list[Tensor]:
-        return [call.kernel.plans[0].lone_error.learnt_share()]
+        factor = recipe.factorise(self.M[0], extra * scales)
+        coefficients, pushes = solved(factor)
+        pushes -= extra * (growth[:, None] * scales + slopes_of_scales) * coefficients
+        return torch.cat([coefficients[None], recipe.solve(factor, pushes)])

@@ -1,39 +1,155 @@
-"""The fast paths, in the order in which they are asked. docs/architecture.md has the table of which serves when."""
+"""Where a call leaves the general way. Each function here returns None if no fast path serves.
+
+A fast path gives what the general way gives, up to rounding. docs/speed.md says what each one gains.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
+from weakref import WeakKeyDictionary
 
+import gpytorch
+import torch
+from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
+from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
-from ..calculus.grids import Grid
-from .anchored_training import AnchoredTraining, UncertainTraining
-from .base import Call, FastPath
-from .box_training import BoxTraining
-from .grid.path import OnAGrid
-from .shared_slices import SharedSlices
-from .stacked_box import StackedBox
-from .thin_products import ThinProducts
+from ..constructions.plans.base import Plan
+from ..constructions.plans.uncertain import UncertainPlan
+from ..derivatives.function import CovarianceFunction
+from ..support.grids import Grid, grid_of
+from ..support.tensors import on_cpu
+from .anchored_training import AnchoredTraining
+from .grid.path import grid_operator, grid_prediction
+from .shared_slices import SliceMemo
+from .stacked_box import StackedAxes
+from .thin_products import FEWEST_ROWS, DenseCovariance
 
-FAST_PATHS: list[FastPath] = [
-    OnAGrid(),
-    BoxTraining(),
-    AnchoredTraining(),
-    UncertainTraining(),
-    StackedBox(),
-    SharedSlices(),
-    ThinProducts(),
-]
-"""This list is also the switch: empty it, and every call goes the general way."""
+if TYPE_CHECKING:
+    from ..kernels.constrained import ConstrainedKernel
 
+IS_ON = True
+"""The switch, for tests and benchmarks. When it is off, every call goes the general way."""
 
-def first_answer(method: str, call: Call, *arguments: Any) -> Any:
-    """From the first path that serves, or None."""
-    for path in FAST_PATHS:
-        if (answer := getattr(path, method)(call, *arguments)) is not None:
-            return answer
-    return None
+_ALWAYS_A_GRID_FROM = 10_000
+"""Rows. Below, a grid is dense like any other rows if GPyTorch's ``max_cholesky_size`` asks for a Cholesky factor."""
+
+_PREPARED: WeakKeyDictionary[Plan, StackedAxes | AnchoredTraining | None] = WeakKeyDictionary()
+"""What a fast path has worked out once for a plan. It is kept here, so that plans know nothing of fast paths."""
 
 
-def grid_for(kernel: Any, x: Tensor) -> Grid | None:
-    return first_answer("grid", Call(kernel, x, x))
+def grid_for(kernel: ConstrainedKernel, x: Tensor) -> Grid | None:
+    """The grid that many rows make up, if the covariance is a product over its blocks."""
+    most_dense_rows = min(gpytorch.settings.max_cholesky_size.value(), _ALWAYS_A_GRID_FROM)
+    if not IS_ON or x.dim() != 2 or len(x) <= most_dense_rows:
+        return None
+    if kernel.input_dims is not None or kernel.batch_shape or kernel.num_outputs_per_input(x, x) > 1:
+        return None
+    return grid_of(x, kernel.plans[0].factor_columns)
+
+
+def operator(kernel: ConstrainedKernel, x1: Tensor, x2: Tensor, params: dict[str, Any]) -> LinearOperator | None:
+    """In place of ``kernel(x1, x2)``."""
+    if not IS_ON:
+        return None
+    is_lazy = gpytorch.settings.lazily_evaluate_kernels.on()
+    # GPyTorch masks NaN readings before it evaluates the kernel, and a grid must be in place by then.
+    is_masked = kernel.training and gpytorch.settings.observation_nan_policy.value() == "mask"
+    if (is_masked or not is_lazy) and x1.dim() == 2 and not params.get("is_deferred"):
+        grid = grid_for(kernel, x2)
+        if grid is not None:
+            return grid_operator(kernel, x1, x2, grid)
+
+    if is_lazy:
+        if x1 is not x2 or "slice_memo" in params or len(kernel.plans) > 1:
+            return None
+        size = x1.shape[-2] if x1.dim() > 1 else len(x1)
+        return Kernel.__call__(kernel, x1, slice_memo=SliceMemo(size), **params)
+
+    if x2.dim() > 2 or len(x2) <= FEWEST_ROWS:
+        return None
+    result = Kernel.__call__(kernel, x1, None if x2 is x1 else x2, **params)
+    return DenseCovariance(result.tensor) if type(result) is DenseLinearOperator else result
+
+
+def prediction(kernel: ConstrainedKernel, inputs: Any, prior: Any, labels: Tensor, likelihood: Any) -> Any:
+    """In place of GPyTorch's prediction strategy."""
+    if grid_for(kernel, inputs[0]) is None:
+        return None
+    return grid_prediction(kernel, inputs, prior, labels, likelihood)
+
+
+class Stock(NamedTuple):
+    """A base kernel of the usual form, under conditions for which a fast path is prepared."""
+
+    inner: Kernel
+    """One kernel with length-scales, on all columns, with one output and no batch."""
+    scaled: ScaleKernel | None
+    """The ScaleKernel around it, if there is one."""
+    plan: Any
+    """The plan of the conditions, taken as exact."""
+    uncertain: Any
+    """The one `Uncertain` that all the conditions share, if they do."""
+    path: StackedAxes | AnchoredTraining
+
+
+def stock_of(kernel: ConstrainedKernel, x: Tensor) -> Stock | None:
+    """The kernel as a fast path for its matrix and its mean sees it."""
+    if not IS_ON or torch.jit.is_tracing():  # a trace would record what a path prepares on its first call only
+        return None
+    outer = kernel.base_kernel
+    scaled = outer if type(outer) is ScaleKernel else None
+    inner = outer if scaled is None else scaled.base_kernel
+    if not inner.has_lengthscale or {"forward", "covar_dist"} & vars(inner).keys():
+        return None
+    if inner.active_dims is not None or outer.active_dims is not None:
+        return None
+    if inner.raw_lengthscale.dim() > 2 or (scaled is not None and scaled.raw_outputscale.dim()):
+        return None
+
+    plan, *other_tasks = kernel.plans
+    uncertain = None
+    if isinstance(plan, UncertainPlan) and plan.lone_error is not None:
+        uncertain, plan = plan.lone_error, plan.exact
+    if other_tasks or not plan.factor_columns or x.shape[-1] != plan.space.width:
+        return None
+    if plan not in _PREPARED:
+        with torch.inference_mode(False), torch.no_grad(), on_cpu():
+            _PREPARED[plan] = StackedAxes.of(plan) or AnchoredTraining.of(plan)
+    path = _PREPARED[plan]
+    if path is None or (isinstance(path, StackedAxes) and (type(inner) is not RBFKernel or uncertain is not None)):
+        return None
+    return Stock(inner, scaled, plan, uncertain, path)
+
+
+def matrix(kernel: ConstrainedKernel, x1: Tensor, x2: Tensor, diag: bool) -> Tensor | None:
+    """In place of ``kernel.forward`` for a training step, with the derivatives by the length-scales in closed form."""
+    stock = stock_of(kernel, x1) if x1 is x2 and not diag and _is_training(x1) else None
+    if stock is None or not isinstance(stock.path, AnchoredTraining):
+        return None
+    return stock.path.matrix(stock, x1)
+
+
+def covariance(kernel: ConstrainedKernel, x: Tensor) -> CovarianceFunction | None:
+    """In place of the covariance function, where values alone are wanted."""
+    stock = stock_of(kernel, x)
+    if stock is None or not isinstance(stock.path, StackedAxes):
+        return None
+    scale = 1.0 if stock.scaled is None else stock.scaled.outputscale.double()
+    return stock.path.bind(stock.inner.lengthscale, scale)
+
+
+def mean(kernel: ConstrainedKernel, x: Tensor, constant: Tensor) -> Tensor | None:
+    """In place of the constrained mean, for a constant base mean, (..., 1), and targets that are numbers."""
+    stock = stock_of(kernel, x)
+    if stock is None or not all(condition.target_value.is_number for condition in stock.plan.conditions):
+        return None
+    if stock.plan.is_lifted or (isinstance(stock.path, AnchoredTraining) and not _is_training(x)):
+        return None
+    return stock.path.mean(stock, x, constant)
+
+
+def _is_training(x: Tensor) -> bool:
+    """Whether gradients are wanted, by the hyperparameters alone, for one set of rows and outside any trace."""
+    is_traced = torch.jit.is_tracing() or torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    return torch.is_grad_enabled() and not x.requires_grad and x.dim() == 2 and not is_traced

@@ -17,16 +17,10 @@ Pullback = Callable[[Tensor], Sequence[Tensor]]
 
 def linearised(value: Tensor, pull: Pullback, exact: Callable[..., Tensor], *parameters: Tensor) -> Tensor:
     """`value`, tied to the parameters. `exact` computes it from them by autograd, and serves for higher derivatives."""
-    return _Linearised.apply([value], pull, exact, *parameters)
+    return _WithKnownSlopes.apply([value], pull, exact, *parameters)
 
 
-def is_training(x: Tensor) -> bool:
-    """Whether gradients are wanted, by the hyperparameters alone, for one set of rows and outside any trace."""
-    is_traced = torch.jit.is_tracing() or torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
-    return torch.is_grad_enabled() and not x.requires_grad and x.dim() == 2 and not is_traced
-
-
-class _Linearised(torch.autograd.Function):
+class _WithKnownSlopes(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any, value: list[Tensor], pull: Pullback, exact: Callable[..., Tensor], *parameters: Tensor

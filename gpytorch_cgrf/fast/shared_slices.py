@@ -11,18 +11,16 @@ import weakref
 from collections.abc import Sequence
 from typing import Any
 
-import gpytorch
 import torch
 from gpytorch.kernels import Kernel
-from linear_operator.operators import LinearOperator
 from torch import Tensor
 from torch.utils.hooks import unserializable_hook
 
-from ..calculus.indices import Index
 from ..derivatives.covariance import evaluate_forward
 from ..derivatives.function import CovarianceFunction, Derivatives
 from ..derivatives.registry import Builder, Request
-from .base import Call, FastPath
+from ..saving.plain import reduce_to_none
+from ..support.indices import Index
 
 
 def _view_of(x: Tensor) -> tuple[Any, ...]:
@@ -68,6 +66,7 @@ class SliceMemo:
         self.state: list[Tensor] = []
 
     def serves(self, x1: Tensor, x2: Tensor) -> bool:
+        """Whether both are proper slices of the rows."""
         return x1.shape[-2] < self.size and x2.shape[-2] < self.size
 
     def remembering(self, build: Builder) -> Builder:
@@ -83,26 +82,11 @@ class SliceMemo:
 
         return remembered
 
-    def forget_after_backward(self, result: Tensor) -> None:
+    def evaluate(self, kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool, build: Builder) -> Tensor:
+        """One slice. What is remembered holds a graph, so the backward pass clears it."""
+        result = evaluate_forward(kernel, x1, x2, diag, {}, self.remembering(build))
         if result.requires_grad:
             result.register_hook(unserializable_hook(functools.partial(_forget, weakref.ref(self))))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return SliceMemo, ()
-
-
-class SharedSlices(FastPath):
-    def operator(self, call: Call) -> LinearOperator | None:
-        is_lazy = gpytorch.settings.lazily_evaluate_kernels.on()
-        if not is_lazy or call.x1 is not call.x2 or "slice_memo" in call.params or len(call.kernel.plans) > 1:
-            return None
-        memo = SliceMemo(call.x1.shape[-2 if call.x1.dim() > 1 else 0])
-        return Kernel.__call__(call.kernel, call.x1, slice_memo=memo, **call.params)
-
-    def matrix(self, call: Call, build: Builder) -> Tensor | None:
-        memo = call.params.get("slice_memo")
-        if memo is None or not memo.serves(call.x1, call.x2):
-            return None
-        result = evaluate_forward(call.kernel, call.x1, call.x2, call.diag, call.params, memo.remembering(build))
-        memo.forget_after_backward(result)
         return result
+
+    __reduce__ = reduce_to_none

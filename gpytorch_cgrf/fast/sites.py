@@ -13,9 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..calculus.indices import Coefficients, total, unit
-from ..derivatives.distances import squared_distances
-from ..derivatives.radial import Radial
+from ..derivatives.radial import Radial, squared_distances
+from ..support.indices import Coefficients, total, unit
 from ..support.rows import per_row
 
 

@@ -8,25 +8,24 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
-from gpytorch.kernels import RBFKernel
 from torch import Tensor
 
-from ..calculus.indices import Index, times
 from ..constructions import recipe
 from ..constructions.axis.construction import AxisByAxis
 from ..constructions.axis.faces import Faces
 from ..constructions.base import Unconstrained
-from ..constructions.lowrank import minus_product
 from ..constructions.weights import KernelWeights
-from ..derivatives.distances import WORTHWHILE_FROM, SquaredDistances
 from ..derivatives.function import CovarianceFunction, Derivatives
-from ..plans.factored import FactoredPlan
-from ..support.cache import PointCache
+from ..derivatives.radial import WORTHWHILE_FROM, SquaredDistances
+from ..method import subtract_product
+from ..support.indices import Index, times
 from ..support.rows import Function
-from .base import Call, FastPath, StockKernel
+
+if TYPE_CHECKING:
+    from .choose import Stock
 
 
 def by_node(gaps: Tensor, rates: Tensor, order: int) -> Tensor:
@@ -35,20 +34,6 @@ def by_node(gaps: Tensor, rates: Tensor, order: int) -> Tensor:
     for k in range(order):
         derivatives.append(-2 * rates * (gaps * derivatives[k] - k * derivatives[k - 1]))
     return torch.cat(derivatives, -1) if order else derivatives[0]
-
-
-def _stack(plan: FactoredPlan) -> StackedAxes | None:
-    """None unless every column is an axis on its own, with fixed coefficients and the kernel's own weights."""
-    axes: list[Faces] = []
-    for construction in plan.constructions:
-        if len(construction.columns) > 1:
-            return None
-        if isinstance(construction, AxisByAxis) and type(construction.recipe) is KernelWeights:
-            axes += construction.faces
-        elif not isinstance(construction, Unconstrained):
-            return None
-    is_fixed = all(faces.fixed_matrix is not None for faces in axes)
-    return StackedAxes(axes, len(plan.constructions), plan.snapping) if axes and is_fixed else None
 
 
 class _Constants(NamedTuple):
@@ -73,8 +58,23 @@ class _Constants(NamedTuple):
 class StackedAxes:
     """Each axis has two nodes and the same number of functionals; missing ones are zero, with unit variance."""
 
-    def __init__(self, axes: Sequence[Faces], width: int, prepare: Function) -> None:
-        self.prepare = prepare
+    @classmethod
+    def of(cls, plan: Any) -> StackedAxes | None:
+        """None unless every column is an axis on its own, with fixed coefficients and the kernel's own weights."""
+        axes: list[Faces] = []
+        for construction in plan.constructions:
+            if len(construction.columns) > 1:
+                return None
+            if isinstance(construction, AxisByAxis) and type(construction.recipe) is KernelWeights:
+                axes += construction.faces
+            elif not isinstance(construction, Unconstrained):
+                return None
+        if not axes or any(faces.fixed_matrix is None for faces in axes):
+            return None
+        return cls(axes, len(plan.constructions), plan.snapping)
+
+    def __init__(self, axes: Sequence[Faces], width: int, snapping: Function) -> None:
+        self.snapping = snapping
         self.order = max(f.order for f in axes)
         self.size = max(len(f.entries) for f in axes)
         # matrix[axis, j, k, e] multiplies derivative k at end e in functional j.
@@ -88,8 +88,6 @@ class StackedAxes:
             floors[faces.column, :count] = faces.domain_units(of_axis)
             values = [entry.condition.target_value for entry in faces.entries]
             targets[faces.column, :count] = matrix.new_tensor([v.source if v.is_number else 0.0 for v in values])
-        self.latest = PointCache()
-        """What the mean has worked out at some length-scales, and the kernel is about to need. It holds no graph."""
 
         # M is linear in the derivatives, up to twice the order, at the four gaps between nodes.
         to_gram = matrix.new_zeros(width, 2 * self.order + 1, 2, 2, self.size, self.size)
@@ -108,9 +106,9 @@ class StackedAxes:
 
     def bind(self, lengthscale: Tensor, scale: Tensor | float = 1.0) -> StackedCovariance | None:
         """None if M is too close to singular at these length-scales."""
-        known = (
-            self.constants if lengthscale.is_cpu else _Constants(*(t.to(lengthscale.device) for t in self.constants))
-        )
+        known = self.constants
+        if not lengthscale.is_cpu:
+            known = _Constants(*(tensor.to(lengthscale.device) for tensor in known))
         rates = -0.5 * lengthscale.double().view(-1, 1, 1) ** -2
         derivatives = by_node(known.gaps, rates, 2 * self.order)
         gram = torch.baddbmm(known.padding, derivatives, known.to_gram).view(-1, self.size, self.size)
@@ -122,8 +120,15 @@ class StackedAxes:
             self, rates, known.nodes, known.mixer, torch.linalg.cholesky_ex(gram).L, known.responses, scale
         )
 
+    def mean(self, stock: Stock, x: Tensor, constant: Tensor) -> Tensor | None:
+        """The constrained mean of a constant base mean, (..., 1). None if M is too close to singular."""
+        bound = self.bind(stock.inner.lengthscale)
+        return None if bound is None else bound.mean(x, constant)
+
 
 class StackedCovariance(CovarianceFunction):
+    """Lemma 1 on each axis, with the ends as fixed feet, and then the product over the axes."""
+
     is_plain = False
     is_light = True
 
@@ -147,7 +152,10 @@ class StackedCovariance(CovarianceFunction):
         self.expansion = (len(nodes) / 2) ** 0.5
 
     def _covariances(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        columns = self.axes.prepare(x).mT.contiguous().unsqueeze(-1)
+        """The rows' columns, (..., axes, n, 1), and v(x) on each axis, (..., axes, n, functionals)."""
+        if x.dtype != torch.float64:
+            x = self.axes.snapping(x)
+        columns = x.mT.contiguous().unsqueeze(-1)
         return columns, by_node(columns - self.nodes, self.rates, self.axes.order) @ self.mixer
 
     def encode(self, x: Tensor, indices: Sequence[Index], right: bool = False) -> tuple[Tensor, Tensor]:
@@ -155,16 +163,17 @@ class StackedCovariance(CovarianceFunction):
         return columns, recipe.whiten(self.factor, covariances)
 
     def _derivatives(self, left: Any, right: Any, diag: bool) -> Derivatives:
-        if diag or left[0].shape[-2] * right[0].shape[-2] < WORTHWHILE_FROM:
-            gaps = left[0] - (right[0] if diag else right[0].mT)
-            removed = (left[1] * right[1]).sum(-1, keepdim=True) if diag else left[1] @ right[1].mT
-            axes = ((gaps * gaps * self.rates).exp_() - removed).unbind(-3)
+        (x1, A), (x2, B) = left, right
+        if diag or x1.shape[-2] * x2.shape[-2] < WORTHWHILE_FROM:
+            gaps = x1 - (x2 if diag else x2.mT)
+            k0 = (gaps * gaps * self.rates).exp_()
+            axes = list(subtract_product(k0, A, B, diag).unbind(-3))
         else:  # stacking large matrices would only add passes over them
-            pieces = (*left, *right, self.rates.expand(len(self.nodes), 1, 1))
-            axes = tuple(
-                minus_product(SquaredDistances.apply(x1, x2, rate).exp_(), a, b)
-                for x1, a, x2, b, rate in zip(*(piece.unbind(-3) for piece in pieces))
-            )
+            rates = self.rates.expand(len(self.nodes), 1, 1)
+            axes = []
+            for column, other, a, b, rate in zip(*(stack.unbind(-3) for stack in (x1, x2, A, B, rates))):
+                k0 = SquaredDistances.apply(column, other, rate).exp_()
+                axes.append(subtract_product(k0, a, b))
         return lambda a, b: times(functools.reduce(times, axes), self.scale)
 
     def mean(self, x: Tensor, constant: Tensor) -> Tensor:
@@ -174,22 +183,3 @@ class StackedCovariance(CovarianceFunction):
         for offset, kept in zip(offsets.unbind(-2), (1 - slopes).unbind(-2)):
             constant = torch.addcmul(offset, constant, kept)
         return constant
-
-
-def stacked_axes(stock: StockKernel | None) -> StackedAxes | None:
-    return stock.prepared(_stack) if stock is not None and type(stock.inner) is RBFKernel else None
-
-
-class StackedBox(FastPath):
-    def covariance(self, call: Call) -> StackedCovariance | None:
-        if (stock := call.stock) is None or (axes := stacked_axes(stock)) is None:
-            return None
-        return axes.bind(
-            stock.inner.lengthscale, 1.0 if stock.outer is stock.inner else stock.outer.outputscale.double()
-        )
-
-    def mean(self, call: Call, constant: Tensor) -> Tensor | None:
-        if (stock := call.stock) is None or (axes := stacked_axes(stock)) is None or not stock.has_plain_targets:
-            return None
-        bound = axes.bind(stock.inner.lengthscale)
-        return None if bound is None else bound.mean(call.x1, constant)

@@ -9,7 +9,7 @@ import torch
 from scipy.spatial import cKDTree
 from torch import Tensor
 
-from ..calculus.autodiff import outside_inference_mode, tracking
+from ..support.autodiff import outside_inference_mode, tracking
 from ..support.tensors import format_point, midpoints, on_cpu, uniform
 from .quadrature import Rule, gauss, tensor_product
 

@@ -10,14 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..support.migrated import Migrated
+from ..saving.plain import Saved
 from ..support.rows import as_points, with_columns
 from ..support.tensors import constant, uniform
 from .shape import Shape, whole_elements
 from .space import Space
 
 
-class Domain(Migrated):
+class Domain(Saved):
     """The base of all domains: shapes side by side, with a name.
 
     Args:
@@ -100,7 +100,7 @@ class Domain(Migrated):
         return self._name
 
 
-class Part(Migrated):
+class Part(Saved):
     """A stretch of a domain's boundary. Take parts from a domain, and join them with ``|``.
 
     Args:

@@ -8,13 +8,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from ..saving.plain import Saved
 from ..support.guards import refuse_tracing
 from ..support.tensors import constant
 from .domain import Part
 from .rays import hit_faces
 
 
-class Projection(nn.Module):
+class Projection(Saved, nn.Module):
     """A map onto whichever part its condition has: ``projection(x, part)``."""
 
     def forward(self, x: Tensor, part: Part) -> Tensor:

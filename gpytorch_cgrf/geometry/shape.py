@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..saving.plain import Saved
 from ..support.chunks import chunks
 from ..support.guards import refuse_tracing
 from ..support.tensors import EPSILON, constant, fingerprint, midpoints, seeded, triangles_of_grid, uniform
@@ -40,7 +41,7 @@ class Junctions(NamedTuple):
     """The normal of each, (k, 2, dim)."""
 
 
-class Shape:
+class Shape(Saved):
     """A bounded region of two or more dimensions. ``Domain([shape], name)`` makes it a domain.
 
     A subclass gives `chart` and `project`. Everything else is derived from those two, and may be overridden by a

@@ -9,10 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..saving.plain import Saved
 from .shape import Shape
 
 
-class Space:
+class Space(Saved):
     """Shapes side by side: all the columns that a model's inputs have."""
 
     def __init__(self, shapes: Sequence[Shape]) -> None:

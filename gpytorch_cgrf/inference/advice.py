@@ -9,17 +9,17 @@ from gpytorch.kernels import Kernel
 from scipy.spatial import cKDTree
 from torch import Tensor
 
-from ..calculus.grids import distinct
 from ..derivatives.covariance import OutputCovariance
 from ..derivatives.tiles import Rows
 from ..geometry.planar.chains import chains_of
 from ..geometry.planar.outline import Outline
 from ..geometry.planar.plane import plane_of
 from ..kernels.constrained import ConstrainedKernel
-from ..solvers.model import ModelParts
+from ..support.grids import distinct
 from ..support.rows import with_columns
 from ..support.tensors import constant, format_point, midpoints
 from .contradicted import contradicted_conditions
+from .solvers.model import ModelParts
 
 _MOST_POINTS = 2000
 _SHORE_POINTS = 300

@@ -19,8 +19,8 @@ from ..conditions.uncertain import uncertain_in
 from ..constructions.corners.corners import without_corner_warnings
 from ..constructions.weights import Weights
 from ..kernels.constrained import ConstrainedKernel
-from ..solvers.model import ModelParts
-from ..solvers.prior import PriorProcess
+from .solvers.model import ModelParts
+from .solvers.prior import PriorProcess
 
 _LEAST_GAIN = 6.0
 """In nats."""

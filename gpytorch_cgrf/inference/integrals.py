@@ -11,10 +11,8 @@ import torch
 from scipy.spatial import cKDTree
 from torch import Tensor
 
-from ..calculus.indices import total
-from ..calculus.normal import with_normal
-from ..calculus.operators import Operator
 from ..conditions.base import normal_by_column
+from ..conditions.operators import Operator, with_normal
 from ..derivatives.covariance import rows_of
 from ..derivatives.tiles import Rows
 from ..geometry.domain import Domain, Part
@@ -22,6 +20,7 @@ from ..geometry.quadrature import Rule, tensor_product
 from ..geometry.shape import Shape
 from ..geometry.space import Space
 from ..support.chunks import chunks
+from ..support.indices import total
 from ..support.tensors import constant, farthest_first
 from .posterior import Process
 

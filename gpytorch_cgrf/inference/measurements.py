@@ -9,14 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..calculus.indices import Components, total
 from ..conditions.base import BaseCondition, Probe
 from ..derivatives.tiles import Rows
 from ..geometry.quadrature import Rule
-from ..solvers.base import COST_OF_THE_PRIOR
 from ..support.chunks import chunks, rows_at_once, spans
+from ..support.indices import Components, total
 from ..support.rows import per_row
 from .readers import Reader
+from .solvers.base import COST_OF_THE_PRIOR
 
 _MOST_ROWS = 4096
 _LEAST_A_PROBE = 16

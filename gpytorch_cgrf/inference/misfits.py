@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-import scipy.stats
+import scipy
 import torch
 from scipy.spatial import cKDTree
 from torch import Tensor

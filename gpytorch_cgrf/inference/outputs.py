@@ -13,15 +13,15 @@ import torch
 from gpytorch.distributions import MultitaskMultivariateNormal
 from torch import Tensor
 
-from ..calculus.indices import unit
-from ..calculus.operators import Identity
 from ..conditions.base import BaseCondition, Probe
+from ..conditions.operators import Identity
 from ..kernels.operator import tag
-from ..solvers.model import ModelParts
 from ..support.chunks import chunks
+from ..support.indices import unit
 from ..support.rows import per_row
 from ..support.tensors import constant
 from .readers import Reader
+from .solvers.model import ModelParts
 
 _STEPS = (1e-4, 1e-6, 1e-8)
 """In units of the domain's size. Truncation spoils the long ones and rounding the short, so the best counts."""
@@ -65,7 +65,7 @@ def _means_of(belief: Any) -> Tensor:
     return belief.mean.double() if isinstance(belief, MultitaskMultivariateNormal) else belief.mean.double()[..., None]
 
 
-class _Stencil(NamedTuple):
+class _Differences(NamedTuple):
     points: Tensor
     """(steps, points, nodes, d)."""
     weights: Tensor
@@ -73,7 +73,7 @@ class _Stencil(NamedTuple):
     strength: Tensor
 
 
-def _stencils(condition: BaseCondition, probes: Sequence[Probe], takes_slopes: bool) -> Iterator[_Stencil]:
+def _stencils(condition: BaseCondition, probes: Sequence[Probe], takes_slopes: bool) -> Iterator[_Differences]:
     sizes = constant(condition.space.sizes)
     for probe in probes:
         ((x, components),) = probe.stencil
@@ -94,4 +94,4 @@ def _stencils(condition: BaseCondition, probes: Sequence[Probe], takes_slopes: b
         sense = torch.where(condition.space.contains(x[rows] + _STEPS[1] * heading), 1.0, -1.0)
         points = x[rows, None] + (steps * nodes)[..., None] * (sense[:, None] * heading)[:, None]
         weights = level[:, None] * (nodes == 0) + (sense * speed)[:, None] * slope / steps
-        yield _Stencil(points, weights, per_row(probe.target, x)[..., rows], (level.abs() + speed).max())
+        yield _Differences(points, weights, per_row(probe.target, x)[..., rows], (level.abs() + speed).max())

@@ -10,8 +10,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..calculus.autodiff import outside_inference_mode
-from ..calculus.indices import Index
 from ..derivatives.covariance import Groups, OutputCovariance
 from ..derivatives.function import FeatureRequest
 from ..derivatives.tiles import Rows
@@ -20,18 +18,23 @@ from ..fast.grid.draws import sums_on_grid
 from ..fast.grid.separable import Separable
 from ..kernels.constrained import ConstrainedKernel, constrained_kernels
 from ..means import mean_of_groups
-from ..solvers.base import COST_OF_THE_PRIOR, Solver
-from ..solvers.model import ModelParts
-from ..solvers.prior import interleaved_mean
-from ..solvers.process import PosteriorProcess
+from ..saving.plain import Saved
+from ..support.autodiff import outside_inference_mode
 from ..support.chunks import in_row_chunks
+from ..support.indices import Index
 from ..support.rows import as_points
 from ..support.tensors import seeded
 from ..support.trees import map_tensors
+from .solvers.base import COST_OF_THE_PRIOR, Solver
+from .solvers.model import ModelParts
+from .solvers.prior import interleaved_mean
+from .solvers.process import PosteriorProcess
 
 
-class _Paths:
+class _Paths(Saved):
     """A pickle holds the frozen modules and the random numbers. The features are made again from their seed."""
+
+    not_saved = ("covariance", "features")
 
     has_grid = False
     """Whether the observed rows make up one."""
@@ -70,11 +73,8 @@ class _Paths:
                 self.num_features, self.origin.double(), len(self.layout.batch_shape), shared, unshared
             )
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("covariance", "features")}
-
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        super().__setstate__(state)
         with torch.no_grad():
             self._make_features()
 
@@ -82,7 +82,7 @@ class _Paths:
         """What multiplies Cov(u(x), u(Z)) in each path, (..., paths, observed rows)."""
         drawn = mean_of_groups(self._prior, self.layout.outputs, solver.observed)
         drawn = (drawn if solver.observed.rows[0].picked else drawn.flatten(-2)).movedim(0, -2)
-        return solver.amounts_for_paths(drawn, generator)
+        return solver.coefficients_for_paths(drawn, generator)
 
     def _prior(self, x: Tensor) -> Tensor:
         """Zero-mean draws, (paths, ..., n, outputs)."""
@@ -90,7 +90,7 @@ class _Paths:
         if is_single and (grid := grid_for(self.kernel, x)) is not None:
             field = self.kernel.bound_field(0, self.kernel.blank_row())
             factors = field.factor_features(next(self._draws()))
-            return sums_on_grid(self.heights, factors, grid, field.plan.snapping(x))[..., None]
+            return sums_on_grid(self.heights, factors, grid, field.plan.snapped(x))[..., None]
 
         def drawn(rows: Tensor) -> Tensor:
             return torch.stack([(self.heights @ f(rows).movedim(0, -2)).movedim(-2, 0) for f in self.features])

@@ -11,14 +11,14 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import to_linear_operator
 from torch import Tensor
 
-from ..calculus.autodiff import outside_inference_mode
-from ..calculus.operators import Identity, Operator, as_operator
+from ..conditions.operators import Identity, Operator, as_operator
 from ..derivatives.covariance import rows_of, same_rows
 from ..derivatives.tiles import Rows
-from ..solvers.model import ModelParts
-from ..solvers.process import PosteriorProcess
+from ..support.autodiff import outside_inference_mode
 from ..support.chunks import chunks, end_to_end
 from ..support.rows import as_points
+from .solvers.model import ModelParts
+from .solvers.process import PosteriorProcess
 
 _DENSE_BATCHES_UP_TO = 512
 

@@ -7,15 +7,15 @@ import functools
 import torch
 from torch import Tensor
 
-from ..calculus.autodiff import apply_coefficients
-from ..calculus.indices import Coefficient, Coefficients, Components
 from ..derivatives.tiles import Rows
 from ..kernels.constrained import ConstrainedKernel
 from ..kernels.operator import tag
-from ..solvers.model import ModelParts
-from ..solvers.process import PosteriorProcess
+from ..support.autodiff import apply_coefficients
+from ..support.indices import Coefficient, Coefficients, Components
 from ..support.rows import per_row
 from ..support.tensors import seeded
+from .solvers.model import ModelParts
+from .solvers.process import PosteriorProcess
 
 
 class Reader:

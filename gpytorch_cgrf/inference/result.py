@@ -4,26 +4,28 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Sequence
 from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from torch import Tensor
 
-from ..calculus.autodiff import outside_inference_mode
-from ..calculus.indices import Components
-from ..calculus.operators import Identity, Operator, as_operator
+from ..conditions.operators import Identity, Operator, as_operator
 from ..conditions.uncertain import Uncertain
 from ..derivatives.tiles import Rows
 from ..geometry.domain import Domain, Part
 from ..geometry.space import Space
+from ..saving.plain import Saved, saved_record
+from ..support.autodiff import outside_inference_mode
+from ..support.indices import Components
 from ..support.rows import as_points
 from .integrals import integral_of
 from .posterior import Process, distribution_of
 
 
+@saved_record
 class Estimate(NamedTuple):
     """A learnt coefficient."""
 
@@ -32,17 +34,47 @@ class Estimate(NamedTuple):
     standard_error: float
 
 
-class Outcome:
-    """The `Process` that a way of solving or fitting arrives at, and what there is to report of it."""
+@dataclass
+class Summary(Saved):
+    """What there is to report of a fit or a solve."""
+
+    headline: str = "Solved."
+    failures: list[str] = field(default_factory=list)
+    """The likely causes, if the result cannot be believed. The first is shown."""
+    table: list[str] = field(default_factory=list)
+    """From `fit_field`: the noise, and a line for each candidate."""
+    notes: list[str] = field(default_factory=list)
+    residual: float = math.nan
+    """At fresh points, as a share of the size of the equation's terms."""
+    noise: float | Tensor | None = None
+    coefficients: list[Estimate] = field(default_factory=list)
+    covariance: Tensor = field(default_factory=lambda: torch.zeros(0, 0, dtype=torch.float64))
+    """Of the coefficients."""
+
+    def lines(self, outputs: int) -> list[str]:
+        """All that is printed below the headline and the method."""
+        lines = list(self.table)
+        if not math.isnan(self.residual):
+            lines.append(f"residual at fresh points: {self.residual:.1e} of the equation's terms")
+        if self.noise is not None and not self.table:
+            lines.append(f"noise deviation of the data: {format_noise(self.noise, outputs)}")
+        lines += [f"{name}: {value:.6g} ± {error:.2g}" for name, value, error in self.coefficients]
+        return lines + self.notes
+
+
+def format_noise(noise: float | Tensor, outputs: int) -> str:
+    """One deviation for each output, or the mean of those that were stated reading by reading."""
+    deviations = torch.as_tensor(noise).reshape(-1)
+    if len(deviations) != outputs:
+        deviations = deviations.nanmean()[None]
+    return ", ".join(f"{deviation:.3g}" for deviation in deviations.tolist())
+
+
+class FittedField(Saved):
+    """The `Process` that a fit or a solve arrives at."""
 
     dtype = torch.float64
     num_tasks: int | None = None
-    failures: list[str]
-    notes: Sequence[str] = ()
-    residual = math.nan
-    """At fresh or held-out points, as a share of the size of the equation's terms."""
-    noise: float | Tensor | None = None
-    headline = "Solved."
 
     @property
     def space(self) -> Space:
@@ -58,29 +90,27 @@ class Outcome:
         raise NotImplementedError
 
     def points(self) -> Tensor:
+        """Where the readings lie, or where the equation was imposed."""
         raise NotImplementedError
 
     def model(self) -> Any:
+        """The field as an ExactGP."""
         raise NotImplementedError
 
     def describe(self) -> list[str]:
-        raise NotImplementedError
-
-    def estimates(self) -> list[Estimate]:
+        """Lines that say by which method it was found."""
         return []
 
-    def covariance_of_estimates(self) -> Tensor:
-        return torch.zeros(0, 0, dtype=self.dtype)
-
     def process_of(self, uncertain: Uncertain) -> Process | None:
+        """The posterior of an `Uncertain`, or None if it is not one of this field's."""
         return None
 
     def estimated(self) -> AbstractContextManager[None]:
         """Meanwhile every `Uncertain` evaluates to its estimate."""
         return contextlib.nullcontext()
 
-    def look_at(self, x: Tensor) -> None:
-        """A chance to warn of the points that a user asks about."""
+    def warn_if_outside(self, x: Tensor) -> None:
+        pass
 
 
 class _Unfloored:
@@ -102,23 +132,24 @@ class _MultitaskNormal(_Unfloored, MultitaskMultivariateNormal):
 class _AtEstimates(Operator):
     """An operator whose uncertain coefficients stand at their estimates."""
 
-    def __init__(self, operator: Operator, outcome: Outcome) -> None:
+    def __init__(self, operator: Operator, process: FittedField) -> None:
         self.operator = as_operator(operator)
-        self.outcome = outcome
+        self.process = process
 
     def expand(self, x: Tensor) -> Components:
-        with self.outcome.estimated():
+        with self.process.estimated():
             return self.operator.expand(x)
 
     def named_components(self) -> frozenset[int]:
         return self.operator.named_components()
 
 
-class Solution:
+class Solution(Saved):
     """A field with bands, as `solve_pde` and `fit_field` return it. Call it at points, and print it for a report.
 
     Args:
-        answer: What a solver arrived at. Those two functions pass it; you need not make a Solution yourself.
+        process: The field. Those two functions pass it; you need not make a Solution yourself.
+        summary: What there is to report of it.
 
     Attributes:
         ok: Whether the result can be believed.
@@ -135,30 +166,45 @@ class Solution:
     (True, 6.0)
     """
 
-    def __init__(self, answer: Outcome) -> None:
-        self._answer = answer
-        self.failure = next(iter(answer.failures), None)
-        self.ok = self.failure is None
-        self.coefficients = answer.estimates()
-        self.residual = answer.residual
-        self.points = answer.points()
-        self.model = answer.model()
+    model: Any
+    """Set for the solution that a user gets, since it is slow to make for each attempt."""
+
+    def __init__(self, process: FittedField, summary: Summary) -> None:
+        self.process = process
+        self.summary = summary
+        self.points = process.points()
+
+    @property
+    def failure(self) -> str | None:
+        return next(iter(self.summary.failures), None)
+
+    @property
+    def ok(self) -> bool:
+        return self.failure is None
+
+    @property
+    def coefficients(self) -> list[Estimate]:
+        return self.summary.coefficients
+
+    @property
+    def residual(self) -> float:
+        return self.summary.residual
 
     @property
     def noise(self) -> float | Tensor | None:
         """The deviation of the readings' noise, as stated or learnt: one for each output, or None without readings."""
-        return self._answer.noise
+        return self.summary.noise
 
     @property
     def covariance(self) -> Tensor:
         """The covariance matrix of the `coefficients`."""
-        return self._answer.covariance_of_estimates()
+        return self.summary.covariance
 
     def _distribution(self, process: Process, x: Tensor, operator: Operator) -> MultivariateNormal:
         x = as_points(x, self.points.shape[-1]).double()
         if x.dim() != 2:
             raise ValueError(f"A solution takes points of shape (n, d), not {tuple(x.shape)}. Flatten them first.")
-        self._answer.look_at(x)
+        self.process.warn_if_outside(x)
         belief = distribution_of(process, x, operator)
         kind = _MultitaskNormal if isinstance(belief, MultitaskMultivariateNormal) else _Normal
         return kind(belief.mean, belief.lazy_covariance_matrix)
@@ -171,7 +217,7 @@ class Solution:
             x: Points, (n, d).
             operator: L. An `Uncertain` coefficient in it stands at its estimate.
         """
-        return self._distribution(self._answer, x, _AtEstimates(operator, self._answer))
+        return self._distribution(self.process, x, _AtEstimates(operator, self.process))
 
     @outside_inference_mode
     def of(self, uncertain: Uncertain, x: Tensor) -> MultivariateNormal:
@@ -181,7 +227,7 @@ class Solution:
             uncertain: The object that stood in the problem.
             x: Points of the domain, (n, d). For a condition's target, take them on its part.
         """
-        process = self._answer.process_of(uncertain) if isinstance(uncertain, Uncertain) else None
+        process = self.process.process_of(uncertain) if isinstance(uncertain, Uncertain) else None
         if process is None:
             raise ValueError(f"{uncertain!r} is no Uncertain of this problem. Pass the very object that stood in it.")
         return self._distribution(process, x, Identity())
@@ -196,16 +242,9 @@ class Solution:
             region: A part of the boundary, or a domain that lies within the field's. By default, the whole domain.
             operator: L. Over a part it may hold `NormalDerivative`.
         """
-        return integral_of(
-            self._answer,
-            getattr(region, "space", None) or self._answer.space,
-            self.points.shape[-1],
-            region,
-            _AtEstimates(operator, self._answer),
-        )
+        space = getattr(region, "space", None) or self.process.space
+        return integral_of(self.process, space, self.points.shape[-1], region, _AtEstimates(operator, self.process))
 
     def __repr__(self) -> str:
-        answer = self._answer
-        lines = [answer.headline if self.ok else f"FAILED. {self.failure}", *answer.describe()]
-        lines += [f"{name}: {value:.6g} ± {error:.2g}" for name, value, error in self.coefficients]
-        return "\n".join([*lines, *answer.notes])
+        headline = self.summary.headline if self.ok else f"FAILED. {self.failure}"
+        return "\n".join([headline, *self.process.describe(), *self.summary.lines(self.process.num_tasks or 1)])

@@ -11,11 +11,11 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from ..calculus.autodiff import partials
-from ..calculus.indices import Index, minus, unit
 from ..conditions.interface import Interface
 from ..geometry.quadrature import gauss
 from ..geometry.space import Space
+from ..support.autodiff import partials
+from ..support.indices import Index, minus, unit
 from ..support.rows import Function, per_row
 from ..support.tensors import constant, format_point, seeded, uniform
 

@@ -12,28 +12,29 @@ import torch
 from gpytorch.means import MultitaskMean
 from torch import Tensor, nn
 
-from ..calculus.autodiff import outside_inference_mode
-from ..calculus.indices import unit
 from ..conditions.base import BaseCondition, Probe
 from ..conditions.interface import interface_among
 from ..conditions.uncertain import uncertain_in
 from ..constructions.functionals.integrals import QUADRATURE_VARIANCE
 from ..kernels.constrained import ConstrainedKernel, constrained_kernels
 from ..means import ConstrainedMean, constant_of
-from ..solvers.model import ModelParts
+from ..saving.plain import Saved
+from ..support.autodiff import outside_inference_mode
+from ..support.indices import unit
 from ..support.rows import per_row
 from .advice import advice_for
 from .measurements import Measurement, measure_all, probes_of
 from .outputs import TOLERANCE, can_predict, output_residuals
 from .readers import PredictionReader, Reader
 from .segments import hidden_break
+from .solvers.model import ModelParts
 
 _LIMITS = {torch.float64: (1e-9, 1e-10), torch.float32: (1e-5, 1e-5)}
 _QUADRATURE_LIMITS = (1e-3, QUADRATURE_VARIANCE)
 
 
 @dataclass(frozen=True)
-class Check:
+class Check(Saved):
     """One condition's largest residual, and its largest variance relative to the base kernel's."""
 
     condition: str
@@ -46,7 +47,7 @@ class Check:
 
 
 @dataclass(frozen=True)
-class Report:
+class Report(Saved):
     """What `verify` found. It is true if every check passed."""
 
     checks: tuple[Check, ...]

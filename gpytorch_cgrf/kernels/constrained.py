@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import gpytorch
 import torch
@@ -14,31 +14,36 @@ from gpytorch.module import RandomModuleMixin
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
-from ..calculus.autodiff import outside_inference_mode
-from ..calculus.values import copied, distinct_modules
-from ..conditions.base import BaseCondition
-from ..conditions.nonlinear import NonlinearCondition
+from ..conditions.base import BaseCondition, checked_conditions
+from ..constructions.choose import Chooser
 from ..constructions.corners.corners import without_corner_warnings
+from ..constructions.plans.base import BoundField, OnInputColumns, Plan, Setting
 from ..constructions.weights import Weights
 from ..derivatives.covariance import evaluate_forward, refuse_last_dim_is_batch
 from ..derivatives.function import CovarianceFunction
 from ..derivatives.registry import Request, builds, covariance_of, forward_covariance
-from ..fast.base import Call
-from ..fast.choose import first_answer
+from ..fast import choose as fast
 from ..geometry.projections import Projection
-from ..plans.base import BoundField, Plan, Setting
-from ..plans.choose import plans_for
-from ..plans.covariance import ConstrainedCovariance
 from ..saving import record
-from ..support.migrated import renamed
-from ..support.rows import as_points, per_row
-from ..support.tensors import on_cpu, seeded
-from .faithful import require_faithful
+from ..support.autodiff import outside_inference_mode
+from ..support.modules import copied, distinct_modules
+from ..support.rows import as_points
+from ..support.tensors import on_cpu
+from .checks import conditions_by_task, require_constrainable, require_faithful, require_matching_targets
 from .lineage import note_copy, note_random_twin
 from .operator import OperatorKernel
 from .wrapper import WrapperKernel
 
-_WITHOUT_A_MODE = (Kernel, nn.ModuleList, Interval, Prior)
+_WITHOUT_A_MODE = (nn.ModuleList, Interval, Prior)
+
+
+class _Structure(NamedTuple):
+    """What a kernel's set-up depends on."""
+
+    kinds: list[Any]
+    """Of the weights, and of each part of the base kernel. The plans depend on these."""
+    modes: list[bool]
+    """Whether each network in the base kernel is in training mode, where it may mix the rows."""
 
 
 class ConstrainedKernel(WrapperKernel):
@@ -60,8 +65,10 @@ class ConstrainedKernel(WrapperKernel):
     tensor([0.0000, 0.1216, 0.0000])
     """
 
+    not_saved = ("_cached_plans", "_checked_for")
+
     _cached_plans: Sequence[Plan] | None = None
-    _checked_for: tuple[list[Any], list[bool]] | None = None
+    _checked_for: _Structure | None = None
     _is_loaded = False
     """Whether it comes from a pickle, and was checked when it was first made."""
 
@@ -73,18 +80,12 @@ class ConstrainedKernel(WrapperKernel):
     ) -> None:
         super().__init__(base_kernel)
         self.conditions = checked_conditions(conditions)
-        for condition in (c for c in self.conditions if isinstance(c, NonlinearCondition)):
-            raise ValueError(
-                f"{condition} is nonlinear, so a field that met it would not be Gaussian. Use solve_pde, or linearise "
-                "it into a Robin condition."
-            )
+        require_constrainable(self.conditions, weights)
         if any(isinstance(module, ConstrainedKernel | OperatorKernel) for module in base_kernel.modules()):
             raise ValueError(
                 "The base kernel holds a ConstrainedKernel or an OperatorKernel. Give all conditions to one "
                 "ConstrainedKernel, and put OperatorKernel around it."
             )
-        if weights is not None and (not callable(weights) or isinstance(weights, type)):
-            raise TypeError(f"weights must be None, a family such as KernelWeights(), or a function, not {weights!r}.")
         self.weights = weights
         sources = [s for c in self.conditions for s in c.sources() if not isinstance(s, Projection)]
         self.condition_modules = distinct_modules(sources, already_in=self)
@@ -92,129 +93,58 @@ class ConstrainedKernel(WrapperKernel):
         self.input_dims = _domain_dims(base_kernel, self.space.width)
         self._set_up(self._structure())
 
-    def blank_row(self) -> Tensor:
-        return next(self.parameters(), torch.empty(0)).new_zeros(1, self.space.width, dtype=torch.float64)
+    # A call.
 
-    def base_covariance(self, tasks: tuple[int, int]) -> CovarianceFunction:
-        build = covariance_of if self.input_dims is None else forward_covariance
-        return build(self.base_kernel, Request(range(self.space.width), tasks))
+    def __call__(self, x1: Tensor, x2: Tensor | None = None, *args: Any, **params: Any) -> Any:
+        for x in (x1, x2):
+            if x is not None:  # evaluation is lazy, and its errors would surface far from here
+                self.domain_columns(as_points(x).shape[-1])
+        if not args and not params.get("diag") and not params.get("last_dim_is_batch"):
+            operator = fast.operator(self, x1, x1 if x2 is None else x2, params)
+            if operator is not None:
+                return operator
+        return super().__call__(x1, x2, *args, **params)
 
-    def _conditions_by_task(self) -> list[list[BaseCondition]]:
-        outputs = self.num_outputs_per_input(self.blank_row(), self.blank_row())
-        named = max(c.task or 0 for c in self.conditions) + 1
-        by_task = [[c for c in self.conditions if c.task in (None, t)] for t in range(max(outputs, named))]
-        if named > outputs and (
-            outputs > 1 or not all(_same_but_for_targets(by_task[0], of_task) for of_task in by_task)
-        ):
-            raise ValueError(
-                f"A condition names task {named - 1}, but the base kernel has {outputs} output(s). For tasks with "
-                "different conditions, wrap a multi-output base such as MultitaskKernel. A single-output base serves "
-                "only tasks whose conditions differ in nothing but their values."
-            )
-        return by_task
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        refuse_last_dim_is_batch(self, params)
+        is_symmetric = x1 is x2
+        x1 = as_points(x1)
+        x2 = x1 if is_symmetric else as_points(x2)
+        matrix = fast.matrix(self, x1, x2, diag)
+        if matrix is not None:
+            return matrix
 
-    @outside_inference_mode
-    def _make_plans(self) -> Sequence[Plan]:
-        with torch.no_grad():
-            covar = self.base_covariance((0, 0))
-        by_task = self._conditions_by_task()
-        with torch.no_grad(), on_cpu():
-            self._check_targets()
-            outputs = self.num_outputs_per_input(self.blank_row(), self.blank_row())
-            return plans_for(Setting(self.space, self.conditions, by_task, self.weights, outputs, covar))
+        def build(kernel: Kernel, request: Request) -> CovarianceFunction:
+            return fast.covariance(self, x1) or _constrained_covariance(self, request)
 
-    def _check_targets(self) -> None:
-        for condition in self.conditions:
-            if condition.is_pointwise:
-                x = condition.part.sample_with_normals(13, seeded())[0]
-                for value in (condition.target_value, *condition.coefficient_values()):
-                    value.inspect(x, self.space.bounds)
-                values = condition.target_at(x)
-            elif len(condition.part.points):
-                x = condition.part.points
-                values = condition.target_at(x)
-            else:
-                x = self.space.sample(1, seeded())
-                values = condition.target_value(x)
-            batch = per_row(values, x).shape[:-1]
-            if len(batch) > len(self.batch_shape) or any(
-                a not in (1, b) for a, b in zip(batch[::-1], self.batch_shape[::-1])
-            ):
-                raise ValueError(
-                    f"The value of {condition} has the wrong shape: it has batch shape {tuple(batch)}, and the base "
-                    f"kernel has {tuple(self.batch_shape)}. Give one number, or a function from (..., n, d) to "
-                    "(..., n); for a value for each task, repeat the condition with task=."
-                )
+        memo = params.get("slice_memo")
+        if memo is not None and memo.serves(x1, x2):
+            return memo.evaluate(self, x1, x2, diag, build)
+        return evaluate_forward(self, x1, x2, diag, params, build)
 
-    @outside_inference_mode
-    def _check(self) -> None:
-        """Run each construction once, so that a set-up that cannot work is refused now and not in training."""
-        projections = [condition.projection for condition in self.conditions]
-        learnt = distinct_modules([*projections, None if isinstance(self.weights, Weights) else self.weights])
-        with torch.no_grad():
-            for task in range(len(self.plans)):
-                self.bound_field(task, self.blank_row()).check(learnt)
-
-    def _structure(self) -> tuple[list[Any], list[bool]]:
-        """What the plans depend on, and the modes of any networks, on which it depends whether rows are independent."""
-        modules = list(self.base_kernel.modules())
-        kernels = [m for m in modules if isinstance(m, Kernel)]
-        kinds = [(_kind(m), getattr(m, "nu", None), m.active_dims is None or m.active_dims.tolist()) for m in kernels]
-        modes = [m.training for m in modules if not isinstance(m, _WITHOUT_A_MODE)]
-        return [kinds, _kind(self.weights)], modes
-
-    @property
-    def plans(self) -> Sequence[Plan]:
-        """Made again if a part of the base kernel, or the weights, have been replaced."""
-        structure = self._structure()
-        if self._cached_plans is None or self._checked_for != structure:
-            self._set_up(structure)
-        assert self._cached_plans is not None
-        return self._cached_plans
-
-    def _set_up(self, structure: tuple[list[Any], list[bool]]) -> None:
-        before = (self._cached_plans, self._checked_for, self.input_dims)
-        is_new = self._cached_plans is None or self._checked_for is None or self._checked_for[0] != structure[0]
-        try:
-            if is_new:
-                self.input_dims = _domain_dims(self.base_kernel, self.space.width)
-            if not self._is_loaded:
-                require_faithful(self.base_kernel, self.space, self.input_dims is not None, self.blank_row())
-            if is_new:
-                with without_corner_warnings() if self._is_loaded or before[0] else contextlib.nullcontext():
-                    self._cached_plans = self._make_plans()
-            self._checked_for = structure
-            if is_new and not self._is_loaded:
-                self._check()
-        except BaseException:
-            self._cached_plans, self._checked_for, self.input_dims = before
-            raise
-        self._is_loaded = False
-
-    def to_random_module(self) -> gpytorch.Module:
-        twin = super().to_random_module()
-        if isinstance(self.weights, nn.Module) and list(self.weights.parameters()):
-            twin._cached_plans = None  # they hold the weights from before the copy
-        note_random_twin(self, twin)
-        return twin
-
-    def with_base(self, base_kernel: Kernel, plans: Sequence[Plan]) -> ConstrainedKernel:
-        """A twin that shares its conditions, for a base kernel of the same structure. It skips the set-up."""
-        twin = type(self).__new__(type(self))
-        twin.__dict__.update(vars(self), _modules={**self._modules, "base_kernel": base_kernel}, _cached_plans=plans)
-        twin._checked_for = twin._structure()
-        return twin
-
-    def plan_of(self, task: int) -> Plan:
-        plans = self.plans
-        return plans[task if len(plans) > 1 else 0]
+    def prediction_strategy(
+        self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any
+    ) -> Any:
+        arguments = (train_inputs, train_prior_dist, train_labels, likelihood)
+        return fast.prediction(self, *arguments) or super().prediction_strategy(*arguments)
 
     def bound_field(self, task: int, like: Tensor, shared: dict[Any, Any] | None = None) -> BoundField:
+        """One task of the constrained field, at the current hyperparameters. `shared` lasts for one call."""
         output = task if self.num_outputs_per_input(like, like) > 1 else 0
         among_tasks = {} if shared is None else shared.setdefault(id(self), {})
         return self.plan_of(task).bind(self.base_covariance, output, like, among_tasks)
 
+    def base_covariance(self, tasks: tuple[int, int]) -> CovarianceFunction:
+        """k0 between two outputs, as a function of the domain's columns."""
+        build = covariance_of if self.input_dims is None else forward_covariance
+        return build(self.base_kernel, Request(range(self.space.width), tasks))
+
+    def blank_row(self) -> Tensor:
+        """A row of zeros with the domain's width, in float64 and on the kernel's device."""
+        return next(self.parameters(), torch.empty(0)).new_zeros(1, self.space.width, dtype=torch.float64)
+
     def domain_columns(self, width: int) -> list[int]:
+        """The columns that the domain lies in, among inputs of this width."""
         if self.input_dims is None and width == self.space.width:
             return list(range(width))
         if self.input_dims is not None and width > max(self.input_dims):
@@ -230,33 +160,89 @@ class ConstrainedKernel(WrapperKernel):
             "kernel's active_dims. Tagged rows need OperatorKernel and OperatorMean."
         )
 
-    def __call__(self, x1: Tensor, x2: Tensor | None = None, *args: Any, **params: Any) -> Any:
-        for x in (x1, x2):
-            if x is not None:  # evaluation is lazy, and its errors would surface far from here
-                self.domain_columns(as_points(x).shape[-1])
-        if not args and not params.get("diag") and not params.get("last_dim_is_batch"):
-            operator = first_answer("operator", Call(self, x1, x1 if x2 is None else x2, params=params))
-            if operator is not None:
-                return operator
-        return super().__call__(x1, x2, *args, **params)
+    # The choice of projections and weights.
 
-    def prediction_strategy(
-        self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any
-    ) -> Any:
-        arguments = (train_inputs, train_prior_dist, train_labels, likelihood)
-        strategy = first_answer("prediction", Call(self, train_inputs[0], train_inputs[0]), *arguments)
-        return strategy or super().prediction_strategy(*arguments)
+    @property
+    def plans(self) -> Sequence[Plan]:
+        """One for each task. They are made again if a part of the base kernel, or the weights, have been replaced."""
+        structure = self._structure()
+        if self._cached_plans is None or self._checked_for != structure:
+            self._set_up(structure)
+        assert self._cached_plans is not None
+        return self._cached_plans
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        x1, x2 = (as_points(x1),) * 2 if x1 is x2 else (as_points(x1), as_points(x2))
-        refuse_last_dim_is_batch(self, params)
-        call = Call(self, x1, x2, diag, params)
+    def plan_of(self, task: int) -> Plan:
+        plans = self.plans
+        return plans[task if len(plans) > 1 else 0]
 
-        def build(kernel: Kernel, request: Request) -> CovarianceFunction:
-            return first_answer("covariance", call) or _constrained_covariance(self, request)
+    def _structure(self) -> _Structure:
+        kinds: list[Any] = [_kind(self.weights)]
+        modes = []
+        for module in self.base_kernel.modules():
+            if isinstance(module, Kernel):
+                active_dims = None if module.active_dims is None else module.active_dims.tolist()
+                kinds.append((_kind(module), vars(module).get("nu"), active_dims))
+            elif not isinstance(module, _WITHOUT_A_MODE):
+                modes.append(module.training)
+        return _Structure(kinds, modes)
 
-        result = first_answer("matrix", call, build)
-        return evaluate_forward(self, x1, x2, diag, params, build) if result is None else result
+    def _set_up(self, structure: _Structure) -> None:
+        """Check the base kernel, and make the plans if they are out of date. After an error, all is as it was."""
+        before = (self._cached_plans, self._checked_for, self.input_dims)
+        is_first = self._cached_plans is None
+        needs_plans = is_first or self._checked_for is None or self._checked_for.kinds != structure.kinds
+        has_warned = self._is_loaded or not is_first
+        try:
+            if needs_plans:
+                self.input_dims = _domain_dims(self.base_kernel, self.space.width)
+            if not self._is_loaded:
+                require_faithful(self.base_kernel, self.space, self.input_dims is not None, self.blank_row())
+            if needs_plans:
+                with without_corner_warnings() if has_warned else contextlib.nullcontext():
+                    self._cached_plans = self._make_plans()
+            self._checked_for = structure
+            if needs_plans and not self._is_loaded:
+                self._try_plans()
+        except BaseException:
+            self._cached_plans, self._checked_for, self.input_dims = before
+            raise
+        self._is_loaded = False
+
+    @outside_inference_mode
+    @torch.no_grad()
+    def _make_plans(self) -> Sequence[Plan]:
+        k0 = self.base_covariance((0, 0))
+        outputs = self.num_outputs_per_input(self.blank_row(), self.blank_row())
+        by_task = conditions_by_task(self.conditions, outputs)
+        with on_cpu():
+            require_matching_targets(self.conditions, self.batch_shape)
+            return Setting(self.space, self.conditions, by_task, self.weights, outputs, k0, Chooser()).plans()
+
+    @outside_inference_mode
+    @torch.no_grad()
+    def _try_plans(self) -> None:
+        """Run each construction once, so that a set-up that cannot work is refused now and not in training."""
+        users_own = [condition.projection for condition in self.conditions]
+        if not isinstance(self.weights, Weights):
+            users_own.append(self.weights)
+        for task in range(len(self.plans)):
+            self.bound_field(task, self.blank_row()).check(distinct_modules(users_own))
+
+    # Copies, and saving.
+
+    def to_random_module(self) -> gpytorch.Module:
+        twin = super().to_random_module()
+        if isinstance(self.weights, nn.Module) and list(self.weights.parameters()):
+            twin._cached_plans = None  # they hold the weights from before the copy
+        note_random_twin(self, twin)
+        return twin
+
+    def with_base(self, base_kernel: Kernel, plans: Sequence[Plan]) -> ConstrainedKernel:
+        """A twin that shares its conditions, for a base kernel of the same structure. It skips the set-up."""
+        twin = type(self).__new__(type(self))
+        twin.__dict__.update(vars(self), _modules={**self._modules, "base_kernel": base_kernel}, _cached_plans=plans)
+        twin._checked_for = twin._structure()
+        return twin
 
     def extra_repr(self) -> str:
         constructions = " | ".join(dict.fromkeys(plan.describe() for plan in self.plans))
@@ -268,14 +254,14 @@ class ConstrainedKernel(WrapperKernel):
     def set_extra_state(self, state: Tensor) -> None:
         record.require_same(state, self.conditions, self.weights, self.input_dims)
 
-    def __getstate__(self) -> dict[str, Any]:
-        # Plans are rebuilt on loading, so that their classes are no part of the saved format.
-        unsaved = {"_cached_plans": None, "_checked_for": None}
-        return {**super().__getstate__(), **unsaved, "_format": record.FORMAT}
+    def users_functions(self) -> list[Any]:
+        return [self.weights]
+
+    def role_in_errors(self) -> str:
+        return "The argument weights= of a ConstrainedKernel"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        record.require_format(state["_format"])
-        super().__setstate__({**renamed(state), "_is_loaded": True})
+        super().__setstate__({**state, "_is_loaded": True})
 
     def __deepcopy__(self, memo: dict[int, Any]) -> ConstrainedKernel:
         twin = copied(self, memo)
@@ -284,50 +270,22 @@ class ConstrainedKernel(WrapperKernel):
 
 
 def _kind(module: Any) -> type:
-    """Pyro's copies get a new subclass each time."""
+    """Its class. Pyro's copies get a new subclass each time."""
     return type(module).__bases__[1] if isinstance(module, RandomModuleMixin) else type(module)
 
 
 def _domain_dims(base_kernel: Kernel, width: int) -> list[int] | None:
     """The input columns that the domain lies in, if the kernel's active_dims pick them out of more."""
-    active = [] if base_kernel.active_dims is None else base_kernel.active_dims.tolist()
-    return active if len(active) == width and (max(active) >= len(active) or active == sorted(active)) else None
-
-
-def checked_conditions(conditions: Iterable[BaseCondition]) -> tuple[BaseCondition, ...]:
-    """All on one space. Conditions at `Points` are placed on that of the others."""
-    given = (conditions,) if isinstance(conditions, BaseCondition) else tuple(conditions)
-    if not given:
-        raise ValueError("There are no conditions. Give at least one, or use the base kernel as it is.")
-    for condition in given:
-        if not isinstance(condition, BaseCondition):
-            raise TypeError(f"Expected conditions such as Dirichlet(part), but got {condition!r}.")
-        if not hasattr(condition, "target_value"):
-            raise TypeError(f"{type(condition).__name__}.__init__ must call super().__init__(part, value).")
-    first = next((condition for condition in given if not len(condition.part.points)), given[0])
-    given = tuple(equation.placed(first.space) for condition in given for equation in condition.equations())
-    for condition in given:
-        if not condition.space.same_as(first.space):
-            raise ValueError(
-                f"{first} and {condition} lie on different domains. Take all parts from one domain; for a Product, "
-                "take them from its factors."
-            )
-    return given
-
-
-def _same_but_for_targets(first: list[BaseCondition], second: list[BaseCondition]) -> bool:
-    def key(condition: BaseCondition) -> str:
-        shared = [
-            id(v.source if v.tensor is None else v.tensor) for v in condition.coefficient_values() if not v.is_number
-        ]
-        unlisted = None if condition.lists_coefficients else id(condition)
-        return str((record.left_hand_side(condition), shared, unlisted))
-
-    return sorted(map(key, first)) == sorted(map(key, second))
+    if base_kernel.active_dims is None:
+        return None
+    active = base_kernel.active_dims.tolist()
+    is_reordering = max(active) < len(active) and active != sorted(active)
+    return active if len(active) == width and not is_reordering else None
 
 
 @builds(ConstrainedKernel)
 def _constrained_covariance(kernel: ConstrainedKernel, request: Request) -> CovarianceFunction:
+    """k_A between two tasks."""
     dims = [request.dims[i] for i in kernel.domain_columns(len(request.dims))]
     if not request.constrained:
         return covariance_of(kernel.base_kernel, request._replace(latent=False))
@@ -335,10 +293,8 @@ def _constrained_covariance(kernel: ConstrainedKernel, request: Request) -> Cova
     like = kernel.blank_row()
     left = kernel.bound_field(s, like, request.shared)
     if s == t:
-        return ConstrainedCovariance(left, left, left.base, dims)
-    return ConstrainedCovariance(
-        left, kernel.bound_field(t, like, request.shared), kernel.base_covariance((s, t)), dims
-    )
+        return OnInputColumns(left, left, left.base, dims)
+    return OnInputColumns(left, kernel.bound_field(t, like, request.shared), kernel.base_covariance((s, t)), dims)
 
 
 def constrained_kernels(module: nn.Module) -> list[ConstrainedKernel]:

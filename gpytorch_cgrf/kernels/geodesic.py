@@ -11,7 +11,6 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..calculus.values import copied
 from ..derivatives.covariance import evaluate_forward
 from ..derivatives.function import CovarianceFunction
 from ..derivatives.registry import Request, builds, covariance_of
@@ -20,8 +19,9 @@ from ..geometry.domain import Domain
 from ..geometry.geodesic.embedding import DIMENSIONS
 from ..geometry.geodesic.map import GeodesicMap
 from ..geometry.planar.plane import plane_of
-from ..saving import record
+from ..saving import plain
 from ..saving.compare import alike
+from ..support.modules import copied
 from ..support.rows import as_points
 from ..support.tensors import on_cpu
 from .wrapper import WrapperKernel
@@ -84,13 +84,13 @@ class GeodesicKernel(WrapperKernel):
 
     def get_extra_state(self) -> Tensor:
         """The map is saved, not rebuilt, so that another version of shapely or SciPy cannot move predictions."""
-        arrays: dict[str, Any] = {**self.map.arrays, "format": record.FORMAT, "domain": json.dumps(self._signature())}
+        arrays: dict[str, Any] = {**self.map.arrays, "format": plain.FORMAT, "domain": json.dumps(self._signature())}
         np.savez_compressed(file := io.BytesIO(), **arrays)
         return torch.frombuffer(bytearray(file.getvalue()), dtype=torch.uint8).clone()
 
     def set_extra_state(self, state: Tensor) -> None:
         arrays = dict(np.load(io.BytesIO(state.to("cpu", torch.uint8).numpy().tobytes())))
-        record.require_format(int(arrays.pop("format")))
+        plain.require_format(int(arrays.pop("format")))
         if not alike(json.loads(str(arrays.pop("domain"))), self._signature()):
             raise RuntimeError(
                 f"The state_dict was saved from a GeodesicKernel with other geometry than {self.domain}. Build the "

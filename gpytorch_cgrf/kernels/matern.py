@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ..derivatives.covariance import evaluate_forward
 from ..derivatives.registry import builds, matern_covariance
+from ..saving.plain import Saved
 
 
-class HalfIntegerMaternKernel(Kernel):
+class HalfIntegerMaternKernel(Saved, Kernel):
     """The Matérn kernel of order nu = p + 1/2, whose field has p derivatives.
 
     k = exp(-r) sum_i C(p, i) (2p - i)! / (2p)! (2r)^i, with r = sqrt(2 nu) ‖x - x'‖ / lengthscale. Unlike GPyTorch's,

@@ -9,16 +9,16 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..calculus.autodiff import outside_inference_mode
-from ..calculus.indices import Components, accumulate
-from ..calculus.operators import Operator, as_operator
-from ..calculus.values import distinct_modules
+from ..conditions.operators import Operator, as_operator
 from ..derivatives.autograd import Autograd
 from ..derivatives.covariance import Groups, OutputCovariance, refuse_last_dim_is_batch, rows_of, same_rows
 from ..derivatives.function import CovarianceFunction
 from ..derivatives.registry import Request, builds, covariance_of
 from ..derivatives.tiles import Rows
+from ..support.autodiff import outside_inference_mode
 from ..support.guards import refuse_tracing
+from ..support.indices import Components, accumulate
+from ..support.modules import distinct_modules
 from ..support.rows import as_points
 from .wrapper import WrapperKernel
 

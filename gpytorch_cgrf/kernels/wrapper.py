@@ -10,8 +10,10 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from ..saving.plain import Saved
 
-class WrapperKernel(Kernel):
+
+class WrapperKernel(Saved, Kernel):
     """Its batch shape and outputs are those of `base_kernel`, and nothing else in it is batched."""
 
     def __init__(self, base_kernel: Kernel) -> None:

@@ -6,18 +6,18 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.ndimage
+import scipy
 import torch
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from torch import Tensor
 
-from ..calculus.operators import Identity, Operator
+from ..applications.pde.solve import Solution
+from ..conditions.operators import Identity, Operator
 from ..geometry.domain import Domain
 from ..inference.paths import sample_paths
 from ..inference.posterior import posterior
-from ..pde.solve import Solution
 from ..support.tensors import distinct_rows
 from .surface import draw_surface, facets_of, halved
 from .view import View

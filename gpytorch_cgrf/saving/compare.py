@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..calculus.values import Value
+from ..conditions.values import Value
 
 
 def recorded(value: Value) -> Any:

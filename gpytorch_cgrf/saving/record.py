@@ -14,10 +14,8 @@ from ..conditions.base import BaseCondition
 from ..constructions.weights import Weights
 from ..geometry.domain import Part
 from ..geometry.projections import Projection
-from . import format1
+from . import format1, plain
 from .compare import alike, recorded
-
-FORMAT = 2
 
 
 def digest(part: Part) -> str:
@@ -61,7 +59,7 @@ def _record(conditions: Sequence[BaseCondition], weights: Any, input_dims: list[
     else:
         family = [None if weights is None else "function or module", None]
     return {
-        "format": FORMAT,
+        "format": plain.FORMAT,
         "geometry": conditions[0].space.signature(),
         "input_dims": input_dims,
         "conditions": list(map(_condition, conditions)),
@@ -76,18 +74,11 @@ def write(conditions: Sequence[BaseCondition], weights: Any, input_dims: list[in
     return torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8).clone()
 
 
-def require_format(version: int) -> None:
-    if version > FORMAT:
-        raise RuntimeError(
-            f"This model was saved in format {version}, and this gpytorch_cgrf reads up to {FORMAT}. Upgrade it."
-        )
-
-
 def require_same(
     state: Tensor, conditions: Sequence[BaseCondition], weights: Any, input_dims: list[int] | None
 ) -> None:
     saved = json.loads(bytes(state.to(torch.uint8).tolist()))
-    require_format(saved["format"])
+    plain.require_format(saved["format"])
     today = _record(conditions, weights, input_dims)
     difference = format1.difference(saved, today, conditions) if saved["format"] == 1 else _difference(saved, today)
     if difference is not None:

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from ..saving.plain import Saved
 from .guards import refuse_tracing
 from .trees import tensors_in
 
@@ -69,13 +70,13 @@ def forgetting() -> Iterator[None]:
             _LEDGER.drop(cache, key)
 
 
-class PointCache:
+class PointCache(Saved):
     """One owner's results. They are looked up by the points' values, so they cannot go stale. Copies start empty.
 
     Results hold no graph, unless `keeps_graph` is set by an owner that lives for one evaluation only.
     """
 
-    def __init__(self, capacity_in_old_pickles: int = 0, *, keeps_graph: bool = False) -> None:
+    def __init__(self, *, keeps_graph: bool = False) -> None:
         self.keeps_graph = keeps_graph
         self.entries: dict[Hashable, tuple[Tensor, Any]] = {}
         self.version: Hashable = None
@@ -109,5 +110,8 @@ class PointCache:
                 _LEDGER.drop(self, key)
             self.version = version
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return PointCache, ()
+    def __getstate__(self) -> dict[str, Any]:
+        return {}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        PointCache.__init__(self)

@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import gpytorch
 import numpy as np
 import torch
 from torch import Tensor
@@ -66,3 +67,22 @@ def ranges(starts: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
     owners = torch.repeat_interleave(counts)
     ranks = torch.arange(len(owners), device=owners.device) - (counts.cumsum(0) - counts)[owners]
     return owners, starts[owners] + ranks
+
+
+def missing_rows(targets: Tensor) -> Tensor:
+    """Which of the targets, (..., n), GPyTorch's `observation_nan_policy` leaves out."""
+    policy = gpytorch.settings.observation_nan_policy.value()
+    missing = targets.isnan()
+    if targets.isinf().any() or (policy == "ignore" and missing.any()):
+        raise ValueError(
+            'The training targets contain NaN or infinity. Drop those rows, or use observation_nan_policy("mask").'
+        )
+    return missing.reshape(-1, missing.shape[-1]).any(0).expand_as(missing) if policy == "mask" else missing
+
+
+def side_by_side(parts: Sequence[Tensor], dim: int = -1) -> Tensor:
+    """Matrices joined along their columns, or along `dim`, with their batch shapes broadcast."""
+    if len(parts) == 1:
+        return parts[0]
+    batch = broadcast_shapes(*(part.shape[:-2] for part in parts))
+    return torch.cat([part.expand(*batch, -1, -1) for part in parts], dim)

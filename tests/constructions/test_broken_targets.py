@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import gpytorch_cgrf as cgrf
-from benchmarks.rough import potential_of_a_top_hat, tent, top_hat
+from benchmarks.equations.rough import potential_of_a_top_hat, tent, top_hat
 
 from ..helpers import assert_close, rbf, toy_model
 

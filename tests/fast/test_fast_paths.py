@@ -9,6 +9,7 @@ import gpytorch_cgrf as cgrf
 from gpytorch_cgrf.derivatives.registry import Request, covariance_of
 from gpytorch_cgrf.derivatives.tiles import contract
 from gpytorch_cgrf.fast import choose, linearised
+from gpytorch_cgrf.fast.stacked_box import StackedAxes
 from gpytorch_cgrf.fast.thin_products import DenseCovariance
 
 from ..helpers import assert_close, matern, rbf, star, toy_model
@@ -54,19 +55,21 @@ def flat_gradient(value, model, **options):
 @pytest.mark.parametrize("name", CASES)
 def test_values_and_two_derivatives_are_those_of_the_general_way(name, monkeypatch):
     model, read = reading(name)
-    calls, apply = [], linearised._Linearised.apply
-    monkeypatch.setattr(linearised._Linearised, "apply", lambda *args: calls.append(1) or apply(*args))
+    calls = []
+    owner, method = (StackedAxes, "bind") if name.startswith("box") else (linearised._WithKnownSlopes, "apply")
+    path = getattr(owner, method)
+    monkeypatch.setattr(owner, method, lambda *args: calls.append(1) or path(*args))
 
     def found():
         curved = flat_gradient(read().square(), model, create_graph=True).square().sum()
         return read(), flat_gradient(read(), model), flat_gradient(curved, model)
 
-    fast = found()
-    assert len(calls) == 6
-    monkeypatch.setattr(choose, "FAST_PATHS", [])
+    fast, taken = found(), len(calls)
+    assert taken == 6
+    monkeypatch.setattr(choose, "IS_ON", False)
     for ours, general in zip(fast, found()):
         assert_close(ours, general, 1e-7)
-    assert len(calls) == 6
+    assert len(calls) == taken
 
 
 @pytest.mark.parametrize("name", ["star", "box"])

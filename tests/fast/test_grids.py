@@ -12,10 +12,10 @@ from gpytorch import kernels
 from linear_operator.operators import KroneckerProductLinearOperator
 
 import gpytorch_cgrf as cgrf
-from gpytorch_cgrf.calculus.grids import grid_of
 from gpytorch_cgrf.derivatives import tiles
 from gpytorch_cgrf.fast.grid import posterior, system
 from gpytorch_cgrf.fast.grid.operators import MaskedGrid
+from gpytorch_cgrf.support.grids import grid_of
 
 from ..helpers import ExactModel, assert_close, assert_exact, matern, rbf, star, wave
 

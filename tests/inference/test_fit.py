@@ -11,7 +11,7 @@ import torch
 from gpytorch import constraints, kernels, likelihoods, priors
 
 import gpytorch_cgrf as cgrf
-from benchmarks import gaps, lake
+from benchmarks.regression import gaps, lake
 from gpytorch_cgrf.inference.fitting.optimiser import minimise
 from gpytorch_cgrf.support import progress
 

@@ -11,7 +11,7 @@ from torch.nn import Parameter
 import gpytorch_cgrf as cgrf
 from gpytorch_cgrf import Dirichlet, Neumann, Robin
 from gpytorch_cgrf.botorch import ConstrainedSingleTaskGP
-from gpytorch_cgrf.support.scales import on_log_scale
+from gpytorch_cgrf.support.modules import on_log_scale
 
 from ..helpers import assert_close
 

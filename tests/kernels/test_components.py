@@ -6,9 +6,8 @@ import torch
 
 import gpytorch_cgrf as cgrf
 from gpytorch_cgrf import Component, Partial
-from gpytorch_cgrf.calculus.stencil import Correction, Field, Stage
 from gpytorch_cgrf.derivatives.registry import Request, covariance_of
-from gpytorch_cgrf.derivatives.stenciled import Stenciled
+from gpytorch_cgrf.method import Correction, Field, Lemma1, Stage, theorem_1
 
 from ..helpers import ExactModel, SparseModel, assert_close, rbf, train, train_sparse
 
@@ -68,10 +67,10 @@ def test_a_stage_reads_another_component():
     kernel, x, zero = gpytorch.kernels.MultitaskKernel(rbf(), 2), SQUARE.sample(4), (0, 0)
     feet, everything = x * torch.tensor([0.0, 1.0]), frozenset([0, 1])
     fields = [Field(lambda p: p.sum(-1), everything), Field(lambda p: p[..., 1].exp(), everything)]
-    assert_close(Shear().constrain(fields[0], True, fields).function(x), x.sum(-1) - x[:, 0] * x[:, 1].exp())
+    assert_close(theorem_1(Shear(), fields[0], True, fields).function(x), x.sum(-1) - x[:, 0] * x[:, 1].exp())
 
     between = {(s, t): covariance_of(kernel, Request([0, 1], (s or 0, t or 0))) for s in (None, 1) for t in (None, 1)}
-    covar = Stenciled(between[None, None], [Shear()], [Shear()], everything, between)
+    covar = Lemma1(between[None, None], [Shear()], [Shear()], everything, between)
     stencil = torch.zeros(4, 16)
     stencil[range(4), range(0, 8, 2)], stencil[range(4), range(9, 16, 2)] = 1.0, -x[:, 0]
     expected, rows = stencil @ kernel(torch.cat([x, feet])).to_dense() @ stencil.T, covar.encode(x, [zero])

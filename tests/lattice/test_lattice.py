@@ -7,11 +7,11 @@ import pytest
 import torch
 
 import gpytorch_cgrf as cgrf
-from gpytorch_cgrf.lattice.grading import Grading
-from gpytorch_cgrf.lattice.marching import Marching
-from gpytorch_cgrf.lattice.scan import break_in, profiles_of
-from gpytorch_cgrf.lattice.scheme import Layout, Scheme
-from gpytorch_cgrf.lattice.spline import Nodes, Spline, design
+from gpytorch_cgrf.constructions.lattice.grading import Grading
+from gpytorch_cgrf.constructions.lattice.marching import Marching
+from gpytorch_cgrf.constructions.lattice.scan import break_in, profiles_of
+from gpytorch_cgrf.constructions.lattice.scheme import Layout, Scheme
+from gpytorch_cgrf.constructions.lattice.spline import Nodes, Spline, design
 
 from ..helpers import assert_close
 

@@ -9,8 +9,8 @@ import torch
 from torch.nn import Parameter
 
 import gpytorch_cgrf as cgrf
-from benchmarks import functions, soil
-from benchmarks.problems import SQUARE
+from benchmarks.equations.problems import SQUARE
+from benchmarks.inverse import functions, soil
 from gpytorch_cgrf import (
     Component,
     Dirichlet,

@@ -8,9 +8,9 @@ import torch
 from torch.nn import Parameter
 
 import gpytorch_cgrf as cgrf
-from benchmarks import materials
-from benchmarks.materials import SIGMA
-from benchmarks.problems import SQUARE
+from benchmarks.equations import materials
+from benchmarks.equations.materials import SIGMA
+from benchmarks.equations.problems import SQUARE
 from gpytorch_cgrf import Dirichlet, Identity, Laplacian, Neumann, Nonlinear, NormalDerivative, Partial, solve_pde
 
 from ..helpers import assert_close, rbf

@@ -7,7 +7,7 @@ import torch
 from torch.nn import Parameter
 
 import gpytorch_cgrf as cgrf
-from benchmarks.rough import ends
+from benchmarks.equations.rough import ends
 from gpytorch_cgrf import Dirichlet, Laplacian, Partial, solve_pde
 from gpytorch_cgrf.inference.misfits import contradiction
 

@@ -8,10 +8,10 @@ import torch
 from torch.nn import Parameter
 
 import gpytorch_cgrf as cgrf
-from benchmarks import exercises, rough
-from benchmarks.equations import measure
-from benchmarks.problems import SQUARE, posed
-from benchmarks.rough import HEAT, WAVE, ends, tent, top_hat
+from benchmarks.equations import exercises, rough
+from benchmarks.equations.equations import measure
+from benchmarks.equations.problems import SQUARE, posed
+from benchmarks.equations.rough import HEAT, WAVE, ends, tent, top_hat
 from gpytorch_cgrf import Dirichlet, Identity, Laplacian, Neumann, Partial, solve_pde
 
 from ..helpers import assert_close

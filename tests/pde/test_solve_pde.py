@@ -10,7 +10,7 @@ import torch
 from torch.nn import Parameter
 
 import gpytorch_cgrf as cgrf
-from benchmarks import problems
+from benchmarks.equations import problems
 from gpytorch_cgrf import Component, Dirichlet, Identity, Laplacian, Neumann, Nonlinear, Partial, solve_pde
 
 from ..helpers import assert_close, assert_exact, rbf

@@ -8,7 +8,7 @@ import torch
 from gpytorch import kernels, likelihoods
 
 import gpytorch_cgrf as cgrf
-from benchmarks import vectors
+from benchmarks.equations import vectors
 from gpytorch_cgrf import Component, Condition, Dirichlet, Laplacian, LinearElasticity, NoPenetration, Partial, Traction
 from gpytorch_cgrf.plotting import plot_field, plot_vectors
 from tutorials.models import holes

@@ -11,10 +11,11 @@ import pytest
 import torch
 
 import gpytorch_cgrf as cgrf
-from benchmarks import materials, surveys
+from benchmarks.equations import materials
+from benchmarks.regression import surveys
 from gpytorch_cgrf import Dirichlet, Uncertain, plotting
-from gpytorch_cgrf.regression import fit_field as module
-from gpytorch_cgrf.regression.stacking import held_out
+from gpytorch_cgrf.applications.regression import fit_field as module
+from gpytorch_cgrf.applications.regression.stacking import held_out
 from tutorials.models.report import outside_data
 
 from ..helpers import ExactModel, assert_close, assert_exact, matern

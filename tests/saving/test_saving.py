@@ -4,10 +4,12 @@ import copy
 import io
 import json
 import pickle
+import pickletools
 import subprocess
 import sys
 from pathlib import Path
 
+import cloudpickle
 import gpytorch
 import numpy as np
 import pytest
@@ -15,6 +17,8 @@ import torch
 
 import gpytorch_cgrf as cgrf
 from gpytorch_cgrf import Dirichlet, Neumann
+from gpytorch_cgrf.saving.kinds import KINDS, class_of
+from gpytorch_cgrf.saving.plain import kind_of
 
 from ..helpers import CONSTRUCTIONS, assert_close, assert_exact, model_of, rbf, toy_model, train, wavy_curve
 from ..saved.models import fresh, predictions
@@ -26,6 +30,13 @@ SQUARE, SAVED = cgrf.Box([0, 0], [1, 1]), sorted((Path(__file__).parents[1] / "s
 def through_a_file(value, **options):
     torch.save(value, file := io.BytesIO())
     return torch.load(io.BytesIO(file.getvalue()), **options)
+
+
+def assert_plain(value):
+    """Its pickle names nothing of ours but the two functions that read format 3."""
+    names = {name for code, name, _ in pickletools.genops(pickle.dumps(value, 2)) if code.name == "GLOBAL"}
+    ours = {name for name in names if name.startswith("gpytorch_cgrf")}
+    assert ours <= {"gpytorch_cgrf.saving.plain restore", "gpytorch_cgrf.saving.plain restore_record"}
 
 
 COPIES = [copy.deepcopy, lambda m: pickle.loads(pickle.dumps(m)), lambda m: through_a_file(m, weights_only=False)]
@@ -64,6 +75,7 @@ def test_what_a_release_saved_still_opens(folder, name):
         misses = predictions(opened, saved["x"]) - saved["predictions"]
         assert (misses.abs() <= tolerance * saved["predictions"].abs().max().clamp_min(1)).all()
     assert_exact(unpickled)
+    assert_plain(unpickled)
 
 
 @pytest.mark.parametrize(
@@ -76,6 +88,7 @@ def test_paths_and_solutions_that_a_release_pickled_still_answer(path):
         assert_close(answers(path.stem, opened), expected, 1e-7)
         for report in reports:
             np.testing.assert_equal(as_arrays(report_of(opened)), as_arrays(report))
+    assert_plain(result)
 
 
 def as_arrays(report):
@@ -110,11 +123,48 @@ def test_another_models_state_is_refused_and_leaves_kernel_and_mean_alone(differ
 def test_a_later_format_asks_for_an_upgrade(monkeypatch):
     _, model = model_of("interval")
     with monkeypatch.context() as later:
-        later.setattr("gpytorch_cgrf.saving.record.FORMAT", 99)
+        later.setattr("gpytorch_cgrf.saving.plain.FORMAT", 99)
         state, pickled = model.state_dict(), pickle.dumps(model)
     for load in (lambda: model.load_state_dict(state), lambda: pickle.loads(pickled)):
         with pytest.raises(RuntimeError, match="format 99.*Upgrade"):
             load()
+
+
+@pytest.mark.parametrize(
+    "value", [SQUARE, cgrf.Laplacian(), Dirichlet(SQUARE.boundary), cgrf.Term(1.0), cgrf.TaperWeights()], ids=repr
+)
+def test_any_object_of_a_later_format_asks_for_an_upgrade(value, monkeypatch):
+    with monkeypatch.context() as later:
+        later.setattr("gpytorch_cgrf.saving.plain.FORMAT", 4)
+        later.setattr("gpytorch_cgrf.saving.plain._KIND_OF", {})
+        pickled = pickle.dumps(value)
+    with pytest.raises(RuntimeError, match="format 4.*Upgrade"):
+        pickle.loads(pickled)
+
+
+def test_every_kind_has_its_class_and_every_public_class_its_kind():
+    assert [kind for kind in KINDS if kind_of(class_of(kind)) != kind] == []
+    classes = [name for name in cgrf.__all__ if isinstance(getattr(cgrf, name), type)]
+    assert set(classes) - set(KINDS) == {"Operator", "Shape"}  # these are only for subclassing
+
+
+@pytest.mark.parametrize(
+    "condition, weights, named",
+    [
+        (Dirichlet(SQUARE.face(0, "lower"), lambda x: x[..., 1]), None, r"Dirichlet\(Box.*face\(0, 'lower'\)"),
+        (cgrf.Robin(SQUARE.face(0, "upper"), lambda x: 1 + x[..., 1], 1.0), None, r"Robin\(Box"),
+        (Dirichlet(SQUARE.face(0, "lower"), cgrf.Uncertain(lambda x: x[..., 1])), None, r"Dirichlet\(Box"),
+        (Dirichlet(SQUARE.face(0, "lower")), lambda x: 1 - x[..., :1], "weights="),
+    ],
+)
+def test_a_lambda_is_named_with_its_condition_and_the_remedy(condition, weights, named):
+    model = toy_model(SQUARE, rbf(), [condition], weights=weights)
+    for save in (pickle.dumps, through_a_file):
+        with pytest.raises(pickle.PicklingError, match=f"{named}.*holds <lambda>.*def at the top level.*state_dict"):
+            save(model)
+    x = SQUARE.sample(3)
+    for twin in (copy.deepcopy(model), pickle.loads(cloudpickle.dumps(model))):  # these can hold a lambda
+        assert_close(predictions(twin, x), predictions(model, x))
 
 
 def test_a_copy_of_sgpr_follows_its_own_kernel():

@@ -1,24 +1,42 @@
-"""Where the anchors lie."""
+"""Anchors: points on the boundary at which the base field is conditioned, with the paper's weights w = v' M^-1.
+
+A layer then removes what is left between them, so neither the anchors nor their jitter bear on exactness.
+"""
 
 from __future__ import annotations
 
+import functools
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from ...calculus.indices import Coefficients
 from ...conditions.base import BaseCondition, normal_by_column
+from ...derivatives.function import CovarianceFunction
+from ...derivatives.stencil import Stencil, Tap
 from ...geometry.shape import Shape
 from ...geometry.solid.triangles import triangles_of
-from ...support.rows import with_columns
+from ...method import Factors, FixedFeet, Lemma1
+from ...support.autodiff import apply_coefficients
+from ...support.chunks import in_row_chunks
+from ...support.indices import Coefficients, ComponentIndex, Index, total
+from ...support.rows import Function, per_row, side_by_side, with_columns
 from ...support.tensors import seeded
+from .. import recipe
 from ..base import Problem
 
 _DEFAULT_COUNTS = {1: 2, 2: 150, 3: 600}
 _DEFAULT_COUNT_ON_A_MESH = 800
 _DEFAULT_COUNT_BEYOND = 1200
 _FINEST_DEFAULT_SPACING = 1 / 64
+
+JITTER = 1e-10
+JITTER_FOR_DERIVATIVES = 1e-8
+"""Rounding in a sample path grows as 1 / sqrt(jitter), and more so in its derivatives."""
+JITTER_FOR_MISFIT = 3e-4
+"""What is added for residuals that the kernel cannot explain at all."""
 
 
 class AnchorGroup(NamedTuple):
@@ -70,20 +88,73 @@ class Anchors:
                 self.groups.append(AnchorGroup(condition, points, space.columns[i], normals))
         self.count = sum(len(group.points) for group in self.groups)
 
+    def joined(self, device: torch.device) -> JoinedAnchors:
+        """The groups in few taps, since each tap costs a call of the kernel."""
+        zero = (0,) * len(self.sizes)
+        alike: dict[frozenset[Index], list[tuple[AnchorGroup, Tensor, Coefficients]]] = {}
+        for group in self.groups:
+            points = group.points.to(device)
+            operator = group.coefficients(points)
+            alike.setdefault(frozenset(operator), []).append((group, points, operator))
+
+        groups: list[AnchorGroup] = []
+        taps, floors, jitters = [], [], []
+        for members in alike.values():
+            of_kind, point_sets, operators = zip(*members)
+            points = torch.cat(point_sets)
+            operator = _joined_operator(point_sets, operators)
+            has_derivatives = any(any(index) for index in operator)
+            groups += of_kind
+            taps.append(Tap(None, points, {zero: operator}))
+            floors.append(in_domain_units(points, operator, self.sizes))
+            jitters.append(per_row(JITTER_FOR_DERIVATIVES if has_derivatives else JITTER, points))
+        return JoinedAnchors(groups, taps, torch.cat(floors), torch.cat(jitters))
+
+
+class JoinedAnchors(NamedTuple):
+    groups: list[AnchorGroup]
+    """In the order of the taps."""
+    taps: list[Tap]
+    """L at the anchors, with one tap for each set of derivatives."""
+    floors: Tensor
+    """`in_domain_units` at each anchor."""
+    jitter: Tensor
+
+
+def _joined_operator(point_sets: Sequence[Tensor], operators: Sequence[Coefficients]) -> Coefficients:
+    """The coefficients end to end. If they are the same numbers everywhere, they stay numbers."""
+    are_numbers = not any(isinstance(c, Tensor) for operator in operators for c in operator.values())
+    if are_numbers and all(operator == operators[0] for operator in operators):
+        return operators[0]
+    joined = Coefficients()
+    for a in operators[0]:
+        joined[a] = torch.cat([per_row(operator[a], x) for x, operator in zip(point_sets, operators)])
+    return joined
+
+
+def in_domain_units(x: Tensor, operator: Coefficients, sizes: Sequence[float]) -> Tensor:
+    """The variance of L u at the rows x, for a field of variance 1 that changes over the domain's size."""
+    variances = []
+    for a, coefficient in operator.items():
+        size_of_derivative = math.prod(size**-order for size, order in zip(sizes, a))
+        variances.append(per_row(coefficient * size_of_derivative, x).square())
+    return total(variances)
+
 
 def _spacing(problem: Problem, count: int | None) -> float:
     boundary = problem.boundary
     shapes = problem.space.shapes
     volumes = {j: shapes[j].relative_volume() for j in problem.shapes if len(problem.shapes) > 1}
-    area = sum(
-        shapes[i].measure(boundary.conditions[k].part.pieces[i]) * math.prod(v for j, v in volumes.items() if j != i)
-        for i in problem.shapes
-        for k in boundary.on(i)
-    )
+    area = 0.0
+    for i in problem.shapes:
+        volume_of_others = math.prod(volume for j, volume in volumes.items() if j != i)
+        for k in boundary.on(i):
+            area += shapes[i].measure(boundary.conditions[k].part.pieces[i]) * volume_of_others
+
     dims = len(problem.columns)
-    default = (
-        _DEFAULT_COUNT_ON_A_MESH if triangles_of(problem.space) else _DEFAULT_COUNTS.get(dims, _DEFAULT_COUNT_BEYOND)
-    )
+    default = _DEFAULT_COUNTS.get(dims, _DEFAULT_COUNT_BEYOND)
+    if triangles_of(problem.space):
+        default = _DEFAULT_COUNT_ON_A_MESH
     spacing = (area / (count or default)) ** (1 / max(1, dims - 1))
     return spacing if count else max(spacing, _FINEST_DEFAULT_SPACING)
 
@@ -91,3 +162,91 @@ def _spacing(problem: Problem, count: int | None) -> float:
 def _inner_points(shape: Shape, spacing: float) -> Tensor:
     grid = shape.grid(spacing)
     return grid if len(grid) else shape.sample(1, seeded())
+
+
+class AnchorValues(FixedFeet):
+    """xi, the conditions' left-hand sides at some anchors. They are whitened, which makes M = I and w = v.
+
+    Args:
+        stencils: The xi, in sets. Each is a sum of taps that have one entry for each anchor of the set.
+        covar: The base covariance with the layers applied.
+        floors: The least variance that each xi is judged against.
+        jitter: The noise that each is given, as a share of that variance.
+    """
+
+    def __init__(self, stencils: list[Stencil], covar: Lemma1, floors: Tensor, jitter: Tensor) -> None:
+        self.stencils = stencils
+        self.covar = covar
+        self.bare = covar.without_stages()
+        self.zero = (0,) * stencils[0][0].points.shape[-1]
+        self.M = side_by_side([self._covariances_of(stencil) for stencil in stencils], -2)
+        self.scales = recipe.variance_scales(self.M, floors)
+        self.jitter = jitter
+        self.factor = recipe.factorise(self.M, jitter * self.scales)
+
+    def _covariances_of(self, stencil: Stencil) -> Tensor:
+        return self.covariances_at_feet(self.bare, stencil, stencil[0].size, [self.zero])[self.zero]
+
+    def encodings(self, covar: CovarianceFunction, right: bool) -> list[tuple[Any, Index, int]]:
+        return [(stencil, self.zero, stencil[0].size) for stencil in self.stencils]
+
+    def mix(self, columns: Tensor) -> Tensor:
+        return recipe.whiten(self.factor, columns)
+
+    def weights(self, x: Tensor, index: Index, v: Tensor) -> Tensor:
+        return v
+
+    def factors(self, x: Tensor, index: Index, v: Tensor) -> Factors:
+        return v, v
+
+    def v_at(self, x: Tensor, component: ComponentIndex = None) -> Tensor:
+        """Cov(u(x), xi), (..., n, anchors), before any layer and without whitening."""
+        points = self.bare.base.encode(x, [self.zero])
+        return self._covariances_of([Tap(None, points, {self.zero: {self.zero: 1.0}}, component)])
+
+    def of(self, components: Sequence[Function]) -> list[Tensor]:
+        """The xi of a function, set by set. It is given by its components, or as a list of one."""
+        sets = []
+        for stencil in self.stencils:
+            terms = []
+            for tap in stencil:
+                term = apply_coefficients(tap.coefficients[self.zero], components[tap.component or 0], tap.points)
+                terms.append(per_row(term, tap.points))
+            sets.append(total(terms))
+        return sets
+
+    def solved(self, residuals: Tensor, noise: torch.Generator | None) -> tuple[Tensor, Function]:
+        """M^-1 (g - xi), (..., anchors), for the first row of residuals, and the map from any others to theirs.
+
+        Random features come with a source of `noise`, since their anchors must be as noisy as the jitter says.
+        """
+        if noise is None:
+            extra = self._jitter_for_misfit(residuals)
+            factor = recipe.factorise(self.M.detach(), extra.detach())
+            solve = functools.partial(recipe.solve_with, self.M, extra, factor)
+        else:
+            deviations = (self.jitter * self.scales[..., None, :]).sqrt()
+            residuals = residuals + torch.empty_like(residuals).normal_(generator=noise) * deviations
+            solve = functools.partial(recipe.solve, self.factor)
+        return solve(residuals)[..., 0, :], solve
+
+    def _jitter_for_misfit(self, residuals: Tensor) -> Tensor:
+        """The diagonal to add to M. It is the larger, the less the kernel can explain the residuals.
+
+        Otherwise M^-1 (g - xi) reaches 1e10, and rounding in the sum over the anchors breaks the conditions.
+        """
+        least = self.jitter * self.scales
+        coefficients = recipe.solve_with(self.M, least, self.factor, residuals)
+        misfit = (coefficients.square() * (self.jitter * least)[..., None, :]).sum((-2, -1))
+        size = (residuals.square() / self.scales[..., None, :]).sum((-2, -1))
+        unexplained = ((misfit + 1e-200) / (size + 1e-150)).sqrt()
+        return torch.addcmul(least, unexplained[..., None], self.scales, value=JITTER_FOR_MISFIT)
+
+    def corrected(self, u: Function, coefficients: Tensor, component: ComponentIndex = None) -> Function:
+        """Theorem 1: u(x) + v(x)' coefficients, where those are what `solved` gives."""
+
+        def correction(x: Tensor) -> Tensor:
+            return torch.einsum("...nm,...m->...n", self.v_at(x, component), coefficients)
+
+        cost = 4 * coefficients.shape[-1]  # a kernel holds about four such matrices
+        return lambda x: u(x) + in_row_chunks(correction, x, cost)

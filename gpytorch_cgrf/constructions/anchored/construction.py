@@ -1,17 +1,24 @@
-"""The anchored construction."""
+"""The anchored construction, for any shape and any kernel.
+
+Projections and weights: first the anchors as fixed feet, with w = v' M^-1. Then the nearest points of the boundary,
+with weights that vanish one anchor spacing away from it.
+"""
 
 from __future__ import annotations
 
 from torch import Tensor
 
-from ...derivatives.function import CovarianceFunction
-from ...derivatives.stenciled import Stenciled
+from ...derivatives.function import CovarianceFunction, FeatureRequest
+from ...method import Field, Lemma1
+from ...support.autodiff import apply_coefficients
+from ...support.chunks import in_row_chunks
+from ...support.grids import repeated_values
+from ...support.rows import Function, side_by_side, with_columns
 from ..base import Binding, Construction, Problem
 from ..layer.layout import thin_layers
 from ..one_stage.construction import is_asked_for
 from ..weights import KernelWeights
-from .anchors import Anchors, has_room_for_anchors
-from .conditioning import AnchorFunctionals
+from .anchors import Anchors, AnchorValues, has_room_for_anchors
 from .weights import AnchoredWeights
 
 
@@ -46,5 +53,67 @@ class Anchored(Construction):
         self.name = f"anchored with {self.anchors.count} anchors"
 
     def bind(self, base: CovarianceFunction, like: Tensor) -> Binding:
-        covar = Stenciled(base, self.layers, self.layers, self.columns)
-        return Binding(self.layers, AnchorFunctionals(self.anchors, covar, like))
+        covar = Lemma1(base, self.layers, self.layers, self.columns)
+        return Binding(self.layers, _BoundaryAnchors(self.anchors, covar, like))
+
+
+class _BoundaryAnchors(AnchorValues):
+    """The anchors lie in some of the columns. A function may depend on others too, such as time."""
+
+    goes_first = True
+
+    def __init__(self, anchors: Anchors, covar: Lemma1, like: Tensor) -> None:
+        self.anchors = anchors
+        joined = anchors.joined(like.device)
+        self.groups = joined.groups
+        variance = covar.base.variances(joined.taps[0].points[:8]).mean(-2)
+        super().__init__([[tap] for tap in joined.taps], covar, joined.floors * variance, joined.jitter)
+
+    def _residuals(self, u: Field, with_targets: bool, rows: Tensor | None = None) -> Tensor:
+        """g - L u at the anchors, (..., rows, anchors), with the other columns taken from each row."""
+        parts = []
+        for group in self.groups:
+            points = group.points.to(self.M.device)
+            if rows is not None:
+                repeated = points[:, self.anchors.columns].repeat(rows.shape[-2], 1)
+                points = with_columns(rows.repeat_interleave(len(points), -2), self.anchors.columns, repeated)
+            residual = -apply_coefficients(group.coefficients(points), u.function, points)
+            if with_targets:
+                residual = residual + group.condition.target_at(points)
+            parts.append(residual.unflatten(-1, (-1, len(group.points))))
+        return side_by_side(parts)
+
+    def constrain_function(self, u: Field, with_targets: bool, draw: FeatureRequest | None = None) -> Field:
+        columns = u.columns.union(self.anchors.columns)
+        if with_targets and any(group.condition.target_value.is_function for group in self.groups):
+            columns = frozenset(range(len(self.zero)))
+        other_columns = columns.difference(self.anchors.columns)
+        noise = None if draw is None else draw.unshared
+
+        if not other_columns:
+            coefficients, _ = self.solved(self._residuals(u, with_targets), noise)
+            return Field(self.corrected(u.function, coefficients), columns, u.cost)
+
+        # The residuals differ from row to row. A few typical rows choose the jitter for all.
+        _, solve = self.solved(self._residuals(u, with_targets, self.anchors.probes.to(self.M)), noise)
+
+        def coefficients_at(x: Tensor) -> Tensor:
+            return solve(self._residuals(u, with_targets, x))
+
+        def u_A(x: Tensor) -> Tensor:
+            cost = 4 * self.anchors.count * u.cost
+            return u.function(x) + self._correction_by_row(x, coefficients_at, other_columns, cost)
+
+        return Field(u_A, columns, u.cost)
+
+    def _correction_by_row(
+        self, x: Tensor, coefficients_at: Function, other_columns: frozenset[int], cost: float
+    ) -> Tensor:
+        """v(x)' coefficients(x). In a record, v depends on the place alone and the coefficients on the frame alone."""
+        places = repeated_values(x, frozenset(self.anchors.columns))
+        frames = repeated_values(x, other_columns)
+        if places is None or frames is None or len(places.examples) * len(frames.examples) > 4 * len(x):
+            return in_row_chunks(lambda rows: (self.v_at(rows) * coefficients_at(rows)).sum(-1), x, cost)
+        by_frame = in_row_chunks(lambda rows: coefficients_at(rows).mT, x[frames.examples], cost)
+        table = in_row_chunks(lambda rows: (self.v_at(rows) @ by_frame).mT, x[places.examples], cost)
+        return table[..., frames.codes, places.codes]

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numbers
 
-from ...calculus.indices import Columns
 from ...geometry.space import Space
+from ...support.indices import Columns
 from ..weights import Weights
 
 

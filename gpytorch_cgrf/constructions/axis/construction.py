@@ -1,4 +1,8 @@
-"""The axis-by-axis construction."""
+"""The axis-by-axis construction, for boxes.
+
+Projections and weights: one stage for each axis, which projects onto its two faces. The weights depend on that column
+alone, so the stages commute and every mix of conditions is exact, corners included.
+"""
 
 from __future__ import annotations
 

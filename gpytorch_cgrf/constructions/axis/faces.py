@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...calculus import polynomials
-from ...calculus.indices import Coefficients, total, unit
-from ...calculus.stencil import Correction
 from ...conditions.base import BaseCondition
+from ...method import Correction
+from ...support import polynomials
+from ...support.indices import Coefficients, total, unit
 from ...support.rows import per_row, with_columns
 from ...support.tensors import constant
 from ..base import Problem

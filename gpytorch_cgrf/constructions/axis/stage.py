@@ -8,18 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...calculus import polynomials
-from ...calculus.indices import Index, unit
-from ...calculus.stencil import Correction, Field, Stage, Tap, columns_after
 from ...derivatives.function import CovarianceFunction, FeatureRequest
-from ...derivatives.stenciled import Stenciled
+from ...derivatives.stencil import Tap
+from ...method import Correction, Factors, Field, FixedFeet, Lemma1, Stage, columns_after, theorem_1
+from ...support import polynomials
+from ...support.indices import Index, unit
 from ...support.rows import with_columns
 from .. import recipe
-from ..lowrank import Factors, Functionals
 from .faces import Faces
 
 
-class AxisStage(Stage, Functionals):
+class AxisStage(Stage, FixedFeet):
     """`base` is the kernel being constrained, and `source` the one that the recipe uses, or None for polynomials."""
 
     has_antiderivatives = True
@@ -31,12 +30,10 @@ class AxisStage(Stage, Functionals):
         self.columns = frozenset([faces.column])
         self.matrix = faces.matrix(like)
         self.nodes = faces.nodes.to(like.device)
-        self.covar = Stenciled(base, (), (), base.columns | self.columns)
-        self.source: Stenciled | None = None
+        self.covar = Lemma1(base, (), (), base.columns | self.columns)
+        self.source: Lemma1 | None = None
         if source is not None:
-            self.source = (
-                self.covar if source is base else Stenciled(source, (), (), self.covar.columns | source.columns)
-            )
+            self.source = self.covar if source is base else Lemma1(source, (), (), self.covar.columns | source.columns)
         self.orders = sorted({k for orders in faces.taken for k in orders})
         self.mixer = self.matrix[..., self.orders].mT.flatten(1).mT
         if self.source is not None:
@@ -45,7 +42,7 @@ class AxisStage(Stage, Functionals):
             self.jitter = recipe.jitter(self.source_gram, recipe.variance_scales(self.source_gram, floors))
             self.factor = recipe.factorise(self.source_gram, self.jitter)
 
-    def _gram_and_variance(self, covar: Stenciled) -> tuple[Tensor, Tensor]:
+    def _gram_and_variance(self, covar: Lemma1) -> tuple[Tensor, Tensor]:
         zero = (0,) * self.nodes.shape[-1]
         variance = covar.base.derivatives(self.nodes, self.nodes, True)(zero, zero)
         return self.gram(covar, self), variance.amax(-2)
@@ -58,7 +55,7 @@ class AxisStage(Stage, Functionals):
     def mix(self, columns: Tensor) -> Tensor:
         return columns @ self.mixer
 
-    def self_gram(self) -> Tensor:
+    def own_gram(self) -> Tensor:
         return self.source_gram if self.source is self.covar else self.gram(self.covar, self)
 
     @functools.cached_property
@@ -97,10 +94,10 @@ class AxisStage(Stage, Functionals):
     def corrections(self, x: Tensor) -> list[Correction]:
         return self.faces.corrections(x, None, self.weights(x, (0,) * x.shape[-1]), self.matrix)
 
-    def remove_from(self, field: Field, with_targets: bool, draw: FeatureRequest | None = None) -> Field:
+    def constrain_function(self, field: Field, with_targets: bool, draw: FeatureRequest | None = None) -> Field:
         values = [entry.condition.target_value for entry in self.faces.entries]
         if field.columns & self.columns or (with_targets and not all(value.is_number for value in values)):
-            return self.constrain(field, with_targets)
+            return theorem_1(self, field, with_targets)
         targets = self.matrix.new_tensor([value.source if with_targets else 0.0 for value in values])
         responses = torch.stack([targets, self.matrix[..., 0].sum(-1)], -1)
 

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...calculus.indices import Index, total
 from ...conditions.regions import Regions
 from ...derivatives.function import CovarianceFunction, Derivatives, filled
 from ...support.cache import PointCache
+from ...support.indices import Index, total
 from ...support.rows import Function, add_to_rows
 
 

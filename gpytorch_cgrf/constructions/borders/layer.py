@@ -11,12 +11,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...calculus.indices import Coefficients, accumulate
-from ...calculus.stencil import Correction, Stage, cache_if_fixed
 from ...conditions.base import BaseCondition
 from ...conditions.interface import Interface
 from ...geometry.domain import Part
+from ...method import Correction, Stage, cache_if_fixed
 from ...support.guards import refuse_tracing
+from ...support.indices import Coefficients, accumulate
 from ...support.rows import with_columns
 from ..layer.blended import FLOOR, unflattened
 from ..layer.neighbours import Contacts, Neighbours, blend

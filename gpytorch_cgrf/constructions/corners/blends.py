@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ...calculus.indices import total
-from ...calculus.stencil import Field
 from ...conditions.base import normal_by_column
 from ...geometry.shape import Shape
+from ...method import Field
+from ...support.indices import total
 from ...support.rows import per_row, with_columns
 from ..base import Background
 from ..boundary import Boundary, across

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...calculus.autodiff import apply_coefficients, partials
-from ...calculus.indices import Coefficients, unit
 from ...conditions.base import BaseCondition, Normal, normal_by_column
 from ...conditions.periodic import Periodic
+from ...support.autodiff import apply_coefficients, partials
+from ...support.indices import Coefficients, unit
 from ...support.rows import Function, per_row, with_columns
 from ...support.tensors import format_point, ranks_in_rows, seeded, uniform
 from ..boundary import Boundary

@@ -10,14 +10,13 @@ from contextvars import ContextVar
 import torch
 from torch import Tensor
 
-from ...calculus.values import distinct_modules, perturbed
 from ...conditions.periodic import Periodic
+from ...support.modules import distinct_modules, perturbed
 from ...support.rows import per_row
 from ..base import Background
 from ..boundary import Boundary
 from .clashes import Meetings
 from .lift import Lift
-from .smoothing import SmoothedTargets, broken_target
 
 _is_quiet = ContextVar("quiet corners", default=False)
 
@@ -58,7 +57,13 @@ class Corners:
         self.lift()
 
     def _smooth_breaks(self) -> None:
-        broken = None if self.background or self._has_warned_of_a_break else broken_target(self.boundary)
+        """Lift the targets if one of them steps or kinks."""
+        has_functions = any(condition.target_value.is_function for condition in self.boundary.conditions)
+        if not has_functions or self.background or self._has_warned_of_a_break:
+            return
+        from .smoothing import SmoothedTargets, broken_target
+
+        broken = broken_target(self.boundary)
         if broken is None:
             return
         self.background = SmoothedTargets.where_possible(self.boundary, self.periodic)

@@ -11,9 +11,9 @@ from collections.abc import Sequence
 
 import torch
 
-from ...calculus.stencil import Field
 from ...conditions.periodic import Periodic
 from ...geometry.solid.triangles import triangles_of
+from ...method import Field, theorem_1
 from ..base import Background
 from ..boundary import Boundary, combinations_held
 from ..elimination import by_order
@@ -48,7 +48,7 @@ class Lift:
     def field(self, device: torch.device, is_relaxed: bool) -> Field:
         field = self.background.field(device)
         for layer in [] if is_relaxed and self.background.thickness else self.layers:
-            field = layer.constrain(field, with_targets=True)
+            field = theorem_1(layer, field, with_targets=True)
         return field
 
 

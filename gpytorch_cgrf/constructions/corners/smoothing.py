@@ -13,18 +13,18 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ...calculus.indices import Coefficients, unit
-from ...calculus.stencil import Field
 from ...conditions.periodic import Periodic
-from ...lattice.grading import Grading
-from ...lattice.marching import Factorised
-from ...lattice.scan import break_in, profiles_of
-from ...lattice.scheme import Layout, Scheme
-from ...lattice.spline import Spline, to_coefficients
-from ...lattice.walls import TooFine
+from ...method import Field
+from ...support.indices import Coefficients, unit
 from ...support.tensors import format_point, on_cpu
 from ..base import Background
 from ..boundary import Boundary
+from ..lattice.grading import Grading
+from ..lattice.marching import Factorised
+from ..lattice.scan import break_in, profiles_of
+from ..lattice.scheme import Layout, Scheme
+from ..lattice.spline import Spline, to_coefficients
+from ..lattice.walls import TooFine
 
 _NODES = {2: 160, 3: 28}
 """Along each column. Either lattice is factorised in about a second."""
@@ -42,7 +42,7 @@ def broken_target(boundary: Boundary) -> str | None:
     return None
 
 
-class _Solved(torch.autograd.Function):
+class _SplineOfTargets(torch.autograd.Function):
     """From the targets to the spline's coefficients. The adjoint gives a learnt target its gradient."""
 
     @staticmethod
@@ -109,7 +109,7 @@ class SmoothedTargets(Background):
         with on_cpu():
             targets = self.scheme.targets()
         if targets.requires_grad or self._last is None or not torch.equal(self._last[0], targets):
-            solved = _Solved.apply(targets.reshape(-1, len(self.scheme)).mT, self._factorised(), self._mapping)
+            solved = _SplineOfTargets.apply(targets.reshape(-1, len(self.scheme)).mT, self._factorised(), self._mapping)
             self._last = targets.detach(), solved.detach()
         else:
             solved = self._last[1]

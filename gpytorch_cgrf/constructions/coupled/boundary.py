@@ -7,9 +7,9 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from ...calculus.indices import Coefficients, Components
 from ...conditions.base import BaseCondition, Normal, Term, normal_by_column
 from ...geometry.space import Space
+from ...support.indices import Coefficients, Components
 from ...support.rows import per_row
 from ...support.tensors import seeded
 from ..boundary import Boundary, across, combinations_held, tangential

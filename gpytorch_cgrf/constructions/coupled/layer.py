@@ -14,15 +14,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...calculus.indices import Coefficients, Index, accumulate, times
-from ...calculus.stencil import Correction, Stage, Tap, taps_of
 from ...conditions.base import BaseCondition, normal_by_column
+from ...derivatives.stencil import Tap, taps_of
+from ...method import Correction, Stage
 from ...support.cache import PointCache
-from ...support.rows import per_row
+from ...support.indices import Coefficients, Index, accumulate, times
+from ...support.rows import per_row, side_by_side
 from ..boundary import combinations_held
 from ..layer.blended import Layer
 from ..layer.neighbours import Contacts
-from ..lowrank import side_by_side
 from .boundary import CoupledBoundary, by_component, normal_matrix
 
 

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...calculus.stencil import Field
 from ...conditions.integral import Integral, joined
 from ...derivatives.function import CovarianceFunction
+from ...method import Field
 from ...support.chunks import in_row_chunks
 from ...support.rows import per_row
 from .. import recipe
@@ -79,7 +79,7 @@ class IntegralRules(Rules):
         """The integrals by a coarser rule must be almost the same random variables."""
         fewer = IntegralRules(self.integrals, stage.covar, 0.9)
         other = FunctionalStage(fewer, stage.covar, stage.homogeneous, stage.base, stage.like)
-        gaps = (stage.self_gram() + other.self_gram() - 2 * stage.gram(stage.covar, other)).diagonal(dim1=-2, dim2=-1)
+        gaps = (stage.own_gram() + other.own_gram() - 2 * stage.gram(stage.covar, other)).diagonal(dim1=-2, dim2=-1)
         shares = (gaps / stage.floors).reshape(-1, len(self.measures)).amax(0)
         for integral, share in zip(self.integrals, shares.tolist()):
             if share > QUADRATURE_VARIANCE:

@@ -9,11 +9,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...calculus.stencil import Field
 from ...conditions.base import BaseCondition
 from ...derivatives.function import CovarianceFunction
-from ...support.rows import per_row
-from ..lowrank import side_by_side
+from ...method import Field
+from ...support.rows import per_row, side_by_side
 from .stage import FunctionalStage, Rules
 
 

@@ -9,12 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...calculus.autodiff import partials
-from ...calculus.indices import Index
-from ...calculus.stencil import Field
 from ...derivatives.function import CovarianceFunction, FeatureRequest
+from ...method import Field, FixedFeet
+from ...support.autodiff import partials
+from ...support.chunks import in_row_chunks
+from ...support.indices import Index
+from ...support.rows import side_by_side
 from .. import recipe
-from ..lowrank import Functionals, side_by_side
+
+_COST_OF_A_ROW = 2048
+"""About the points of a quadrature rule, each of which a row is compared with."""
 
 
 class Rules:
@@ -46,7 +50,7 @@ class Rules:
         raise NotImplementedError
 
 
-class FunctionalStage(Functionals):
+class FunctionalStage(FixedFeet):
     """`covar` is the covariance after the earlier stages, and `homogeneous` applies those to a function."""
 
     def __init__(
@@ -77,7 +81,7 @@ class FunctionalStage(Functionals):
     def mix(self, columns: Tensor) -> Tensor:
         return columns if self.rules.mixer is None else columns @ self.rules.mixer.to(columns.device)
 
-    def self_gram(self) -> Tensor:
+    def own_gram(self) -> Tensor:
         return self._gram
 
     @functools.cached_property
@@ -97,8 +101,15 @@ class FunctionalStage(Functionals):
             covariances = covariances + cardinal * self.jitter[..., None, :]
         return recipe.solve(self.factor, covariances)
 
-    def remove_from(self, field: Field, with_targets: bool, draw: FeatureRequest | None = None) -> Field:
-        missing = -self.rules.of(field, self.like)
+    def constrain_function(self, field: Field, with_targets: bool, draw: FeatureRequest | None = None) -> Field:
+        residuals = -self.rules.of(field, self.like)
         if with_targets:
-            missing = missing + self.rules.targets(self.like)
-        return self.corrected(field, missing, self.like.shape[-1])
+            residuals = residuals + self.rules.targets(self.like)
+        width = self.like.shape[-1]
+        zero = (0,) * width
+
+        def corrected(x: Tensor) -> Tensor:
+            v = self.covariances(self.covar, self.covar.encode(x, [zero]), x.shape[-2], [zero])[zero]
+            return field.function(x) + torch.einsum("...nq,...q->...n", self.weights(x, zero, v), residuals)
+
+        return Field(lambda x: in_row_chunks(corrected, x, _COST_OF_A_ROW), frozenset(range(width)), field.cost)

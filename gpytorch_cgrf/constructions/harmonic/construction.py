@@ -1,7 +1,7 @@
 """The harmonic construction, v = u + H[g - L u].
 
-It is the paper's formula with a continuum of projections, weighted by harmonic measure. A thin layer then removes what
-the discretisation of H leaves, so the conditions are exact.
+Projections and weights: a continuum of feet, weighted by harmonic measure, and stood for by fixed nodes. A thin layer
+then removes what the discretisation of H leaves, so the conditions are exact.
 """
 
 from __future__ import annotations
@@ -13,17 +13,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...calculus.autodiff import partials
-from ...calculus.indices import Columns, Index
-from ...calculus.stencil import Field, Tap
 from ...derivatives.function import CovarianceFunction, FeatureRequest
-from ...derivatives.stenciled import Stenciled
+from ...derivatives.stencil import Tap
 from ...geometry.space import Space
+from ...method import Field, FixedFeet, Lemma1
+from ...support.autodiff import partials
 from ...support.cache import PointCache
-from ...support.rows import add_to_rows, per_row
+from ...support.indices import Columns, Index
+from ...support.rows import add_to_rows, per_row, side_by_side
 from ..base import Background, Binding, Construction, Problem
 from ..layer.layout import blended_layer
-from ..lowrank import Functionals, side_by_side
 from ..one_stage.construction import is_asked_for
 from ..weights import PolynomialWeights, Weights
 from .choose import extension_for, obstacle_to_extension
@@ -76,9 +75,7 @@ class Harmonic(Construction):
         self.name = f"harmonic with {self.nodes.amounts.shape[-1]} nodes"
 
     def bind(self, base: CovarianceFunction, like: Tensor) -> Binding:
-        return Binding(
-            self.layers, _BoundaryValues(self, Stenciled(base, self.layers, self.layers, self.columns), like)
-        )
+        return Binding(self.layers, _BoundaryValues(self, Lemma1(base, self.layers, self.layers, self.columns), like))
 
     def relaxed(self) -> Construction:
         twin = copy.copy(self)
@@ -90,10 +87,10 @@ class Harmonic(Construction):
         return HarmonicBackground(self.extension)
 
 
-class _BoundaryValues(Functionals):
+class _BoundaryValues(FixedFeet):
     """L u at the nodes. `covar` is the base kernel with the layer applied."""
 
-    def __init__(self, harmonic: Harmonic, covar: Stenciled, like: Tensor) -> None:
+    def __init__(self, harmonic: Harmonic, covar: Lemma1, like: Tensor) -> None:
         self.harmonic = harmonic
         self.covar = covar
         self.device = like.device
@@ -108,7 +105,7 @@ class _BoundaryValues(Functionals):
         mixer = self.harmonic.nodes.mixer
         return columns if mixer is None else columns @ mixer.to(columns)
 
-    def self_gram(self) -> Tensor:
+    def own_gram(self) -> Tensor:
         if self._gram is None:
             self._gram = self.gram(self.covar, self)
         return self._gram
@@ -128,7 +125,7 @@ class _BoundaryValues(Functionals):
                 result = add_to_rows(result, tap.rows, change, -2)
         return result
 
-    def remove_from(self, field: Field, with_targets: bool, draw: FeatureRequest | None = None) -> Field:
+    def constrain_function(self, field: Field, with_targets: bool, draw: FeatureRequest | None = None) -> Field:
         extension = self.harmonic.extension
         values = [partials(field.function, points, [index])[index][..., None, :] for index, points in self.sites]
         functionals = self.mix(side_by_side(values))[..., 0, :]

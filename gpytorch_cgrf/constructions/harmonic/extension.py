@@ -13,14 +13,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...calculus.indices import Coefficients, Index, total, unit
-from ...calculus.stencil import Field
 from ...conditions.base import BaseCondition, normal_by_column
+from ...method import Field
 from ...support.cache import PointCache
-from ...support.rows import per_row
+from ...support.indices import Coefficients, Index, total, unit
+from ...support.rows import per_row, side_by_side
 from ..base import Background
 from ..boundary import Boundary
-from ..lowrank import side_by_side
 from .potentials import Potentials
 
 _RIDGE = 1e-7
@@ -53,7 +52,7 @@ def stretch_at(
     return Stretch(condition, points, coefficients, weights, areas, samples)
 
 
-class Nodes(NamedTuple):
+class HarmonicNodes(NamedTuple):
     """The few boundary values of the base field that stand for all of them. Their number sets the cost of a step."""
 
     sites: list[tuple[Index, Tensor]]
@@ -104,7 +103,7 @@ class Extension:
         self.triangle = torch.linalg.qr(torch.cat([self.matrix, ridge]), mode="r").R
         self.cache = PointCache()
 
-    def nodes(self) -> Nodes:
+    def nodes(self) -> HarmonicNodes:
         raise NotImplementedError
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Extension:

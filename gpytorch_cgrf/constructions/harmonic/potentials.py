@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...calculus.indices import Index, plus, unit
 from ...support.cache import PointCache
 from ...support.chunks import chunks
+from ...support.indices import Index, plus, unit
 
 
 class Potentials:

@@ -8,10 +8,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...calculus.indices import Coefficients
-from ...calculus.stencil import Correction, Stage, cache_if_fixed
 from ...conditions.base import BaseCondition, Normal, normal_by_column
+from ...method import Correction, Stage, cache_if_fixed
 from ...support.guards import refuse_tracing
+from ...support.indices import Coefficients
+from ...support.rows import per_row
 from ..boundary import Boundary, across
 from .neighbours import Contacts, Neighbours, blend
 
@@ -34,9 +35,8 @@ class Layer(Stage):
         self.numbers = [k for k, order in enumerate(boundary.orders) if order in orders]
         self.conditions = [boundary.conditions[k] for k in self.numbers]
         self.cache = cache_if_fixed(self.conditions)
-        self.columns = frozenset(
-            range(space.width) if boundary.varying else (c for i in thickness for c in space.columns[i])
-        )
+        shapes = range(len(space.shapes)) if boundary.varying else thickness
+        self.columns = frozenset(column for i in shapes for column in space.columns[i])
         self.neighbours: dict[int, Neighbours] = {}
         self.held: dict[int, Tensor] = {}
         self.is_dirichlet: dict[int, Tensor] = {}
@@ -57,24 +57,22 @@ class Layer(Stage):
         refuse_tracing()
         flat = x.reshape(-1, x.shape[-1])
         contacts = {i: near.contacts(flat) for i, near in self.neighbours.items()}
-        heights = [
-            torch.ones_like(c.closeness) if self.neighbours[i].everywhere else c.shares * (1 - c.closeness) ** 4
-            for i, c in contacts.items()
-        ]
-        weights = blend(
-            torch.cat([c.rows for c in contacts.values()]),
-            torch.cat([c.closeness for c in contacts.values()]),
-            torch.cat(heights),
-            torch.cat([self.is_dirichlet[i].to(x.device)[c.pieces] for i, c in contacts.items()]),
-            len(flat),
-            self.power,
-            self.floor,
-        ).split([len(c.rows) for c in contacts.values()])
-        return [
-            unflattened(correction, x)
-            for (i, near), share in zip(contacts.items(), weights)
-            for correction in self._corrections_on(i, near, share)
-        ]
+        heights, is_dirichlet = [], []
+        for i, near in contacts.items():
+            if self.neighbours[i].everywhere:
+                heights.append(torch.ones_like(near.closeness))
+            else:
+                heights.append(near.shares * (1 - near.closeness) ** 4)
+            is_dirichlet.append(self.is_dirichlet[i].to(x.device)[near.pieces])
+        rows = torch.cat([near.rows for near in contacts.values()])
+        closeness = torch.cat([near.closeness for near in contacts.values()])
+        weights = blend(rows, closeness, torch.cat(heights), torch.cat(is_dirichlet), len(flat), self.power, self.floor)
+
+        corrections = []
+        by_shape = weights.split([len(near.rows) for near in contacts.values()])
+        for (i, near), of_shape in zip(contacts.items(), by_shape):
+            corrections += self._corrections_on(i, near, of_shape)
+        return [unflattened(correction, x) for correction in corrections]
 
     def _corrections_on(self, shape: int, contacts: Contacts, weights: Tensor) -> list[Correction]:
         near = self.neighbours[shape]
@@ -84,7 +82,10 @@ class Layer(Stage):
         # Where a piece has both, the Dirichlet correction must not disturb the derivative condition.
         damping = torch.ones_like(weights)
         corrections = []
-        for k in sorted((k for k in self.numbers if present[k]), key=lambda k: -self.boundary.orders[k]):
+        highest_first = sorted(self.numbers, key=lambda k: -self.boundary.orders[k])
+        for k in highest_first:
+            if not present[k]:
+                continue
             condition = self.boundary.conditions[k]
             order = self.boundary.orders[k]
             entries = held[:, k].nonzero()[:, 0]
@@ -112,7 +113,11 @@ class Layer(Stage):
 
 
 def _leading(condition: BaseCondition, coefficients: Coefficients, normal: Normal, order: int, feet: Tensor) -> Tensor:
-    leading = across(coefficients, normal, order, feet)
+    """What multiplies the highest derivative across the boundary, at each foot."""
+    if order == 0:
+        leading = per_row(coefficients.get((0,) * feet.shape[-1], 0.0), feet)
+    else:
+        leading = across(coefficients, normal, order, feet)
     if not (leading.detach().abs() > 0).all():
         raise ValueError(f"The leading coefficient of {condition} has become zero or NaN. Constrain it away from zero.")
     return leading

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from ...calculus import polynomials
-from ...calculus.stencil import Correction, Stage, cache_if_fixed
+from ...method import Correction, Stage, cache_if_fixed
+from ...support import polynomials
 from ...support.guards import refuse_tracing
 from ..axis.faces import Faces
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from ...calculus.indices import Index, plus, unit
-from ...calculus.stencil import Stage
 from ...derivatives.function import TooRough
+from ...method import Stage
+from ...support.indices import Index, plus, unit
 from ..axis.faces import Faces
 from ..base import Problem
 from ..weights import RecipeWeights

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...calculus.stencil import Correction
 from ...geometry.shape import Shape
+from ...method import Correction
 from ...support.rows import with_columns
 from ...support.tensors import leaders, ranks_in_rows, snapped
 from .pooling import pooled

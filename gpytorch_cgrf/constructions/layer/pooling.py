@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from ...calculus.indices import Coefficients
-from ...calculus.stencil import Correction
+from ...method import Correction
+from ...support.indices import Coefficients
 from ...support.rows import per_row, with_columns
 
 
@@ -25,9 +25,9 @@ def pooled(correction: Correction, weights: Tensor, columns: Sequence[int]) -> l
         return values.new_zeros(shape).index_add(dim, group, values)
 
     masses = weights + 1e-30
-    centres = summed(masses[:, None] * correction.points[:, columns], 0) / summed(masses)[:, None]
-    points = with_columns(correction.points[counts.cumsum(0) - counts], columns, centres)
-    coefficients: Coefficients = {a: summed(per_row(c, correction.points)) for a, c in correction.coefficients.items()}
+    centres = summed(masses[:, None] * correction.feet[:, columns], 0) / summed(masses)[:, None]
+    points = with_columns(correction.feet[counts.cumsum(0) - counts], columns, centres)
+    coefficients: Coefficients = {a: summed(per_row(c, correction.feet)) for a, c in correction.coefficients.items()}
     evaluation = Correction(rows, points, coefficients, (), frozenset(columns), correction.component)
     has_targets = not all(condition.target_value.is_zero for _, condition in correction.targets)
     return [evaluation, correction._replace(coefficients={}, component=None)] if has_targets else [evaluation]

@@ -6,9 +6,9 @@ import warnings
 
 import torch
 
-from ...calculus.autodiff import apply_coefficients
-from ...calculus.stencil import Field
 from ...derivatives.function import CovarianceFunction, TooRough
+from ...method import Field, theorem_1
+from ...support.autodiff import apply_coefficients
 from ...support.rows import per_row
 from ...support.tensors import format_point, seeded
 from ..boundary import Boundary
@@ -26,7 +26,7 @@ def require_exact(stage: OneStage, boundary: Boundary, device: torch.device) -> 
     sizes = torch.tensor(space.sizes, dtype=torch.float64, device=device)
     waves = 3 * torch.randn(space.width, 3, generator=generator, dtype=torch.float64, device="cpu").to(device)
     test = Field(lambda x: ((x - origin) / sizes @ waves + 1).sin().sum(-1), stage.columns)
-    constrained = stage.constrain(test, with_targets=False).function
+    constrained = theorem_1(stage, test, with_targets=False).function
     for condition in boundary.conditions:
         for shape, pieces in condition.part.pieces.items():
             x, normal = boundary.probe(shape, pieces, 256)
@@ -45,11 +45,10 @@ def require_exact(stage: OneStage, boundary: Boundary, device: torch.device) -> 
                 )
     if isinstance(stage.family, PolynomialWeights):
         corrections = stage.corrections(space.sample(64, seeded()).to(device))
-        terms = [
-            float(per_row(c, k.points).abs().max()) / stage.size_of(a)
-            for k in corrections
-            for a, c in k.coefficients.items()
-        ]
+        terms = []
+        for correction in corrections:
+            for a, coefficient in correction.coefficients.items():
+                terms.append(float(per_row(coefficient, correction.feet).abs().max()) / stage.size_of(a))
         if max(terms) > _LARGEST_WEIGHT:
             raise ValueError(
                 f"These conditions are nearly dependent, so their polynomial weights reach {max(terms):.0f}, and "

@@ -1,4 +1,8 @@
-"""The one-stage construction."""
+"""The one-stage construction: Theorem 1 as the paper uses it.
+
+Projections and weights: the user's own, or the nearest point with the recipe w = v' M^-1. Since they may be anything,
+`checks.py` tests that they meet the theorem's conditions.
+"""
 
 from __future__ import annotations
 
@@ -7,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...calculus.differences import Differentiable
-from ...calculus.values import perturbed
 from ...derivatives.function import CovarianceFunction
+from ...support.differences import Differentiable
+from ...support.modules import perturbed
 from ..anchored.anchors import has_room_for_anchors
 from ..anchored.weights import AnchoredWeights
 from ..axis.faces import Faces

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...calculus import polynomials
-from ...calculus.differences import Differentiable
-from ...calculus.indices import Coefficients, Index, total
-from ...calculus.stencil import Correction, Stage
-from ...calculus.values import call_in_float64
 from ...conditions.base import BaseCondition
 from ...derivatives.function import CovarianceFunction, filled
 from ...derivatives.tiles import contract
 from ...geometry.domain import Part
 from ...geometry.projections import DirectionalProjection, NearestProjection, Projection
+from ...method import Correction, Stage
+from ...support import polynomials
+from ...support.differences import Differentiable
+from ...support.indices import Coefficients, Index, total
+from ...support.modules import call_in_float64
 from ...support.rows import per_row
 from ...support.tensors import snapped
 from .. import recipe

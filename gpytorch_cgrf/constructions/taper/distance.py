@@ -10,11 +10,11 @@ import math
 
 from torch import Tensor
 
-from ...calculus.stencil import Field
 from ...conditions.classical import Dirichlet
 from ...geometry.domain import Part
 from ...geometry.shape import Shape
 from ...geometry.space import Space
+from ...method import Field, theorem_1
 from ...support.chunks import in_row_chunks
 from ..boundary import Boundary
 from ..layer.blended import Layer
@@ -57,4 +57,4 @@ class SmoothDistance:
         return in_row_chunks(self._of_rows, x, 2 * len(self.points))
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self.layer.constrain(Field(self._nearly, frozenset(range(x.shape[-1]))), False).function(x)
+        return theorem_1(self.layer, Field(self._nearly, frozenset(range(x.shape[-1]))), False).function(x)

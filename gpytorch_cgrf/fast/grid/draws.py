@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...calculus.grids import Grid
-from ...calculus.indices import times
-from ...calculus.stencil import Field
+from ...method import Field
 from ...support.chunks import in_row_chunks
+from ...support.grids import Grid
+from ...support.indices import times
 from .algebra import outer
 
 

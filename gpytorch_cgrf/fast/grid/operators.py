@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -19,14 +20,15 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
-from ...calculus.indices import times
+from ...saving.plain import Saved
+from ...support.indices import times
 from ..thin_products import DenseCovariance
 from .system import System
 
 _WARNS_FROM = 10_000
 
 
-class _TakesNoise(LinearOperator):
+class _TakesNoise(Saved, LinearOperator):
     """linear_operator's own sum factorises twice, and differentiates through the eigenvectors of each factor."""
 
     def __add__(self, other: Any) -> Any:
@@ -94,11 +96,11 @@ class MaskedGrid(_TakesNoise):
         return self.whole._get_indices(self.places[row_index], self.places[col_index], *batch_indices)
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
-        rows, columns = (
-            torch.unravel_index(self.places[i], tuple(f.shape[-1] for f in self.factors))
-            for i in (row_index, col_index)
-        )
-        blocks = (factor[batch_indices][..., r[:, None], c] for factor, r, c in zip(self.factors, rows, columns))
+        factors = self.factors
+        shape = tuple(factor.shape[-1] for factor in factors)
+        rows = torch.unravel_index(self.places[row_index], shape)
+        columns = torch.unravel_index(self.places[col_index], shape)
+        blocks = (factor[batch_indices][..., r[:, None], c] for factor, r, c in zip(factors, rows, columns))
         return DenseCovariance(functools.reduce(times, blocks))
 
     def to_dense(self) -> Tensor:
@@ -113,7 +115,7 @@ def variances_of(noise: DiagLinearOperator, is_observed: Tensor | None = None) -
     return variances[:1] if bool((variances == variances[0]).all()) and not variances.requires_grad else variances
 
 
-class NoisyGrid(AddedDiagLinearOperator):
+class NoisyGrid(Saved, AddedDiagLinearOperator):
     """Either of those, and the noise."""
 
     def system(self, is_observed: Tensor | None = None) -> System:
@@ -136,7 +138,22 @@ class NoisyGrid(AddedDiagLinearOperator):
             )
         return super().to_dense()
 
+    def size(self, dim: int | None = None) -> Any:
+        """GPyTorch leaves out NaN readings by wrapping the covariance, which would hide the grid from its solver.
+
+        It offers no hook, but the wrapper asks for this size before it is evaluated. That one object is then told to
+        evaluate to the grid without those readings. Its class, and every other wrapper, stay as they are.
+        """
+        caller = sys._getframe(1)
+        wrapper = caller.f_locals.get("self") if caller.f_code.co_name == "_size" else None
+        if isinstance(wrapper, MaskedLinearOperator) and wrapper.row_eq_col_mask and self.has_structure:
+            wrapper.evaluate_kernel = functools.partial(self.masked, wrapper.row_mask)
+        return super().size(dim)
+
     def masked(self, is_observed: Tensor) -> NoisyGrid:
+        """The covariance of the readings that there are."""
+        if is_observed.all():
+            return self
         grid = self._linear_op
         whole = grid.whole if isinstance(grid, MaskedGrid) else grid
         variances = variances_of(self._diag_tensor, is_observed)
@@ -164,18 +181,3 @@ class NoisyGrid(AddedDiagLinearOperator):
             forms = (system.solve(rows) * rows).sum(-1).to(self.dtype)
             forms = forms.sum() if reduce_inv_quad else forms
         return forms, system.log_determinant().to(self.dtype) if logdet else None
-
-
-def _evaluate_masked(self: MaskedLinearOperator) -> LinearOperator:
-    """GPyTorch wraps the covariance in this class to leave out NaN readings, which would hide a grid from its solver.
-
-    It offers no hook, so this method is set on it. For any other covariance it does what it did.
-    """
-    is_noisy = isinstance(self.base, AddedDiagLinearOperator) and self.row_eq_col_mask
-    base = self.base.evaluate_kernel() if is_noisy else None
-    if isinstance(base, NoisyGrid) and base.has_structure:
-        return base if self.row_mask.all() else base.masked(self.row_mask)
-    return LinearOperator.evaluate_kernel(self)
-
-
-MaskedLinearOperator.evaluate_kernel = _evaluate_masked

@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...calculus.indices import Index, total
 from ...derivatives.tiles import Rows, diagonal, matrix
 from ...support.chunks import chunks, end_to_end, rows_at_once, spans
+from ...support.indices import Index, total
 from ..linearised import linearised
 from .separable import Separable
 from .system import System

@@ -13,10 +13,11 @@ from linear_operator import to_dense, to_linear_operator
 from linear_operator.operators import LinearOperator, ZeroLinearOperator
 from torch import Tensor
 
-from ...calculus.autodiff import outside_inference_mode
 from ...derivatives.covariance import same_rows
 from ...derivatives.tiles import Rows
-from ...support.missing import missing_rows
+from ...saving.plain import reduce_to_none
+from ...support.autodiff import outside_inference_mode
+from ...support.rows import missing_rows
 from .operators import MaskedGrid, WholeGrid
 from .posterior import GridPosterior
 from .separable import Separable
@@ -100,5 +101,4 @@ class GridPrediction(DefaultPredictionStrategy):
         strategy.__class__ = DefaultPredictionStrategy
         return strategy
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_known"}
+    __reduce__ = reduce_to_none  # the model then makes it again

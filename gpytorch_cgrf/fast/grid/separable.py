@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...calculus.grids import Grid, distinct, grid_of
-from ...calculus.indices import Index, times, total
+from ...constructions.plans.factored import FactoredField
 from ...derivatives.tiles import Rows, diagonal, matrix
-from ...plans.factored_field import FactoredField
 from ...support.chunks import chunks, end_to_end, rows_at_once
+from ...support.grids import Grid, distinct, grid_of
+from ...support.indices import Index, times, total
 from ...support.rows import per_row
 from .algebra import outer
 
@@ -29,7 +29,7 @@ class Separable:
         assert grid is not None
         self.field: FactoredField = field
         self.grid = grid
-        self.prepare = field.plan.snapping
+        self.prepare = field.plan.snapped
         self.covars = [field.covariance_in(block) for block in grid.blocks]
         self.values = [Rows.values(self.prepare(x[examples])) for examples in grid.examples]
 

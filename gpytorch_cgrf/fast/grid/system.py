@@ -92,7 +92,7 @@ class System:
 
     def solve(self, rows: Tensor) -> Tensor:
         """rows A⁻¹."""
-        return _Solve.apply(self, rows.double(), *self.inputs)
+        return _GridSolve.apply(self, rows.double(), *self.inputs)
 
     def _pulled(self, left: Tensor, right: Tensor) -> list[Tensor]:
         """The gradients of sum_k left[k]' A right[k], for tables, by the noise and by each factor."""
@@ -134,7 +134,7 @@ def _only_once(*inputs: Tensor) -> Tensor:
     raise RuntimeError("On a large grid the likelihood has first derivatives only. Raise max_cholesky_size for more.")
 
 
-class _Solve(torch.autograd.Function):
+class _GridSolve(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, system: System, rows: Tensor, *inputs: Tensor) -> Tensor:
         ctx.system = system

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...calculus.indices import Index
-from ...calculus.polynomials import monomials
 from ...support.cache import PointCache
+from ...support.indices import Index
+from ...support.polynomials import monomials
 from ...support.tensors import constant
 from ..planar.outline import Outline
 from .cells import doors_of, fragments_of, region_of, shapely

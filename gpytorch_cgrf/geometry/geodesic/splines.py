@@ -12,8 +12,8 @@ import scipy.sparse
 import scipy.sparse.linalg
 from scipy.sparse import csgraph
 
-from ...calculus.indices import Index
-from ...calculus.polynomials import monomials
+from ...support.indices import Index
+from ...support.polynomials import monomials
 from ...support.tensors import constant
 from ..quadrature import gauss
 from .cells import Fragments

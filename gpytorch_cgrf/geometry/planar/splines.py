@@ -9,8 +9,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy.interpolate import CubicSpline
 from torch import Tensor
 
 from ...support.chunks import chunks
@@ -25,7 +25,7 @@ _FIT_ERROR = 64 * EPSILON
 Curve = Callable[[np.ndarray], np.ndarray]
 
 
-class Spline(Loops):
+class SplineLoop(Loops):
     """Panel i covers breaks[i] to breaks[i + 1]. Its coefficients, lowest power first, take -1 to 1 there."""
 
     def __init__(self, breaks: np.ndarray, coefficients: np.ndarray, corners: list[float]) -> None:
@@ -111,19 +111,19 @@ class Spline(Loops):
         return (t - start) / (stop - start)
 
 
-def interpolate(points: np.ndarray) -> Spline:
+def interpolate(points: np.ndarray) -> SplineLoop:
     """The periodic cubic spline through distinct points, parametrised by chord length."""
     closed = np.concatenate([points, points[:1]])
     breaks = np.concatenate([[0], np.linalg.norm(np.diff(closed, axis=0), axis=1).cumsum()])
     breaks /= breaks[-1]
-    cubic = CubicSpline(breaks, closed, bc_type="periodic")
+    cubic = scipy.interpolate.CubicSpline(breaks, closed, bc_type="periodic")
     middle = (breaks[1:] + breaks[:-1]) / 2
     half = np.diff(breaks)[:, None] / 2
     taylor = [cubic(middle, k) * half**k / factorial for k, factorial in enumerate((1, 1, 2, 6))]
-    return Spline(breaks, np.stack(taylor, 1), [])
+    return SplineLoop(breaks, np.stack(taylor, 1), [])
 
 
-def follow(curve: Curve) -> Spline:
+def follow(curve: Curve) -> SplineLoop:
     """Panels that match a closed curve to rounding error, with breaks at its corners."""
     probe = curve(np.linspace(0, 1, 257))
     size = np.ptp(probe, axis=0).max()
@@ -137,7 +137,7 @@ def follow(curve: Curve) -> Spline:
     corners = _corners(curve, breaks, size, error)
     start = np.linspace(0, 1, 17)
     apart = [s for s in start[1:-1] if all(abs(s - corner) > 1e-3 for corner in corners)]
-    return Spline(*_bisect(curve, np.unique([0, 1, *apart, *corners]), error), corners)
+    return SplineLoop(*_bisect(curve, np.unique([0, 1, *apart, *corners]), error), corners)
 
 
 def _bisect(curve: Curve, breaks: np.ndarray, error: float) -> tuple[np.ndarray, np.ndarray]:

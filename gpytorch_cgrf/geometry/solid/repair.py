@@ -30,9 +30,9 @@ def closed_surface(vertices: Any, faces: Any) -> tuple[np.ndarray, np.ndarray]:
     first, twins = distinct_rows(vertices + 0.0)
     vertices = vertices[first]
     faces = _without_repeats(twins[faces])
-    if len(_Edges(faces).open):
+    if len(_MeshEdges(faces).open):
         faces = _without_repeats(_welded(vertices, faces))
-    edges = _Edges(faces)
+    edges = _MeshEdges(faces)
     if len(edges.open):
         raise ValueError(
             f"The mesh is not closed: {len(edges.open):,} of its edges border a hole, such as "
@@ -79,7 +79,7 @@ def _without_repeats(faces: np.ndarray) -> np.ndarray:
     return faces
 
 
-class _Edges:
+class _MeshEdges:
     """Side k of triangle i is entry 3 i + k."""
 
     def __init__(self, faces: np.ndarray) -> None:
@@ -96,7 +96,7 @@ class _Edges:
 
 def adjacent_triangles(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The pairs of triangles that share an edge, and its two vertices."""
-    edges = _Edges(faces)
+    edges = _MeshEdges(faces)
     return edges.pairs // 3, edges.ends[edges.pairs[:, 0]]
 
 
@@ -111,7 +111,7 @@ def _components(pairs: np.ndarray, count: int) -> np.ndarray:
 
 def _welded(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
     """With the vertices on both sides of a hairline crack made one."""
-    loose = np.unique(_Edges(faces).open)
+    loose = np.unique(_MeshEdges(faces).open)
     close = cKDTree(vertices[loose]).query_pairs(_WELD * np.ptp(vertices, axis=0).max(), output_type="ndarray")
     groups = _components(loose[close], len(vertices))
     return np.unique(groups, return_index=True)[1][groups][faces]
@@ -121,7 +121,7 @@ def _flipped(faces: np.ndarray, which: np.ndarray) -> np.ndarray:
     return np.where(which[:, None], faces[:, ::-1], faces)
 
 
-def _wound_alike(vertices: np.ndarray, faces: np.ndarray, edges: _Edges) -> tuple[np.ndarray, np.ndarray]:
+def _wound_alike(vertices: np.ndarray, faces: np.ndarray, edges: _MeshEdges) -> tuple[np.ndarray, np.ndarray]:
     """Triangles that agree with their neighbours on which side is the front, and the number of each one's shell."""
     count = len(faces)
     first, second = edges.pairs.T // 3

@@ -53,8 +53,11 @@ class Triangles(Shape):
         self._patches = PointCache()
         self._rules: dict[int, Rule] = {}
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Triangles, (self.vertices, self.faces)
+    def __getstate__(self) -> dict[str, Any]:
+        return {"vertices": self.vertices, "faces": self.faces}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Triangles.__init__(self, state["vertices"], state["faces"])
 
     def check(self) -> None:
         """`Solid` has checked the mesh."""

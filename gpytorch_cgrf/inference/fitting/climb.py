@@ -12,12 +12,12 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.priors import UniformPrior
 from torch import Tensor
 
-from ...calculus.indices import total
-from ...solvers.model import ModelParts
+from ..solvers.model import ModelParts
 from .coordinates import Coordinates, value_of
 from .likelihood import Likelihood
 from .optimiser import Optimum, minimise
 from .units import Units
+from .vector import curvature, laplace_covariance
 
 _STARTS = ((0.3, 0.1), (0.07, 0.02), (1.0, 0.5))
 """Length-scales in units of the domain's size, and the noise's share of the data's variance."""
@@ -52,13 +52,13 @@ class Climb:
         return -density / self.likelihood.count - float(self.units.spread.log().mean())
 
     def _weak_priors(self, prior: MultivariateNormal) -> Tensor | float:
-        scores = (
-            (part.of_value(value_of(part.parameter, part.constraint)) - _WEAK_PRIORS[part.role][0])
-            / _WEAK_PRIORS[part.role][1]
-            for part in self.guarded
-            if part.role in _WEAK_PRIORS
-        )
-        density = total(-z.square().sum() / 2 for z in scores)
+        """The log density of the priors that stand in where the user has none."""
+        density: Tensor | float = 0.0
+        for part in self.guarded:
+            if part.role in _WEAK_PRIORS:
+                mean, deviation = _WEAK_PRIORS[part.role]
+                coordinate = part.of_value(value_of(part.parameter, part.constraint))
+                density = density - ((coordinate - mean) / deviation).square().sum() / 2
         if any(part.role == "variance" for part in self.guarded):
             # The constrained field's variance, since a long length-scale can remove it as well as a small scale can.
             variances = prior.lazy_covariance_matrix.evaluate_kernel().diagonal()
@@ -124,13 +124,8 @@ class Climb:
         return (self.loss(point) or (math.inf,))[0] * self.likelihood.count
 
     def covariance(self, point: np.ndarray) -> np.ndarray:
-        """Of the coordinates, from the curvature at an optimum."""
-        here = self.loss(point)
-        rows = []
-        for unit, upper in zip(np.eye(len(point)), self.coordinates.upper):
-            step = 1e-3 if point @ unit + 1e-3 < upper else -1e-3
-            there = self.loss(point + step * unit)
-            rows.append((there[1] - here[1]) / step if here and there else 1e6 * unit)
+        """The covariance of the coordinates, from the curvature at an optimum. It leaves the model there."""
+        steps = np.where(point + 1e-3 < self.coordinates.upper, 1e-3, -1e-3)
+        hessian = curvature(self.loss, point, steps, where_it_fails=1e6)
         self.coordinates.set(point)
-        values, vectors = np.linalg.eigh(self.likelihood.count * (np.stack(rows) + np.stack(rows).T) / 2)
-        return vectors / np.abs(values).clip(1e-6) @ vectors.T
+        return laplace_covariance(self.likelihood.count * hessian)

@@ -7,7 +7,7 @@ hold where GPyTorch does not enforce them.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import gpytorch
@@ -15,8 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...calculus.autodiff import leaves_of
-from ...support.tensors import constant
+from ...support.autodiff import leaves_of
+from .vector import pack, unpack_like
 
 _INSIDE = 1e-7
 """How far inside a bound a value must stay, in its coordinate, for the raw parameter to be finite."""
@@ -81,41 +81,36 @@ def _supports(model: gpytorch.Module) -> Iterator[tuple[int, Any]]:
     """By `id`, the interval outside which a parameter's prior is zero. GPyTorch does not keep it inside."""
     constraints = {id(p): constraint for _, p, constraint in model.named_parameters_and_constraints()}
     for _, module, prior, read, _ in model.named_priors():
-        support = prior.support if isinstance(prior, torch.distributions.Uniform) else None
-        for parameter in module.parameters(recurse=False) if support is not None else ():
+        if not isinstance(prior, torch.distributions.Uniform):
+            continue
+        for parameter in module.parameters(recurse=False):
             with torch.enable_grad():
                 value = read(module)
                 is_read = any(leaf is parameter for leaf in leaves_of([value]))
             if is_read and torch.equal(value.flatten(), value_of(parameter, constraints[id(parameter)]).flatten()):
-                yield id(parameter), support
+                yield id(parameter), prior.support
 
 
 class Coordinates:
     """All that is trained, as one flat vector. `units` gives some parameters theirs, by `id`."""
 
     def __init__(self, model: gpytorch.Module, units: Mapping[int, Unit] | None = None) -> None:
-        by_identity = {
-            id(p): (name, p, c) for name, p, c in model.named_parameters_and_constraints() if p.requires_grad
-        }
         supports = dict(_supports(model))
-        self.parts = [
-            Coordinate(*entry, (units or {}).get(key), supports.get(key))
-            for key, entry in by_identity.items()
-            if entry[1].numel()
-        ]
-        self.lower, self.upper = (self._flat(part.bounds[side] for part in self.parts) for side in (0, 1))
+        trained = {}
+        for name, parameter, constraint in model.named_parameters_and_constraints():
+            if parameter.requires_grad and parameter.numel():
+                trained[id(parameter)] = name, parameter, constraint
+        self.parts = [Coordinate(*entry, (units or {}).get(key), supports.get(key)) for key, entry in trained.items()]
+        self.lower = pack(part.bounds[0] for part in self.parts)
+        self.upper = pack(part.bounds[1] for part in self.parts)
         self.roles = np.array([part.role for part in self.parts for _ in range(part.parameter.numel())], dtype=str)
 
-    @staticmethod
-    def _flat(tensors: Iterable[Tensor]) -> np.ndarray:
-        return np.concatenate([np.zeros(0), *(constant(t).flatten().numpy() for t in tensors)])
-
     def _split(self, vector: np.ndarray) -> list[Tensor]:
-        pieces = constant(vector).split([part.parameter.numel() for part in self.parts])
-        return [piece.to(part.size).view_as(part.size) for piece, part in zip(pieces, self.parts)]
+        sizes = [part.size for part in self.parts]
+        return [block.to(size) for block, size in zip(unpack_like(vector, sizes), sizes)]
 
     def get(self) -> np.ndarray:
-        return np.nan_to_num(self._flat(part.current() for part in self.parts)).clip(self.lower, self.upper)
+        return np.nan_to_num(pack(part.current() for part in self.parts)).clip(self.lower, self.upper)
 
     def set(self, vector: np.ndarray) -> None:
         with torch.no_grad():
@@ -127,7 +122,7 @@ class Coordinates:
         parameters = [part.parameter for part in self.parts]
         by_raw = torch.autograd.grad(loss, parameters, allow_unused=True, materialize_grads=True)
         inputs = [z.requires_grad_() for z in self._split(vector)]
-        return self._flat(torch.autograd.grad([part.raw(z) for part, z in zip(self.parts, inputs)], inputs, by_raw))
+        return pack(torch.autograd.grad([part.raw(z) for part, z in zip(self.parts, inputs)], inputs, by_raw))
 
     def held_back(self, vector: np.ndarray, gradient: np.ndarray) -> Iterator[tuple[Coordinate, str]]:
         """The parameters that press against a bound of the user's, and which bound."""

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 
 from ...kernels.constrained import constrained_kernels
-from ...solvers.model import ModelParts
 from ...support.progress import Progress
 from ..outside import far_outside
+from ..solvers.model import ModelParts
 from .climb import Climb
 from .coordinates import Coordinates
 from .likelihood import Likelihood, fitting

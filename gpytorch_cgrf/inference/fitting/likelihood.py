@@ -14,11 +14,11 @@ from linear_operator.operators import LowRankRootAddedDiagLinearOperator
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
-from ...calculus.indices import total
-from ...calculus.operators import Component, Identity
+from ...conditions.operators import Component, Identity
 from ...fast.grid.operators import NoisyGrid
-from ...solvers.model import ModelParts
-from ...support.missing import missing_rows
+from ...support.indices import total
+from ...support.rows import missing_rows
+from ..solvers.model import ModelParts
 from .coordinates import Coordinates
 from .densities import log_normal, log_normal_given
 from .optimiser import Loss

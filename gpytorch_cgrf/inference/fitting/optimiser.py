@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 Loss = Callable[[np.ndarray], tuple[float, np.ndarray] | None]
 """The value and the gradient, or None where they cannot be computed."""

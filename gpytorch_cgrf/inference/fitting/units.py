@@ -16,7 +16,7 @@ from ...kernels.constrained import ConstrainedKernel
 from ...kernels.geodesic import GeodesicKernel
 from ...kernels.matern import HalfIntegerMaternKernel
 from ...kernels.operator import OperatorKernel
-from ...solvers.model import ModelParts
+from ..solvers.model import ModelParts
 from .coordinates import Unit
 from .units_of_conditions import units_of_conditions, units_of_operators
 from .units_of_kernels import WITH_AMPLITUDE, size_of_polynomial, units_of_kernel

@@ -8,16 +8,16 @@ from collections.abc import Callable, Iterable, Iterator
 import torch
 from torch import Tensor
 
-from ...calculus.indices import Components
-from ...calculus.operators import Operator
-from ...calculus.values import Learnable, Value
 from ...conditions.base import BaseCondition
 from ...conditions.interface import Interface
+from ...conditions.operators import Operator
 from ...conditions.regions import within
 from ...conditions.uncertain import uncertain_in
+from ...conditions.values import Learnable, Value
 from ...constructions.taper.weights import TaperWeights
 from ...constructions.weights import GaussianWeights
 from ...kernels.constrained import ConstrainedKernel
+from ...support.indices import Components
 from ...support.rows import per_row
 from .coordinates import Unit
 

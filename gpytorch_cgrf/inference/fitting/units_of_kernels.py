@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.signal
+import scipy
 from gpytorch import kernels
 from gpytorch.kernels import Kernel
 from torch import Tensor

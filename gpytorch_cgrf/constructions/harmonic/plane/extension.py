@@ -11,7 +11,7 @@ from ....geometry.planar.chains import Chain, chains_of
 from ....geometry.planar.plane import Plane, plane_of
 from ....support.tensors import midpoints
 from ...boundary import Boundary
-from ..extension import Extension, Nodes, Stretch, fixes_level, is_floating, obstacle_in_conditions, stretch_at
+from ..extension import Extension, HarmonicNodes, Stretch, fixes_level, is_floating, obstacle_in_conditions, stretch_at
 from .mesh import MOST_RINGS, panel_ends, place_sources
 from .nodes import OnRing, nodes_along
 from .panels import Panels
@@ -58,7 +58,7 @@ class PlaneExtension(Extension):
         panels = Panels(place_sources(outline, rings, ends), centre, outline.size, is_floating(boundary))
         super().__init__([stretch for stretch, _ in stretches], panels)
 
-    def nodes(self) -> Nodes:
+    def nodes(self) -> HarmonicNodes:
         return nodes_along(self, self.on_rings, self.perimeter)
 
     def _stretches(

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ....calculus.indices import Index
 from ....geometry.planar.chains import Chain
+from ....support.indices import Index
 from ....support.rows import per_row
 from ....support.tensors import midpoints
-from ..extension import Extension, Nodes, Stretch
+from ..extension import Extension, HarmonicNodes, Stretch
 
 NODES = 160
 _LEAST_A_RING = 8
@@ -50,7 +50,7 @@ class OnRing(NamedTuple):
     places: Tensor
 
 
-def nodes_along(extension: Extension, on_rings: Sequence[OnRing], perimeter: float) -> Nodes:
+def nodes_along(extension: Extension, on_rings: Sequence[OnRing], perimeter: float) -> HarmonicNodes:
     spacing = perimeter / NODES
     points: dict[Index, list[Tensor]] = {}
     blocks: dict[Index, list[list[Tensor]]] = {}
@@ -72,7 +72,7 @@ def nodes_along(extension: Extension, on_rings: Sequence[OnRing], perimeter: flo
         kept = directions[sizes > 1e-6 * sizes[0]].mT
         mixer = kept / units[:, None]
         right_side = right_side * units @ kept
-    return Nodes(sites, mixer, extension.solve(right_side), spacing / extension.potentials.size)
+    return HarmonicNodes(sites, mixer, extension.solve(right_side), spacing / extension.potentials.size)
 
 
 def _on_ring(

@@ -12,7 +12,7 @@ import math
 import torch
 from torch import Tensor
 
-from ....calculus.indices import Index
+from ....support.indices import Index
 from ..potentials import Potentials
 from .mesh import Sources
 

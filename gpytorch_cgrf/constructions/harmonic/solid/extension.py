@@ -14,7 +14,7 @@ from ....geometry.domain import Part
 from ....geometry.space import Space
 from ....support.tensors import constant, farthest_first, seeded
 from ...boundary import Boundary
-from ..extension import Extension, Nodes, is_floating, obstacle_in_conditions, stretch_at
+from ..extension import Extension, HarmonicNodes, is_floating, obstacle_in_conditions, stretch_at
 from .nodes import nodes_over
 from .sources import PointSources, room_outside
 
@@ -119,5 +119,5 @@ class SolidExtension(Extension):
         sources = PointSources(places[~space.contains(places)], (lower + upper) / 2, size, is_floating(boundary))
         super().__init__(stretches, sources)
 
-    def nodes(self) -> Nodes:
+    def nodes(self) -> HarmonicNodes:
         return nodes_over(self, self.area)

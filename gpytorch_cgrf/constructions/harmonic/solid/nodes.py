@@ -9,12 +9,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ....calculus.indices import Coefficients, unit
 from ....derivatives.matern import Matern
 from ....derivatives.tiles import contract
+from ....support.indices import Coefficients, unit
 from ....support.rows import per_row
 from ....support.tensors import farthest_first
-from ..extension import Extension, Nodes, Stretch
+from ..extension import Extension, HarmonicNodes, Stretch
 
 _NODES = 500
 _DEPTH = 0.3
@@ -22,7 +22,7 @@ _SMOOTH_OVER = 6.0
 """The length-scale of the interpolating kernel. Like the depth, it is in node spacings."""
 
 
-def nodes_over(extension: Extension, area: float) -> Nodes:
+def nodes_over(extension: Extension, area: float) -> HarmonicNodes:
     held = [s for s in extension.stretches if s.condition is not None]
     share = sum(float(s.areas.sum()) for s in held)
     count = max(_NODES // 5, round(_NODES * share))
@@ -45,7 +45,7 @@ def nodes_over(extension: Extension, area: float) -> Nodes:
         bumps = contract(kernel.derivatives(s.points, nodes, False), coefficients, {zero: 1.0}, False)
         data.append(torch.cat([bumps, per_row(coefficients.get(zero, 0.0), s.points)[:, None]], -1))
     right_side = torch.linalg.solve(system, extension.weighted(data), left=False)[:, :-1]
-    return Nodes([(zero, nodes)], None, extension.solve(right_side), spacing / extension.potentials.size)
+    return HarmonicNodes([(zero, nodes)], None, extension.solve(right_side), spacing / extension.potentials.size)
 
 
 def _slopes(stretch: Stretch) -> Tensor:

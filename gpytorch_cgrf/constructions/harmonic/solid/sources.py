@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ....calculus.indices import Index, times, total
 from ....derivatives.radial import Radial
 from ....geometry.space import Space
+from ....support.indices import Index, times, total
 from ..potentials import Potentials
 
 _SHRINKINGS = 5

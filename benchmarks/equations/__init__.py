@@ -1,0 +1,1 @@
+"""`solve_pde` on equations whose solutions are known, or come from finite elements."""

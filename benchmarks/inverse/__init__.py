@@ -1,0 +1,1 @@
+"""`solve_pde` with unknown numbers and functions."""

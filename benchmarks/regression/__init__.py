@@ -1,0 +1,1 @@
+"""How well constrained priors and `fit_field` recover a field from readings."""

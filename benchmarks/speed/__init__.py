@@ -1,0 +1,1 @@
+"""What a step, a prediction and a large job cost."""

@@ -1,0 +1,113 @@
+"""The field that collocation arrives at."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+
+import numpy as np
+from torch import Tensor
+
+from ...conditions.uncertain import Uncertain
+from ...derivatives.tiles import Rows
+from ...geometry.space import Space
+from ...inference.fitting.vector import least_squares_covariance
+from ...inference.posterior import Process
+from ...inference.result import FittedField, Summary
+from ...saving.plain import Saved
+from .collocation import Posterior, Query
+from .model import SolvedModel
+from .priors import Prior
+from .unknowns import Unknowns
+
+
+class Expansion(Saved):
+    """One conditioned field, exact on the boundary, with the unknowns at the coordinates `z`."""
+
+    def __init__(self, given: Posterior, z: np.ndarray) -> None:
+        relaxed = given.collocation.prior
+        self.given = given
+        self.z = z
+        self.prior = Prior(relaxed.family, relaxed.base.requires_grad_(False), False)
+
+    def query(self, rows: Rows) -> Query:
+        return Query(self.given.collocation, rows, self.prior)
+
+    def mean(self, rows: Rows) -> Tensor:
+        return self.query(rows).mean(self.given)
+
+
+class CollocatedField(FittedField):
+    """Its covariance has three parts: the GP's own, times `variance`; a share of the prior, for errors that the GP
+    cannot see; and the change of the mean when the unknowns move by one standard error in each direction.
+    """
+
+    sources: Mapping[str, Process] = MappingProxyType({})
+    """Those that are uncertain, by their keys."""
+
+    def __init__(self, unknowns: Unknowns, given: Posterior, variance: float) -> None:
+        self.unknowns = unknowns
+        self.best = Expansion(given, unknowns.get())
+        self.variance = variance
+        outputs = self.best.prior.covariance.outputs
+        self.num_tasks = outputs if outputs > 1 else None
+        self.prior_share = 0.0
+        self.moved: list[Expansion] = []
+
+    def add_uncertainty(self, precision: np.ndarray, solve: Callable[[], Posterior | None], summary: Summary) -> None:
+        """`precision` is that of the unknowns' coordinates, and `solve` conditions at their current values."""
+        z = self.best.z
+        for step in self.unknowns.report(least_squares_covariance(precision), z, summary):
+            self.unknowns.set(z + step)
+            if (given := solve()) is not None:
+                self.moved.append(Expansion(given, z + step))
+        self.unknowns.set(z)
+
+    @property
+    def space(self) -> Space:
+        return self.best.prior.family.problem.space
+
+    def points(self) -> Tensor:
+        return self.best.given.collocation.observed[0].x
+
+    def model(self) -> SolvedModel:
+        return SolvedModel(self.best.prior, self.best.given, self.variance, bool(self.sources))
+
+    def process_of(self, uncertain: Uncertain) -> Process | None:
+        return self.sources.get(uncertain.key)
+
+    def describe(self) -> list[str]:
+        prior = self.best.prior
+        lengths = [m.lengthscale.mean().item() for m in prior.base.modules() if getattr(m, "has_lengthscale", False)]
+        return [
+            f"prior: {prior.family}; length-scales {', '.join(f'{length:.3g}' for length in lengths)}",
+            f"equation imposed at {len(self.points())} points",
+        ]
+
+    def cost_of_a_row(self) -> int:
+        columns = sum(len(rows.x) for rows in self.best.given.collocation.rows)
+        return columns * (self.num_tasks or 1)
+
+    def mean(self, rows: Rows) -> Tensor:
+        with self.unknowns.held(self.best.z):
+            return self.best.mean(rows)
+
+    def covariance(self, left: Rows, right: Rows | None, diag: bool = False) -> Tensor:
+        def product(first: Tensor, second: Tensor) -> Tensor:
+            return (first * second).sum(-1) if diag else first @ second.mT
+
+        sides = [left] if right is None else [left, right]
+        given = self.best.given
+        with self.unknowns.held(self.best.z):
+            queries = [self.best.query(rows) for rows in sides]
+            prior = self.best.prior.covariance(left, right, diag)
+        whitened = [query.whitened(given) for query in queries]
+        result = self.variance * (prior - product(whitened[0], whitened[-1]))
+        if right is None:
+            (result.detach() if diag else result.detach().diagonal()).clamp_min_(0)
+        result = result + self.prior_share * prior
+        for other in self.moved:
+            with self.unknowns.held(other.z):
+                changes = [(other.mean(q.rows) - q.mean(given)).reshape(-1, 1) for q in queries]
+            result = result + product(changes[0], changes[-1])
+        return result

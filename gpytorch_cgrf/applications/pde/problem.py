@@ -1,0 +1,182 @@
+"""The user's problem, checked and in float64."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ...conditions.base import BaseCondition, checked_conditions
+from ...conditions.equations import Equation, as_equations
+from ...conditions.interface import Interface, interface_among
+from ...conditions.operators import Component, Identity, Operator
+from ...conditions.periodic import Periodic
+from ...conditions.values import Value
+from ...derivatives.tiles import Rows
+from ...inference.misfits import checked_noise
+from ...saving.plain import Saved, saved_record
+from ...support.indices import Components
+from ...support.rows import as_points, per_row
+from ...support.tensors import constant, format_point
+from .materials import check_materials
+
+
+@saved_record
+class Observed(NamedTuple):
+    """Rows that say equation(u)(x) = values."""
+
+    equation: Equation
+    x: Tensor
+    values: Tensor
+    noise: int | None = None
+    """The number of its noise variance, if it has one."""
+    deviations: Tensor | None = None
+    """Of each row's noise, if it was stated."""
+
+
+class PdeProblem(Saved):
+    """`readings` are the data, and `measured` the rows of a source that is given by its values."""
+
+    def __init__(self, equation: Any, conditions: Any, source: Any, data: Any, noise: Any = None) -> None:
+        self.equations = as_equations(equation)
+        self.conditions = checked_conditions(conditions)
+        self.space = self.conditions[0].space
+        if not all(shape.is_bounded for shape in self.space.shapes):
+            raise ValueError("solve_pde needs a bounded domain. Give every column, time too, finite bounds.")
+        self.lower, self.upper = self.space.bounds
+        self.extents = constant(self.space.sizes)
+        self.operators = [operator for equation in self.equations for operator in equation.operators]
+        self.is_linear = all(equation.function is None for equation in self.equations)
+        self.outputs = self._count_outputs()
+        self.components: list[Operator] = (
+            [Identity()] if self.outputs == 1 else list(map(Component, range(self.outputs)))
+        )
+        """The operators that read each output."""
+
+        if data is None and noise is not None:
+            raise ValueError("noise= is the deviation of the readings' noise, so it needs data= too.")
+        self.readings = (
+            [] if data is None else self._rows("data", data, [Equation([c]) for c in self.components], noise)
+        )
+        is_measured = isinstance(source, tuple | list) and len(source) == 2 and _holds_points(source[0])
+        self.has_source_at_points = is_measured
+        self.measured = self._rows("source", source, self.equations) if is_measured else []
+        self.sources = [] if is_measured else self._sources(source)
+        if is_measured and all(len(g.x) > 2 and g.values.min() == g.values.max() for g in self.measured):
+            # Under any prior of its own, a source that is read without scatter is that constant.
+            self.sources = [Value(float(group.values[0]), "source") for group in self.measured]
+            self.measured = []
+        check_materials(self.operators, self.space, self.interface)
+
+    @property
+    def interface(self) -> Interface | None:
+        return interface_among(self.conditions)
+
+    @property
+    def pointwise(self) -> list[BaseCondition]:
+        return [condition for condition in self.conditions if condition.is_pointwise]
+
+    @property
+    def periodic(self) -> set[int]:
+        """The columns that wrap round."""
+        return {condition.column for condition in self.conditions if isinstance(condition, Periodic)}
+
+    def _count_outputs(self) -> int:
+        named = [operator.named_components() for operator in self.operators]
+        outputs = 1 + max(max(components, default=0) for components in named)
+        if (outputs > 1 or len(self.equations) > 1) and not all(named):
+            raise ValueError("In a list of equations, every operator must pick its outputs with Component.")
+        return max(outputs, *((condition.task or 0) + 1 for condition in self.conditions)) if all(named) else 1
+
+    def _rows(self, name: str, pair: Any, equations: Sequence[Equation], noise: Any = None) -> list[Observed]:
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise TypeError(f"{name} must be a pair (x, values), not {type(pair).__name__}.")
+        x = as_points(constant(pair[0]), self.space.width, f"The points of {name}")
+        values = constant(pair[1])
+        if x.dim() != 2 or not len(x) or values.shape[:1] != x.shape[:1] or values.numel() != len(x) * len(equations):
+            shape = f"({len(x)},)" if len(equations) == 1 else f"({len(x)}, {len(equations)})"
+            raise ValueError(f"The values of {name} must have shape {shape}, but have shape {tuple(values.shape)}.")
+        values = values.reshape(len(x), -1)
+        if values.isinf().any() or values.isnan().all():
+            raise ValueError(f"The values of {name} contain infinity, or nothing but NaN. Drop those rows.")
+        if name == "source" and values.isnan().any():
+            raise ValueError("The values of source contain NaN. Drop those rows.")
+        self.require_inside(x, name)
+        deviations = checked_noise(noise, values)
+        first = 0 if name == "data" else self.outputs
+        return [
+            Observed(equation, x[read], values[read, k], first + k, None if deviations is None else deviations[read, k])
+            for k, (equation, read) in enumerate(zip(equations, ~values.isnan().mT))
+            if read.any()
+        ]
+
+    def require_inside(self, x: Tensor, name: str) -> None:
+        shapes = zip(self.space.shapes, self.space.columns)
+        outside = ~torch.stack([shape.contains(x[:, columns], 1e-6 * shape.size) for shape, columns in shapes]).all(0)
+        if outside.any():
+            raise ValueError(
+                f"{int(outside.sum())} points of {name} lie outside the domain, the first at "
+                f"{format_point(x[outside][0])}. Drop them with domain.contains(x)."
+            )
+
+    def _sources(self, source: Any) -> list[Value]:
+        count = len(self.equations)
+        if isinstance(source, tuple | list):
+            if len(source) != count:
+                raise ValueError(f"There are {count} equation(s), but {len(source)} sources.")
+            return [Value(of_equation, "source") for of_equation in source]
+        if count > 1 and callable(source):
+            return [Value(_SourceOfEquation(source, k), "source") for k in range(count)]
+        return [Value(source, "source")] * count
+
+    def collocated(self, x: Tensor) -> list[Observed]:
+        """Every equation at some points."""
+        observed = [
+            Observed(equation, x, per_row(source(x), x)) for equation, source in zip(self.equations, self.sources)
+        ]
+        for rows in observed:
+            if not rows.values.isfinite().all():
+                raise ValueError(f"The source is NaN or infinite at {format_point(x[~rows.values.isfinite()][0])}.")
+        return observed
+
+    def walls(self) -> tuple[Rows, Tensor] | None:
+        """Every pointwise condition at some of its probes, as one set of rows, and their targets."""
+        probed: list[tuple[Tensor, Components, Tensor]] = []
+        for condition in self.pointwise:
+            for probe in condition.probes():
+                ((x, components),) = probe.stencil
+                tasks = range(self.outputs) if condition.task is None else [condition.task]
+                is_on_each = self.outputs > 1 and None in components
+                on_each: list[Components] = [{task: components[None]} for task in tasks] if is_on_each else [components]
+                probed += [(x, operator, per_row(probe.target, x)) for operator in on_each]
+        if not probed:
+            return None
+        kept = slice(None, None, 1 + len(probed) // 2 * 2)
+        merged = Components()
+        for component, index in dict.fromkeys(
+            (i, a) for _, operator, _ in probed for i in operator for a in operator[i]
+        ):
+            parts = [per_row(operator.get(component, {}).get(index, 0.0), x) for x, operator, _ in probed]
+            merged.setdefault(component, {})[index] = torch.cat(parts)[kept]
+        return Rows.of(torch.cat([x for x, _, _ in probed])[kept], merged), torch.cat([g for _, _, g in probed])[kept]
+
+
+def _holds_points(value: Any) -> bool:
+    """Whether a pair starts with points, and not with the source of the first of two equations."""
+    return isinstance(value, list | tuple) or (getattr(value, "ndim", 0) > 0 and not isinstance(value, nn.Parameter))
+
+
+class _SourceOfEquation(Saved):
+    """One column of a function that gives the sources of all the equations."""
+
+    def __init__(self, function: Callable[[Tensor], Tensor], equation: int) -> None:
+        self.function = function
+        self.equation = equation
+
+    def __call__(self, x: Tensor) -> Tensor:
+        values = self.function(x)
+        if values.shape[:-1] != x.shape[:-1]:
+            raise ValueError("With several equations, the source must map points (n, d) to (n, equations).")
+        return values[..., self.equation]

@@ -1,0 +1,124 @@
+"""A mixture of fitted models, as one field with bands."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...conditions.base import BaseCondition, normal_by_column
+from ...conditions.uncertain import Uncertain, uncertain_in
+from ...derivatives.tiles import Rows
+from ...geometry.space import Space
+from ...inference.outside import FAR, distances_outside
+from ...inference.posterior import Process
+from ...inference.result import FittedField
+from ...inference.solvers.model import ModelParts
+from ...inference.solvers.process import PosteriorProcess
+from ...support.indices import total
+from ...support.tensors import format_point
+
+
+class Mixture(FittedField):
+    """Its moments are the mixture's, so its bands hold the disagreement between the members. The first is the best."""
+
+    not_saved = ("processes",)
+
+    def __init__(
+        self, members: Sequence[tuple[float, Any]], space: Space | None, conditions: Sequence[BaseCondition]
+    ) -> None:
+        self.members = list(members)
+        self.domain = space
+        self.conditions = conditions
+        targets = self.model().train_targets
+        self.num_tasks = targets.shape[-1] if targets.dim() > 1 else None
+        self.has_warned = False
+
+    @functools.cached_property
+    def processes(self) -> list[PosteriorProcess]:
+        with torch.no_grad():
+            return [PosteriorProcess(ModelParts(model), self.points()[:1]) for _, model in self.members]
+
+    @property
+    def space(self) -> Space:
+        if self.domain is None:
+            raise ValueError("The field has no domain to integrate over. Pass one as the region.")
+        return self.domain
+
+    def cost_of_a_row(self) -> int:
+        return max(process.cost_of_a_row() for process in self.processes)
+
+    def _means(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        """The mixture's, and each member's."""
+        means = torch.stack([process.mean(rows) for process in self.processes])
+        return torch.tensordot(means.new_tensor([weight for weight, _ in self.members]), means, 1), means
+
+    def mean(self, rows: Rows) -> Tensor:
+        with torch.set_grad_enabled(torch.is_grad_enabled() and rows.x.requires_grad):
+            return self._means(rows)[0]
+
+    def covariance(self, left: Rows, right: Rows | None, diag: bool = False) -> Tensor:
+        with torch.set_grad_enabled(torch.is_grad_enabled() and left.x.requires_grad):
+            within = total(
+                w * process.covariance(left, right, diag) for (w, _), process in zip(self.members, self.processes)
+            )
+            if len(self.members) == 1:
+                return within
+            offsets = []
+            for rows in [left] if right is None else [left, right]:
+                mean, of_members = self._means(rows)
+                offsets.append((of_members - mean).flatten(1))
+            weighted = offsets[0] * within.new_tensor([weight for weight, _ in self.members])[:, None]
+            return within + ((weighted * offsets[-1]).sum(0) if diag else weighted.mT @ offsets[-1])
+
+    def points(self) -> Tensor:
+        return self.model().train_inputs[0]
+
+    def model(self) -> Any:
+        return self.members[0][1]
+
+    def process_of(self, uncertain: Uncertain) -> Process | None:
+        for condition in self.conditions:
+            if (error := uncertain_in(condition.target_value)) and error.key == uncertain.key and condition.part.pieces:
+                return _LeftSide(self, condition)
+        return None
+
+    def warn_if_outside(self, x: Tensor) -> None:
+        if self.domain is None or self.has_warned or not (is_far := distances_outside(self.domain, x) > FAR).any():
+            return
+        self.has_warned = True
+        warnings.warn(
+            f"{int(is_far.sum())} of these points lie far outside the domain, the first at "
+            f"{format_point(x[is_far][0], 7)}. The field means nothing there. Keep those where domain.contains(x).",
+            stacklevel=5,
+        )
+
+
+class _LeftSide:
+    """Of a condition, which is what its uncertain target has turned out to be."""
+
+    dtype = torch.float64
+
+    def __init__(self, mixture: Mixture, condition: BaseCondition) -> None:
+        self.mixture = mixture
+        self.condition = condition
+        self.num_tasks = mixture.num_tasks if None in self._rows(mixture.points()[:1]).components else None
+
+    def _rows(self, x: Tensor) -> Rows:
+        normal = normal_by_column(range(x.shape[-1]), self.condition.part.normal(x))
+        task = self.condition.task if self.mixture.num_tasks else None
+        components = self.condition.components_at(x, normal)
+        return Rows.of(x, {task if i is None else i: terms for i, terms in components.items()})
+
+    def cost_of_a_row(self) -> int:
+        return self.mixture.cost_of_a_row()
+
+    def mean(self, rows: Rows) -> Tensor:
+        return self.mixture.mean(self._rows(rows.x))
+
+    def covariance(self, left: Rows, right: Rows | None, diag: bool = False) -> Tensor:
+        return self.mixture.covariance(self._rows(left.x), right and self._rows(right.x), diag)

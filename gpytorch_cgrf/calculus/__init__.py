@@ -1,1 +1,0 @@
-"""Derivatives of functions, linear operators, and the stencil that every construction comes down to."""

@@ -1,0 +1,283 @@
+"""The usual plan: each task on its own, and each group of columns on its own."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from torch import Tensor, nn
+
+from ...conditions.base import BaseCondition
+from ...conditions.integral import Integral
+from ...conditions.periodic import Periodic
+from ...derivatives.function import CovarianceFunction, FeatureRequest, TooRough, product
+from ...method import Field, Lemma1, Lemma1LowRank, Stage, theorem_1
+from ...support.grids import once_for_each_value
+from ...support.indices import Columns, Index, times, unit
+from ...support.rows import Function
+from ..base import Background, Construction, Problem
+from ..boundary import Boundary
+from ..corners.corners import Corners
+from ..functionals.integrals import IntegralRules
+from ..functionals.points import PointRules
+from ..functionals.stage import FunctionalStage
+from ..one_stage.construction import is_asked_for
+from ..weights import Weights
+from .base import BaseOfTasks, BoundField, Plan, Setting
+from .snapping import Snapping
+
+
+def _groups_of_columns(setting: Setting) -> list[Columns]:
+    """The finest groups that the kernel, the weights and the conditions all factorise over."""
+    space, weights = setting.space, setting.weights
+    joined = setting.covar.groups()
+    if isinstance(weights, Weights):
+        joined = joined + weights.joined_columns(space)
+    if any(boundary.varying or is_asked_for(boundary, weights) for boundary in setting.boundaries):
+        joined.append(frozenset(range(space.width)))
+    groups = [frozenset(columns) for columns in space.columns]
+    for columns in filter(None, joined):
+        touched = [group for group in groups if group & columns]
+        apart = [group for group in groups if not group & columns]
+        groups = [*apart, columns.union(*touched)]
+    return sorted(groups, key=min)
+
+
+class FactoredPlan(Plan):
+    """For one task: a construction for each group of columns, a lift for the corners, then integrals and points."""
+
+    integrals: Sequence[Integral]
+
+    @classmethod
+    def serves(cls, setting: Setting) -> bool:
+        return True
+
+    @classmethod
+    def for_tasks(cls, setting: Setting) -> list[FactoredPlan]:
+        """All group the columns alike, so that their covariances multiply group by group."""
+        groups = _groups_of_columns(setting)
+        tasks = zip(setting.boundaries, setting.by_task)
+        return [cls(setting, boundary, conditions, groups) for boundary, conditions in tasks]
+
+    def __init__(
+        self, setting: Setting, boundary: Boundary, conditions: Sequence[BaseCondition], groups: list[Columns]
+    ) -> None:
+        self.boundary = boundary
+        self.space = boundary.space
+        self.conditions = list(conditions)
+        self.periodic = [c for c in conditions if isinstance(c, Periodic)]
+        self.integrals = [c for c in conditions if isinstance(c, Integral)]
+        self.at_points = [c for c in conditions if len(c.part.points)]
+        self._require_known()
+        self._require_smooth(setting.covar)
+        self.constructions = []
+        for columns in groups:
+            problem = Problem(boundary, self.periodic, columns, setting.weights, setting.covar)
+            self.constructions.append(setting.chooser.construction_for(problem))
+        self.snapping = Snapping(boundary, self.periodic)
+        self.factor_columns = [] if self.integrals or self.at_points else groups
+        self.corners = Corners(boundary, self.periodic, self._background(setting.given_weights))
+        self.integral_rules: IntegralRules | None = None
+
+    def _background(self, weights: Any) -> Background | None:
+        """What a lift should start from, if a construction or the named weights know better than the default."""
+        for construction in self.constructions:
+            if background := construction.background():
+                return background
+        return weights.background(self.boundary) if isinstance(weights, Weights) else None
+
+    def _require_known(self) -> None:
+        """No condition may go unenforced."""
+        for condition in self.conditions:
+            is_known = condition in [*self.periodic, *self.integrals] and type(condition).terms is BaseCondition.terms
+            is_known |= condition in self.at_points and condition.structure() == ["Identity()"]
+            if not condition.is_pointwise and not is_known:
+                raise ValueError(
+                    f"No construction can enforce {condition}. A condition of your own must hold at each point of its "
+                    "part: subclass BaseCondition, and define terms(x, normal)."
+                )
+
+    def _require_smooth(self, covar: CovarianceFunction) -> None:
+        needs: list[tuple[BaseCondition, Index]] = [
+            (p, unit(self.space.width, p.column, p.order)) for p in self.periodic
+        ]
+        for condition in self.boundary.conditions:
+            for shape, pieces in condition.part.pieces.items():
+                needs += [(condition, a) for a in condition.coefficients_at(*self.boundary.probe(shape, pieces, 2))]
+        for needed_by, index in needs:
+            try:
+                covar.require(index)
+            except TooRough as error:
+                raise TooRough(f"{needed_by} cannot be enforced. {error}") from None
+
+    @property
+    def thickness(self) -> float:
+        thicknesses = [construction.thickness for construction in self.constructions]
+        lift = self.corners.lift()
+        if lift is not None and lift.background.thickness:
+            thicknesses.append(lift.background.thickness)
+        return max(thicknesses)
+
+    @property
+    def is_lifted(self) -> bool:
+        return self.corners.lift() is not None
+
+    def bind(self, base: BaseOfTasks, output: int, like: Tensor, shared: dict[str, Any]) -> FactoredField:
+        return FactoredField(self, base((output, output)), like)
+
+    def relaxed(self) -> FactoredPlan:
+        twin = copy.copy(self)
+        twin.constructions = [construction.relaxed() for construction in self.constructions]
+        twin.corners = copy.copy(self.corners)
+        twin.corners.is_relaxed = True
+        return twin
+
+    def describe(self) -> str:
+        names = list(dict.fromkeys(construction.name for construction in self.constructions if construction.name))
+        recipe = next((c.recipe for c in self.constructions if c.recipe is not None), None)
+        if recipe is not None:
+            names[-1] += f", {type(recipe).__name__}" if isinstance(recipe, Weights) else ", the user's weights"
+        if len(self.constructions) > 1 and names:
+            names[-1] += ", factor by factor"
+        if self.integrals:
+            names.append("integrals")
+        if self.at_points:
+            names.append("points")
+        return " and ".join(names) or "unconstrained"
+
+
+class _Factor:
+    """One construction, bound to the factors of the base kernel that lie in its columns."""
+
+    def __init__(self, construction: Construction, base: CovarianceFunction, like: Tensor) -> None:
+        self.construction = construction
+        self.columns = construction.columns
+        self.base = product(base.restrict(self.columns), like)
+        self.stages, self.fixed = construction.bind(self.base, like)
+
+    def covariance(self, other: _Factor, base: CovarianceFunction, like: Tensor) -> CovarianceFunction:
+        """The covariance with another task's factor, whose base fields have the covariance `base`."""
+        if other is self and self.fixed is not None:
+            return Lemma1LowRank(self.fixed.covar, self.fixed, self.fixed, closed=self.fixed.has_antiderivatives)
+        inner = self.base if other is self else product(base.restrict(self.columns), like)
+        if any(side.fixed or side.stages for side in (self, other)):
+            inner = Lemma1(inner, self.stages, other.stages, self.columns)
+        return inner if self.fixed is None and other.fixed is None else Lemma1LowRank(inner, self.fixed, other.fixed)
+
+    def constrain(self, field: Field, with_targets: bool, draw: FeatureRequest | None = None) -> Field:
+        if self.fixed is not None:
+            field = self.fixed.constrain_function(field, with_targets, draw)
+        for stage in self.stages:
+            field = theorem_1(stage, field, with_targets)
+        return field
+
+    def cost_rank(self) -> tuple[bool, bool]:
+        """A key to sort by. Constant targets and anchors go first, while the mean ignores the other columns."""
+        stages = list(self.stages)
+        if isinstance(self.fixed, Stage):
+            stages.append(self.fixed)
+        has_functions = any(c.target_value.is_function for stage in stages for c in stage.conditions)
+        return has_functions, not (self.fixed is not None and self.fixed.goes_first)
+
+
+def _through(stages: list[FunctionalStage | None], field: Field, with_targets: bool) -> Field:
+    for stage in filter(None, stages):
+        field = stage.constrain_function(field, with_targets)
+    return field
+
+
+class FactoredField(BoundField):
+    """The factors act first. The integrals, and then the points, condition a field that meets all before them."""
+
+    def __init__(self, plan: FactoredPlan, base: CovarianceFunction, like: Tensor) -> None:
+        self.plan = plan
+        self._base = base
+        self.like = like
+        self.factors = [_Factor(construction, base, like) for construction in plan.constructions]
+
+    @property
+    def base(self) -> CovarianceFunction:
+        return self._base
+
+    def _of_factors(self, other: FactoredField, base: CovarianceFunction) -> CovarianceFunction:
+        factors = [mine.covariance(theirs, base, self.like) for mine, theirs in zip(self.factors, other.factors)]
+        return product([*factors, *base.constants()], self.like)
+
+    @functools.cached_property
+    def last_stages(self) -> list[FunctionalStage | None]:
+        """That of the integrals and that of the points. Each keeps its place, since another task may have it."""
+        plan = self.plan
+        if not (plan.integrals or plan.at_points):
+            return [None, None]
+        covar = self._of_factors(self, self.base)
+        if plan.integrals and plan.integral_rules is None:
+            plan.integral_rules = IntegralRules(plan.integrals, covar)
+        point_rules = PointRules(plan.at_points) if plan.at_points else None
+        stages: list[FunctionalStage | None] = []
+        for rules in (plan.integral_rules, point_rules):
+            if rules is None:
+                stages.append(None)
+                continue
+            through_earlier = functools.partial(self._homogeneous, list(stages))
+            stage = FunctionalStage(rules, covar, through_earlier, self.base, self.like)
+            covar = Lemma1LowRank(covar, stage, stage)
+            stages.append(stage)
+        return stages
+
+    def _homogeneous(self, stages: list[FunctionalStage | None], field: Field) -> Field:
+        return _through(stages, self._through_factors(field, False), False)
+
+    def covariance(self, other: FactoredField, base: CovarianceFunction) -> CovarianceFunction:
+        if other is self and (stages := [stage for stage in self.last_stages if stage]):
+            return Lemma1LowRank(stages[-1].covar, stages[-1], stages[-1])
+        covar = self._of_factors(other, base)
+        for mine, theirs in zip(self.last_stages, other.last_stages):
+            if mine or theirs:
+                covar = Lemma1LowRank(covar, mine, theirs)
+        return covar
+
+    def _through_factors(self, field: Field, with_targets: bool) -> Field:
+        for factor in sorted(self.factors, key=_Factor.cost_rank):
+            field = factor.constrain(field, with_targets)
+            field = field._replace(function=once_for_each_value(field.function, field.columns))
+        return field
+
+    def mean(self, base: Callable[[int], Field], task: int) -> Field:
+        lift = self.plan.corners.lift()
+        field = self._through_factors(base(task), with_targets=lift is None)
+        if lift is not None:
+            field = field.plus(lift.field(self.like.device, self.plan.corners.is_relaxed))
+        return _through(self.last_stages, field, True)
+
+    def covariance_in(self, columns: Columns) -> CovarianceFunction:
+        """For a separable plan, the factors in some whole groups of columns. The constants go with the first column."""
+        inside = [factor for factor in self.factors if factor.columns <= columns]
+        covars = [factor.covariance(factor, self.base, self.like) for factor in inside]
+        if 0 in columns:
+            covars += self.base.constants()
+        return product(covars, self.like)
+
+    def factor_features(self, draw: FeatureRequest) -> list[Field]:
+        """Base features through the stages, factor by factor."""
+        constants = [Field(covar.features(draw), frozenset([0])) for covar in self.base.constants()]
+        return constants + [
+            factor.constrain(Field(factor.base.features(draw), factor.columns), False, draw) for factor in self.factors
+        ]
+
+    def features(self, draw: FeatureRequest) -> Function:
+        factors = self.factor_features(draw)
+        everything = frozenset(range(self.plan.space.width))
+
+        def multiplied(x: Tensor) -> Tensor:
+            return functools.reduce(times, (factor.function(x) for factor in factors))
+
+        field = Field(multiplied, everything, cost=8.0)
+        return _through(self.last_stages, field, False).function
+
+    def check(self, learnt: nn.Module) -> None:
+        for stage in filter(None, self.last_stages):
+            stage.rules.check(stage)
+        for factor in self.factors:
+            factor.construction.check(factor.base, factor.covariance(factor, self.base, self.like), learnt, self.like)

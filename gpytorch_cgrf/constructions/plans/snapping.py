@@ -1,0 +1,55 @@
+"""Float32 inputs: a boundary point cannot be written exactly, so those within rounding of it are moved onto it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...conditions.periodic import Periodic
+from ...support.tensors import leaders
+from ..boundary import Boundary
+from ..layer.neighbours import Neighbours
+
+
+class Snapping:
+    def __init__(self, boundary: Boundary, periodic: Sequence[Periodic]) -> None:
+        self.boundary = boundary
+        self.space = boundary.space
+        self.surfaces = [i for i in boundary.sides if i not in self.space.axes]
+        bounds = torch.stack(self.space.bounds)
+        for i in range(len(self.space.shapes)):
+            if i not in self.space.axes or not (i in boundary.sides or any(p.shape_number == i for p in periodic)):
+                bounds[:, self.space.columns[i]] = torch.inf
+        self.bounds = None if torch.equal(bounds.float().double(), bounds) else bounds
+        self._neighbours: dict[int, Neighbours] = {}
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """x in float64. Gradients pass as if nothing had moved."""
+        if x.dtype == torch.float64:
+            return x
+        self.space.require_resolved(x.dtype)
+        narrow = x.detach()
+        x = x.double()
+        for bound in () if self.bounds is None else self.bounds.to(x.device):
+            x = x + torch.where(narrow == bound.to(narrow), bound - x.detach(), 0.0)
+        for i in self.surfaces:
+            x = x + self._shifts(i, x.detach().reshape(-1, x.shape[-1])).reshape(x.shape)
+        return x
+
+    def _shifts(self, i: int, x: Tensor) -> Tensor:
+        shape = self.space.shapes[i]
+        (pieces, held) = self.boundary.sides[i]
+        if i not in self._neighbours:
+            rounding = pieces.new_full((len(pieces),), torch.finfo(torch.float32).eps * shape.magnitude)
+            searched = shape.layer_thickness(pieces, shape.size / 256, 1.0).maximum(rounding)
+            self._neighbours[i] = Neighbours(shape, self.space.columns[i], pieces, searched)
+        contacts = self._neighbours[i].contacts(x)
+        distances = contacts.offsets.norm(dim=-1)
+        close = distances <= torch.finfo(torch.float32).eps * shape.magnitude
+        is_dirichlet = (held & (held.new_tensor(self.boundary.orders, dtype=torch.long) == 0)).any(-1).to(x.device)
+        # At a vertex the Dirichlet piece wins, as it does in the layer.
+        keys = (distances + shape.size * ~is_dirichlet[contacts.pieces])[close]
+        rows = contacts.rows[close]
+        return torch.zeros_like(x).index_put((rows,), contacts.feet[close][leaders(rows, keys, len(x))] - x[rows])

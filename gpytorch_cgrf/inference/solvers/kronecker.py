@@ -1,0 +1,92 @@
+"""Exact GPs whose rows are a grid, or the same points in each frame."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor
+
+from ...derivatives.tiles import Rows
+from ...fast.choose import grid_for
+from ...fast.grid.operators import variances_of
+from ...fast.grid.posterior import GridPosterior
+from ...fast.grid.separable import Separable
+from ...fast.grid.system import System
+from ...kernels.constrained import ConstrainedKernel
+from ...support.indices import Coefficients
+from ...support.rows import broadcast_shapes, missing_rows, per_row
+from .base import Solver
+from .prior import PriorProcess
+
+
+class KroneckerSolver(Solver):
+    """Z is the training data. It has no triangular factor, so it answers for the posterior itself."""
+
+    @classmethod
+    def serves(cls, prior: PriorProcess) -> bool:
+        parts = prior.parts
+        if not isinstance(parts.kernel, ConstrainedKernel) or parts.model.train_targets.dim() > 1:
+            return False
+        if grid_for(parts.kernel, parts.train_inputs[0]) is None:
+            return False
+        return isinstance(prior.noise(), DiagLinearOperator) and not prior.noise().batch_shape
+
+    def __init__(self, prior: PriorProcess) -> None:
+        super().__init__(prior)
+        (x, *_), targets = prior.parts.train_inputs, prior.parts.model.train_targets
+        is_observed = ~missing_rows(targets)
+        separable = Separable(prior.parts.kernel, x)
+        self.grid = separable.grid
+        self.observed = prior.parts.groups(x)
+        self.residuals = (targets.double() - prior.mean(self.observed))[None, is_observed]
+        self.rows = is_observed.nonzero()[:, 0]
+        self.system = System(
+            separable.factors(), separable.grid.places[is_observed], variances_of(prior.noise(), is_observed)
+        )
+        self.given = GridPosterior(separable, self.system)
+
+    @functools.cached_property
+    def amounts(self) -> Tensor:
+        return self.solve(self.residuals)
+
+    def coefficients_for_paths(self, drawn: Tensor, generator: torch.Generator) -> Tensor:
+        """With zeros for the rows that have no reading."""
+        at_readings = drawn[:, self.rows]
+        amounts = self.solve(self.residuals - at_readings - self.draw_noise(at_readings, generator))
+        return torch.zeros_like(drawn).index_copy(1, self.rows, amounts)
+
+    def cost_of_a_row(self, outputs: int) -> int:
+        return 1  # it cuts the rows itself, along the grid
+
+    def effect(self, rows: Rows) -> Tensor:
+        return _one_by_one(lambda member: self.given.effect(member, self.amounts)[0], rows)
+
+    def covariance(self, left: Rows, right: Rows | None, diag: bool) -> Tensor:
+        if right is None:
+            return _one_by_one(lambda member: self.given.covariance(member, None, diag), left)
+        return _one_by_one(functools.partial(self.given.covariance, diag=diag), left, right)
+
+    def solve(self, rows: Tensor) -> Tensor:
+        return self.system.solve(rows)
+
+    def draw_noise(self, like: Tensor, generator: torch.Generator) -> Tensor:
+        return torch.empty_like(like).normal_(generator=generator) * self.system.noise.sqrt()
+
+
+def _one_by_one(function: Callable[..., Tensor], *sides: Rows) -> Tensor:
+    """Over any batch of rows. The one output may have been picked by name."""
+    if any(component for rows in sides for component in rows.components):
+        raise ValueError("An operator picks a Component beyond the first, but the kernel has 1 output(s).")
+    batch = broadcast_shapes(*(rows.x.shape[:-2] for rows in sides))
+
+    def member(rows: Rows, place: tuple[int, ...]) -> Rows:
+        (coefficients,) = rows.components.values()
+        picked: Coefficients = {a: per_row(c, rows.x).expand(*batch, -1)[place] for a, c in coefficients.items()}
+        return Rows(rows.x.expand(*batch, -1, -1)[place], picked)
+
+    stacked = torch.stack([function(*(member(rows, place) for rows in sides)) for place in np.ndindex(*batch)])
+    return stacked.reshape(*batch, *stacked.shape[1:])
