@@ -233,7 +233,10 @@ class OperatorMean(_WrapperMean):
         self.num_tasks: int | None = None if self.operators[0].named_components() else getattr(mean, "num_tasks", None)
 
     def _shared(self) -> Iterable[Any]:
-        inner = [s for m in self.modules() if isinstance(m, _WrapperMean) and m is not self for s in m._shared()]
+        inner: list[Any] = []
+        for module in self.modules():
+            if isinstance(module, _WrapperMean) and module is not self:
+                inner += module._shared()
         return [*self.operators, *inner]
 
     @outside_inference_mode

@@ -426,7 +426,8 @@ class Lemma1LowRank(CovarianceFunction):
 
         factors = {}
         for a in indices:
-            factor = side_by_side([part[a] for part in ((v, w) if right else (w, v)) if part])
+            parts = (v, w) if right else (w, v)
+            factor = side_by_side([part[a] for part in parts if part])
             factors[a] = (factor, factor)
         return factors
 

@@ -1,1 +1,1 @@
-"""The conditions that a field can be made to meet: one family a file."""
+"""What holds: operators, the values in them, and the kinds of condition, one family a file."""

@@ -208,9 +208,9 @@ class BaseCondition(Saved):
         settings = sorted((name, v) for name, v in vars(self).items() if isinstance(v, numbers.Real) and name != "task")
         return [owner.__name__, *([name, float(value)] for name, value in settings)]
 
-    def users_functions(self) -> Iterator[Any]:
+    def users_functions(self) -> Iterator[tuple[object, Any]]:
         for source in self.sources():
-            yield source.value.source if isinstance(source, Uncertain) else source
+            yield self, source.value.source if isinstance(source, Uncertain) else source
 
     def _arguments(self) -> str:
         return f"{self.part}, value={self.target_value}"

@@ -126,10 +126,13 @@ class LinearElasticity(Saved, nn.Module):
     def equilibrium(self) -> list[Operator]:
         """The divergence of the stress, which is minus the body force: one operator for each direction."""
         axes = range(self.dim)
-        return [
-            total((Partial(j, column) @ Component(k)) * c for j in axes for c, k, column in self.moduli(i, j))
-            for i in axes
-        ]
+        operators = []
+        for i in axes:
+            terms = []
+            for j in axes:
+                terms += [(Partial(j, column) @ Component(k)) * modulus for modulus, k, column in self.moduli(i, j)]
+            operators.append(total(terms))
+        return operators
 
     def extra_repr(self) -> str:
         return f"{self.dim} dimensions"

@@ -37,8 +37,8 @@ class Nonlinear(Saved):
         self.function = function
         self.operators = tuple(map(as_operator, operators))
 
-    def users_functions(self) -> list[Any]:
-        return [self.function]
+    def users_functions(self) -> list[tuple[object, Any]]:
+        return [(self, self.function)]
 
     def __repr__(self) -> str:
         name = getattr(self.function, "__name__", type(self.function).__name__)

@@ -53,10 +53,10 @@ class Operator(Saved):
 
     def components_at(self, x: Tensor) -> Components:
         """For each component that it reads, c_a(x) for each derivative D^a that does not cancel."""
-        return {
-            component: {a: c for a, c in coefficients.items() if isinstance(c, Tensor) or c != 0}
-            for component, coefficients in self.expand(x).items()
-        }
+        components = Components()
+        for component, coefficients in self.expand(x).items():
+            components[component] = {a: c for a, c in coefficients.items() if isinstance(c, Tensor) or c != 0}
+        return components
 
     @property
     def differentiates(self) -> bool:

@@ -88,16 +88,13 @@ class Regions(Saved):
     def hairs(self) -> Tensor:
         """For each column, a step that is just beyond its rounding."""
         spaces = [self.space, *(inset.space for inset in self.insets)]
-        return (
-            64
-            * EPSILON
-            * constant(
-                [
-                    [max(s.magnitude, s.size * s.is_bounded) for s in space.shapes for _ in range(s.dim)]
-                    for space in spaces
-                ]
-            ).amax(0)
-        )
+        magnitudes = []
+        for space in spaces:
+            of_columns = []
+            for shape in space.shapes:
+                of_columns += [max(shape.magnitude, shape.size * shape.is_bounded)] * shape.dim
+            magnitudes.append(of_columns)
+        return 64 * EPSILON * constant(magnitudes).amax(0)
 
     def planes(self, column: int) -> list[float]:
         """Where the insets' bounds cut a column. If all are boxes, every border lies in such a plane."""

@@ -203,9 +203,9 @@ class _Scattered:
     def __call__(self, x: Tensor, values: Tensor) -> Tensor:
         factors, pivots = (t.to(x.device) for t in self.system)
         known = torch.nn.functional.pad(values[self.rows], (0, len(factors) - len(self.rows)))
-        amounts = torch.linalg.lu_solve(factors, pivots, known[:, None])[:, 0]
+        coefficients = torch.linalg.lu_solve(factors, pivots, known[:, None])[:, 0]
         scaled = (x - self.origin.to(x)) / self.sizes.to(x)
-        return torch.cat([self._basis(chunk) @ amounts for chunk in chunks(scaled, len(amounts))])
+        return torch.cat([self._basis(chunk) @ coefficients for chunk in chunks(scaled, len(coefficients))])
 
 
 class _Interpolant(Saved, nn.Module):

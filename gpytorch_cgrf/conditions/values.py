@@ -108,11 +108,8 @@ class Value(Saved):
             self.derivatives = Differentiable(self.role, bounds)
             self.derivatives.inspect(self._per_row, x)
 
-    def users_functions(self) -> list[Any]:
-        return [self.source]
-
-    def role_in_errors(self) -> str:
-        return f"The {self.role}"
+    def users_functions(self) -> list[tuple[object, Any]]:
+        return [(f"The {self.role}", self.source)]
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Value:
         twin = memo[id(self)] = copy.copy(self)

@@ -1,1 +1,1 @@
-"""The ways to make a field meet its conditions: one a folder. `choose.py` lists them."""
+"""Choices of projections and weights, one a folder, and the plans that combine them. `choose.py` lists both."""

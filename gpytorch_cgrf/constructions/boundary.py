@@ -43,7 +43,8 @@ def probe(space: Space, shape: int, pieces: Tensor, count: int = _PROBES) -> tup
 
 def leaves_its_shape(coefficients: Coefficients, normal: Normal) -> bool:
     """Whether it differentiates along a column that the normal does not lie in, as u_t does on a wall."""
-    return any(order and column not in normal for index in coefficients for column, order in enumerate(index))
+    differentiated = {column for index in coefficients for column, order in enumerate(index) if order}
+    return not differentiated <= set(normal)
 
 
 class Side(NamedTuple):

@@ -55,7 +55,8 @@ def by_order(conditions: Sequence[BaseCondition], left_alone: Sequence[int] = ()
         if not set(equivalent[k].part.pieces) <= set(left_alone):
             pieces = tuple((i, ends.numpy().tobytes()) for i, ends in equivalent[k].part.pieces.items())
             by_part.setdefault(pieces, []).append(k)
-    for k, m in (pair for pair in by_part.values() if len(pair) == 2):
+    pairs = [numbers for numbers in by_part.values() if len(numbers) == 2]
+    for k, m in pairs:
         if type(equivalent[k]) is Neumann:  # a flux that is kept holds to its own rounding, and not to the value's
             k, m = m, k
         eliminated = _Eliminated(equivalent[k], equivalent[m])

@@ -115,16 +115,17 @@ class OutputCovariance:
         if diag:
             pairs = zip(left.rows, right.rows if right else [None] * len(left.rows))
             return left.restore([self(a, b, True, dtype) for a, b in pairs], -1, self.outputs)
+        is_symmetric = right is None
+        right = right or left
         blocks: dict[tuple[int, int], Tensor] = {}
-        for (i, a), (j, b) in itertools.product(enumerate(left.rows), enumerate((right or left).rows)):
-            mirrored = right is None and j < i
-            blocks[i, j] = (
-                blocks[j, i].mT if mirrored else self(a, None if right is None and i == j else b, False, dtype)
-            )
-        columns = range(len((right or left).rows))
-        strips = [
-            (right or left).restore([blocks[i, j] for j in columns], -1, self.outputs) for i in range(len(left.rows))
-        ]
+        strips = []
+        for i, a in enumerate(left.rows):
+            for j, b in enumerate(right.rows):
+                if is_symmetric and j < i:
+                    blocks[i, j] = blocks[j, i].mT
+                else:
+                    blocks[i, j] = self(a, None if is_symmetric and i == j else b, False, dtype)
+            strips.append(right.restore([blocks[i, j] for j in range(len(right.rows))], -1, self.outputs))
         return left.restore(strips, -2, self.outputs)
 
 

@@ -196,10 +196,11 @@ class _Composite(CovarianceFunction):
     def encode(self, x: Tensor, indices: Sequence[Index], right: bool = False) -> Any:
         if self.is_plain:
             return super().encode(x, indices, right)
-        return [
-            part.encode(x, sorted({share for index in indices for share in self._indices_for(i, index)}), right)
-            for i, part in enumerate(self.parts)
-        ]
+        encodings = []
+        for position, part in enumerate(self.parts):
+            needed = {share for index in indices for share in self._indices_for(position, index)}
+            encodings.append(part.encode(x, sorted(needed), right))
+        return encodings
 
     def _derivatives_of_parts(self, left: Any, right: Any, diag: bool) -> list[Derivatives]:
         if self.is_plain:
@@ -226,13 +227,19 @@ class SumCovariance(_Composite):
 @functools.lru_cache(maxsize=4096)
 def _shares(index: Index, mine: Columns, others: Columns) -> list[tuple[int, Index]]:
     """Leibniz's rule: each share of a derivative that one factor can take, with its multiplicity."""
-    choices = [
-        (0,) if c not in mine else range(order + 1) if c in others else (order,) for c, order in enumerate(index)
-    ]
-    return [
-        (math.prod(math.comb(order, k) for order, k in zip(index, share) if order > 0), share)
-        for share in itertools.product(*choices)
-    ]
+    choices: list[Sequence[int]] = []
+    for column, order in enumerate(index):
+        if column not in mine:
+            choices.append([0])
+        elif column not in others:
+            choices.append([order])
+        else:
+            choices.append(range(order + 1))
+    shares = []
+    for share in itertools.product(*choices):
+        multiplicity = math.prod(math.comb(order, k) for order, k in zip(index, share) if order > 0)
+        shares.append((multiplicity, share))
+    return shares
 
 
 class ProductCovariance(_Composite):

@@ -18,7 +18,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..support.indices import Coefficients, Columns, Index, times, total
+from ..support.indices import Coefficients, Columns, Index, along_axis, times, total
 from ..support.rows import Function
 from .function import CovarianceFunction, Derivatives, FeatureRequest, WithContraction, facing
 
@@ -81,19 +81,18 @@ class Radial(CovarianceFunction):
                 return gap(position) * self.scales[position]
             return power(position, exponent // 2) * power(position, exponent - exponent // 2)
 
+        def monomial(count: int, exponents: Index) -> Any:
+            powers = (power(position, exponent) for position, exponent in enumerate(exponents) if exponent)
+            return functools.reduce(times, powers, count)
+
         @functools.cache
         def by_offset(orders: Index) -> Tensor:
             if min(orders) < 0:
                 return _Antiderivative.apply(power(0, 1), self, orders[0])
-            return profile(
-                {
-                    m: total(
-                        functools.reduce(times, (power(i, p) for i, p in enumerate(powers) if p), count)
-                        for count, powers in terms
-                    )
-                    for m, terms in _hermite_terms(orders).items()
-                }
-            )
+            polynomials = {}
+            for m, terms in _hermite_terms(orders).items():
+                polynomials[m] = total(monomial(count, exponents) for count, exponents in terms)
+            return profile(polynomials)
 
         def entry(a: Index, b: Index) -> Tensor:
             orders = tuple(a[dim] + b[dim] for dim in self.dims)
@@ -102,10 +101,8 @@ class Radial(CovarianceFunction):
 
         def contracted(first: Coefficients, second: Coefficients) -> Tensor:
             """For first derivatives at most, the whole sum takes three profiles, and not one for each pair."""
-            (level, slopes), (other_level, other_slopes) = (
-                self._parts(first, -1),
-                self._parts(second, -1 if diag else -2),
-            )
+            level, slopes = self._parts(first, -1)
+            other_level, other_slopes = self._parts(second, -1 if diag else -2)
             along = total(times(c, power(i, 1)) for i, c in slopes.items())
             against = total(times(-c, power(i, 1)) for i, c in other_slopes.items())
             between = total(times(-c, other_slopes[i]) for i, c in slopes.items() if i in other_slopes)
@@ -114,17 +111,21 @@ class Radial(CovarianceFunction):
                 1: [(along, other_level), (level, against), (between, 1)],
                 2: [(along, against)],
             }
-            products = {
-                m: [times(*pair) for pair in summands if not any(map(_is_zero, pair))] for m, summands in terms.items()
-            }
+            products = {}
+            for m, pairs in terms.items():
+                products[m] = [times(p, q) for p, q in pairs if not (_is_zero(p) or _is_zero(q))]
             return profile({m: total(summands) for m, summands in products.items() if summands})
 
         return WithContraction(entry, contracted) if len(self.dims) > 1 else entry
 
     def _parts(self, coefficients: Coefficients, axis: int) -> tuple[Any, dict[int, Any]]:
         """The coefficient of u, and those of its scaled slopes by position, shaped to broadcast over a matrix."""
-        shaped = {a: c.unsqueeze(axis) if isinstance(c, Tensor) and c.dim() else c for a, c in coefficients.items()}
-        slopes = {i: times(c, self.scales[i]) for i, dim in enumerate(self.dims) for a, c in shaped.items() if a[dim]}
+        shaped = {a: along_axis(coefficient, axis) for a, coefficient in coefficients.items()}
+        slopes = {}
+        for position, dim in enumerate(self.dims):
+            for a, coefficient in shaped.items():
+                if a[dim]:
+                    slopes[position] = times(coefficient, self.scales[position])
         return total(c for a, c in shaped.items() if not any(a)), slopes
 
     def value_and_fall(self, squared: Tensor, out: Tensor) -> Tensor:

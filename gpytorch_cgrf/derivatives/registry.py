@@ -221,7 +221,13 @@ class _Registered(Opaque):
     def _derivatives(self, left: Tensor, right: Tensor, diag: bool) -> Derivatives:
         x1 = left[..., self.dims].unsqueeze(-2)
         x2 = right[..., self.dims].unsqueeze(-2 if diag else -3)
-        return lambda a, b: self.function(self.kernel, x1, x2, *(tuple(i[d] for d in self.dims) for i in (a, b)))
+
+        def entry(a: Index, b: Index) -> Tensor:
+            own_a = tuple(a[dim] for dim in self.dims)
+            own_b = tuple(b[dim] for dim in self.dims)
+            return self.function(self.kernel, x1, x2, own_a, own_b)
+
+        return entry
 
 
 def has_registered_form(kernel: kernels.Kernel) -> bool:

@@ -14,7 +14,16 @@ import torch
 from torch import Tensor
 
 from ..support.autodiff import pushforward, released, tracking
-from ..support.indices import Coefficient, Coefficients, ComponentIndex, Index, accumulate, lowered, plus, unit
+from ..support.indices import (
+    Coefficients,
+    ComponentIndex,
+    Index,
+    accumulate,
+    at_rows,
+    lowered,
+    plus,
+    unit,
+)
 from ..support.rows import broadcast_shapes, per_row, ranges
 from ..support.trees import Node
 
@@ -51,12 +60,9 @@ class Tap(Node):
     def picked(self, entries: Tensor) -> Tap:
         """Some of its entries, without their rows."""
 
-        def pick(coefficient: Coefficient) -> Coefficient:
-            return coefficient[..., entries] if isinstance(coefficient, Tensor) and coefficient.dim() else coefficient
-
         coefficients = {}
         for a, terms in self.coefficients.items():
-            coefficients[a] = {b: pick(coefficient) for b, coefficient in terms.items()}
+            coefficients[a] = {b: at_rows(coefficient, entries) for b, coefficient in terms.items()}
         return Tap(None, self.points[..., entries, :], coefficients)
 
 

@@ -15,7 +15,17 @@ from torch import Tensor
 
 from ..saving.plain import saved_record
 from ..support.chunks import end_to_end, spans
-from ..support.indices import Coefficient, Coefficients, Components, Index, accumulate, times, total
+from ..support.indices import (
+    Coefficient,
+    Coefficients,
+    Components,
+    Index,
+    accumulate,
+    along_axis,
+    at_rows,
+    times,
+    total,
+)
 from ..support.rows import broadcast_shapes
 from ..support.trees import Node, map_tensors, tensors_in
 from .function import CovarianceFunction, WithContraction, filled
@@ -48,7 +58,7 @@ class Rows(NamedTuple):
 
     def sliced(self, span: slice) -> Rows:
         def sliced(coefficients: Coefficients) -> Coefficients:
-            return {a: c[..., span] if isinstance(c, Tensor) and c.dim() else c for a, c in coefficients.items()}
+            return {a: at_rows(coefficient, span) for a, coefficient in coefficients.items()}
 
         return Rows.of(
             self.x[..., span, :],
@@ -85,13 +95,12 @@ def contract(derivatives: Any, left: Coefficients, right: Coefficients, diag: bo
         if min(orders) >= 0 and (derivatives.any_order or max(orders) == 1):
             return derivatives.contracted(left, right)
 
-    def along(coefficient: Any, axis: int) -> Any:
-        return coefficient.unsqueeze(axis) if isinstance(coefficient, Tensor) and coefficient.dim() else coefficient
+    right_axis = -1 if diag else -2
 
-    return total(
-        times(along(c, -1), total(times(along(d, -1 if diag else -2), derivatives(a, b)) for b, d in right.items()))
-        for a, c in left.items()
-    )
+    def with_right_applied(a: Index) -> Any:
+        return total(times(along_axis(c, right_axis), derivatives(a, b)) for b, c in right.items())
+
+    return total(times(along_axis(c, -1), with_right_applied(a)) for a, c in left.items())
 
 
 def _block(covar: CovarianceFunction, left: _Tile, right: _Tile, diag: bool) -> Tensor:
@@ -159,12 +168,12 @@ class _Recomputed(torch.autograd.Function):
             if not block.requires_grad:
                 continue
             seed = gradient[..., left.span, right.span]
-            seed = seed + gradient[..., right.span, left.span].mT if mirrored else seed
+            if mirrored:
+                seed = seed + gradient[..., right.span, left.span].mT
             inputs = list((shared | _trained([left, right])).values())
             seed = seed.to(block.dtype).sum_to_size(block.shape)
-            for tensor, part in zip(
-                inputs, torch.autograd.grad(block, inputs, seed, create_graph=higher_order, allow_unused=True)
-            ):
+            parts = torch.autograd.grad(block, inputs, seed, create_graph=higher_order, allow_unused=True)
+            for tensor, part in zip(inputs, parts):
                 if part is not None:
                     sums[id(tensor)] = sums[id(tensor)] + part if id(tensor) in sums else part
         return None, None, *(sums.get(id(alias)) for alias in aliases)
@@ -172,6 +181,19 @@ class _Recomputed(torch.autograd.Function):
 
 def _trained(tree: Any) -> dict[int, Tensor]:
     return {id(tensor): tensor for tensor in tensors_in(tree) if tensor.requires_grad}
+
+
+def _tile_shape(covar: CovarianceFunction, n: int, m: int, batch_size: int) -> tuple[int, int]:
+    """The most rows and columns that one tile of an n x m matrix takes."""
+    side = max(8, int(_TILE_SIDE / (covar.expansion * math.sqrt(batch_size))))
+    if covar.is_light and n * m > _LARGE:
+        side = max(8, side * 2 // 5)
+    if batch_size > 64:  # many small matrices: tiles would only add calls
+        side = max(side, 256)
+    # A thin matrix takes long tiles, so that each still holds enough work.
+    tall = max(side, min(side * side // m, 8 * side))
+    wide = max(side, min(side * side // n, 8 * side))
+    return tall, wide
 
 
 def matrix(
@@ -182,14 +204,10 @@ def matrix(
     m = (right or left).x.shape[-2]
     if not (left.coefficients and (right or left).coefficients and n and m):
         return left.x.new_zeros(*batch, n, m, dtype=dtype)
-    side = max(8, int(_TILE_SIDE / (covar.expansion * math.sqrt(math.prod(batch)))))
-    if covar.is_light and n * m > _LARGE:
-        side = max(8, side * 2 // 5)
-    if math.prod(batch) > 64:  # many small matrices: tiles would only add calls
-        side = max(side, 256)
-    # A thin matrix takes long tiles, so that each still holds enough work.
-    tall, wide = (max(side, min(side * side // other, 8 * side)) for other in (m, n))
-    job = _Job(covar, list(_tiles(covar, left, tall, False)), right and list(_tiles(covar, right, wide, True)), batch)
+    tall, wide = _tile_shape(covar, n, m, math.prod(batch))
+    left_tiles = list(_tiles(covar, left, tall, False))
+    right_tiles = None if right is None else list(_tiles(covar, right, wide, True))
+    job = _Job(covar, left_tiles, right_tiles, batch)
     if len(job.left) == 1 and len(job.right or job.left) == 1:
         block = _block(covar, job.left[0], (job.right or job.left)[0], False)
         result = block.expand(*broadcast_shapes(batch, block.shape[:-2]), n, m).to(dtype, copy=True)

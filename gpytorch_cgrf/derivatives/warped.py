@@ -56,7 +56,8 @@ class Warped(CovarianceFunction):
     def _chain_rule(self, x: Tensor, index: Index) -> Coefficients:
         """Faà di Bruno's formula: D^index [f(phi)] = sum_b c_b (D^b f)(phi)."""
         local = tuple(index[dim] for dim in self.dims)
-        jet = self.jet(x[..., self.dims], [share for _, share, _ in leibniz(local) if any(share)]) if any(local) else {}
+        needed = [share for _, share, _ in leibniz(local) if any(share)]
+        jet = self.jet(x[..., self.dims], needed) if needed else {}
         result = Coefficients()
         for blocks in _partitions(local):
             for outputs in itertools.product(range(self.outputs), repeat=len(blocks)):

@@ -1,1 +1,1 @@
-"""Faster ways to what the general way computes. `choose.py` lists them, and holds the switch."""
+"""Faster ways to what the general way computes. `choose.py` says when each serves, and holds the switch."""

@@ -1,6 +1,6 @@
 """Where a call leaves the general way. Each function here returns None if no fast path serves.
 
-A fast path gives what the general way gives, up to rounding. docs/speed.md says what each one gains.
+A fast path gives what the general way gives, up to rounding.
 """
 
 from __future__ import annotations

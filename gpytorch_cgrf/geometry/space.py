@@ -51,7 +51,9 @@ class Space(Saved):
     def contains(self, x: Tensor, shapes: Iterable[int] | None = None) -> Tensor:
         """Whether points lie inside the shapes named, or all, to within their own rounding."""
         inside = torch.ones_like(x[..., 0], dtype=torch.bool)
-        for i in range(len(self.shapes)) if shapes is None else shapes:
+        if shapes is None:
+            shapes = range(len(self.shapes))
+        for i in shapes:
             slack = torch.finfo(x.dtype).eps * self.shapes[i].magnitude
             inside &= self.shapes[i].contains(x[..., self.columns[i]].double(), slack)
         return inside

@@ -67,14 +67,13 @@ def contradicted_conditions(parts: ModelParts) -> list[str]:
         misses = (model.train_targets[every] - model.mean_module(x)).double()
         stated = scale * kernel.forward(x, x).double()
         as_stated = _log_density(misses, stated, noise)
-        for condition in (
-            c for c in kernel.conditions if not uncertain_in(c.target_value) and not isinstance(c, Periodic | Interface)
-        ):
-            others = [
-                other.with_target(0.0) if not uncertain_in(other.target_value) else other
-                for other in kernel.conditions
-                if other is not condition
-            ]
+        for condition in kernel.conditions:
+            if uncertain_in(condition.target_value) or isinstance(condition, Periodic | Interface):
+                continue
+            others = []
+            for other in kernel.conditions:
+                if other is not condition:
+                    others.append(other if uncertain_in(other.target_value) else other.with_target(0.0))
             weights = kernel.weights if isinstance(kernel.weights, Weights) else None
             try:
                 free = ConstrainedKernel(kernel.base_kernel, others, weights) if others else kernel.base_kernel

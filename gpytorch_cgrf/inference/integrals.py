@@ -43,14 +43,16 @@ def _inner_rule(shape: Shape, count: int) -> Rule:
 
 def _rules(space: Space, part: Part | None, fineness: float) -> Iterator[Tensor]:
     """Rows of a node, its normal and its weight."""
-    for on in [None] if part is None else part.pieces:
+    shapes_with_pieces: list[int | None] = [None] if part is None else [*part.pieces]
+    for on in shapes_with_pieces:
         count = math.ceil(fineness * _NODES.get(space.width - (on is not None), 8))
-        nodes, weights = tensor_product(
-            [
-                shape.boundary_quadrature(part.pieces[i], count) if part and i == on else _inner_rule(shape, count)
-                for i, shape in enumerate(space.shapes)
-            ]
-        )
+        rules = []
+        for i, shape in enumerate(space.shapes):
+            if part is not None and i == on:
+                rules.append(shape.boundary_quadrature(part.pieces[i], count))
+            else:
+                rules.append(_inner_rule(shape, count))
+        nodes, weights = tensor_product(rules)
         normals = torch.zeros_like(nodes)
         if part is not None and on is not None:
             normals[:, space.columns[on]] = space.shapes[on].nearest(part.pieces[on], nodes[:, space.columns[on]])[1]

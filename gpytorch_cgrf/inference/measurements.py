@@ -36,7 +36,10 @@ def probes_of(conditions: Sequence[BaseCondition]) -> list[list[Probe]]:
     """Those of each condition. With very many conditions, each keeps only some of its points."""
     by_condition = [list(condition.probes()) for condition in conditions]
     kept = max(_LEAST_A_PROBE, _MOST_ROWS // max(1, sum(map(len, by_condition))))
-    return [[_thinned(p, kept) if c.is_pointwise else p for p in probes] for c, probes in zip(conditions, by_condition)]
+    for k, condition in enumerate(conditions):
+        if condition.is_pointwise:
+            by_condition[k] = [_thinned(probe, kept) for probe in by_condition[k]]
+    return by_condition
 
 
 def _thinned(probe: Probe, count: int) -> Probe:
@@ -70,12 +73,10 @@ def measure_all(probes: Sequence[Probe], reader: Reader) -> dict[int, Measuremen
 
 
 def _joined(parts: Sequence[Rows]) -> Rows:
-    components: Components = {
-        component: {
-            a: torch.cat([per_row(rows.components[component][a], rows.x) for rows in parts], -1) for a in coefficients
-        }
-        for component, coefficients in parts[0].components.items()
-    }
+    components: Components = {component: {} for component in parts[0].components}
+    for component, coefficients in parts[0].components.items():
+        for a in coefficients:
+            components[component][a] = torch.cat([per_row(rows.components[component][a], rows.x) for rows in parts], -1)
     return Rows.of(torch.cat([rows.x for rows in parts]), components)
 
 

@@ -43,7 +43,10 @@ def output_residuals(
     parts = reader.parts
     assert parts.inputs is not None
     takes_slopes = parts.inputs.dtype == torch.float64
-    stencils = [(c, s) for c, probes in probed if c.is_pointwise for s in _stencils(c, probes, takes_slopes)]
+    stencils = []
+    for condition, probes in probed:
+        if condition.is_pointwise:
+            stencils += [(condition, stencil) for stencil in _stencils(condition, probes, takes_slopes)]
     if not stencils:
         return {}
     x = reader.values(torch.cat([s.points.flatten(0, -2) for _, s in stencils])).x.to(parts.inputs.dtype)
@@ -55,10 +58,11 @@ def output_residuals(
         applied = (at_stencil.unflatten(-2, s.weights.shape) * s.weights.to(at_stencil)[..., None]).sum(-2)
         misses = (applied - reader.target(s.target)[..., None, :, :]).abs().amin(-3)
         by_condition.setdefault(id(condition), []).append((misses, s.strength))
-    return {
-        key: (torch.cat([m for m, _ in of_condition], -2), torch.stack([s for _, s in of_condition]).max())
-        for key, of_condition in by_condition.items()
-    }
+    residuals = {}
+    for key, of_condition in by_condition.items():
+        all_misses, strengths = zip(*of_condition)
+        residuals[key] = torch.cat(all_misses, -2), torch.stack(strengths).max()
+    return residuals
 
 
 def _means_of(belief: Any) -> Tensor:

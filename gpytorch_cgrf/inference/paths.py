@@ -56,7 +56,7 @@ class _Paths(Saved):
         self.heights.normal_(std=num_features**-0.5, generator=generator)
         self.observed: Groups | None = None
         if process.solver is not None:
-            self.amounts = self._matheron(process.solver, generator)
+            self.coefficients = self._matheron(process.solver, generator)
             self.observed = _detached(process.solver.observed)
             self.has_grid = process.solver.grid is not None
 
@@ -108,7 +108,7 @@ class _Paths(Saved):
         if self.observed is None:
             return COST_OF_THE_PRIOR
         outputs = self.layout.outputs * self.layout.batch_shape.numel()
-        return 1 if self.has_grid else max(COST_OF_THE_PRIOR, self.amounts.shape[-1] * outputs)
+        return 1 if self.has_grid else max(COST_OF_THE_PRIOR, self.coefficients.shape[-1] * outputs)
 
     def _latent(self, x: Tensor) -> Tensor:
         rows = Groups([Rows.values(x)])
@@ -117,12 +117,12 @@ class _Paths(Saved):
             return values
         if self.has_grid:
             separable = Separable(self.kernel, self.observed.rows[0].x)
-            table = self.amounts.new_zeros(len(self.amounts), *separable.grid.shape)
-            table.flatten(1)[:, separable.grid.places] = self.amounts
+            table = self.coefficients.new_zeros(len(self.coefficients), *separable.grid.shape)
+            table.flatten(1)[:, separable.grid.places] = self.coefficients
             return values + separable.cross_times(Rows.values(x), table)
-        return values + (self.amounts @ self.covariance.between(rows, self.observed, dtype=torch.float64).mT).movedim(
-            -2, 0
-        )
+        return values + (
+            self.coefficients @ self.covariance.between(rows, self.observed, dtype=torch.float64).mT
+        ).movedim(-2, 0)
 
     @outside_inference_mode
     def __call__(self, x: Tensor) -> Tensor:

@@ -62,7 +62,10 @@ def hidden_break(function: Function, space: Space, indices: Iterable[Index], int
     """Where a function, with values (..., n), lacks one of some derivatives, in words."""
     if not all(shape.is_bounded for shape in space.shapes):
         return None
-    along = {(c, order) for index in indices for c, most in enumerate(index) for order in range(1, min(most, 2) + 1)}
+    along = set()
+    for index in indices:
+        for column, most in enumerate(index):
+            along |= {(column, order) for order in (1, 2) if order <= most}
     with torch.no_grad():
         x = space.sample(64, seeded())
         values = per_row(function(x), x)

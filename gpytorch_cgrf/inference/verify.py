@@ -16,6 +16,7 @@ from ..conditions.base import BaseCondition, Probe
 from ..conditions.interface import interface_among
 from ..conditions.uncertain import uncertain_in
 from ..constructions.functionals.integrals import QUADRATURE_VARIANCE
+from ..derivatives.tiles import Rows
 from ..kernels.constrained import ConstrainedKernel, constrained_kernels
 from ..means import ConstrainedMean, constant_of
 from ..saving.plain import Saved
@@ -73,6 +74,16 @@ class Report(Saved):
         return "\n".join([*lines, *(f"Advice: {advice}" for advice in self.advice)])
 
 
+def _strength(rows: Rows, reader: Reader) -> float:
+    """The size of L u, for a field of size 1 that changes over the domain."""
+    strength = 0.0
+    for coefficients in rows.components.values():
+        for a, coefficient in coefficients.items():
+            lengths = math.prod(size ** a[column] for size, column in zip(reader.sizes, reader.columns))
+            strength += float(per_row(coefficient, rows.x).abs().max()) / lengths
+    return strength
+
+
 def _check(
     condition: BaseCondition,
     measured: Sequence[tuple[Probe, Measurement]],
@@ -92,12 +103,7 @@ def _check(
     worst = []
     for probe, (mean, variance, base_variance, rows) in measured:
         target = reader.target(per_row(probe.target, probe.stencil[0][0][: mean.shape[-2]]))
-        strength = sum(
-            float(per_row(c, rows.x).abs().max())
-            / math.prod(size ** a[column] for size, column in zip(reader.sizes, reader.columns))
-            for coefficients in rows.components.values()
-            for a, c in coefficients.items()
-        )
+        strength = _strength(rows, reader)
         base = largest(base_variance)
         residual = largest(mean - target)
         scale = torch.maximum(torch.maximum(base.sqrt(), strength * field), largest(target)).clamp_min(1e-300)
@@ -129,27 +135,29 @@ def _promised(parts: ModelParts) -> list[tuple[ConstrainedKernel, int | None]]:
     means = enumerate(parts.mean.base_means) if isinstance(parts.mean, MultitaskMean) else [(None, parts.mean)]
     promised: list[tuple[ConstrainedKernel, int | None]] = []
     for task, mean in means:
-        followed = (
-            [m.kernel for m in mean.modules() if isinstance(m, ConstrainedMean)] if hasattr(mean, "modules") else []
-        )
+        followed = [constrained.kernel for constrained in _constrained_means(mean)]
         promised += [(kernel, task) for kernel in followed or constrained_kernels(parts.kernel)]
     if not promised:
         raise ValueError("The model has no conditions: neither covar_module nor mean_module is constrained.")
     return promised
 
 
-def _means_of(parts: ModelParts) -> list[ConstrainedMean]:
-    return [m for m in getattr(parts.mean, "modules", list)() if isinstance(m, ConstrainedMean)]
+def _constrained_means(mean: Any) -> list[ConstrainedMean]:
+    modules = mean.modules() if isinstance(mean, nn.Module) else []
+    return [module for module in modules if isinstance(module, ConstrainedMean)]
 
 
 def _stated(parts: ModelParts, kernel: ConstrainedKernel) -> Sequence[BaseCondition]:
     """A solved model's mean holds the targets, which its kernel then does not know."""
-    return next((m.stated_conditions for m in _means_of(parts) if hasattr(m, "stated_conditions")), kernel.conditions)
+    return next(
+        (m.stated_conditions for m in _constrained_means(parts.mean) if hasattr(m, "stated_conditions")),
+        kernel.conditions,
+    )
 
 
 def _break_inside(parts: ModelParts, kernel: ConstrainedKernel) -> str | None:
     """Of the prior mean, which is where a target's step or kink would show."""
-    means = [m for m in _means_of(parts) if not hasattr(m, "stated_conditions")]
+    means = [m for m in _constrained_means(parts.mean) if not hasattr(m, "stated_conditions")]
     has_functions = any(c.target_value.is_function for c in kernel.conditions)
     if not means or kernel.input_dims is not None or kernel.batch_shape or not 1 < kernel.space.width <= 4:
         return None
@@ -201,7 +209,7 @@ def verify(model: Any) -> Report:
             f"The model was measured through its predictions, because {reason}. Conditions hold in the units that the "
             "modules see: remove the transform, or in BoTorch use ConstrainedSingleTaskGP."
         )
-    if not _means_of(parts):
+    if not _constrained_means(parts.mean):
         notes.append("The mean is not a ConstrainedMean, so it meets the conditions only by chance.")
     with _predicting(parts.outer), torch.no_grad():
         for kernel, task in promised:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import gpytorch
@@ -87,7 +87,9 @@ class ConstrainedKernel(WrapperKernel):
                 "ConstrainedKernel, and put OperatorKernel around it."
             )
         self.weights = weights
-        sources = [s for c in self.conditions for s in c.sources() if not isinstance(s, Projection)]
+        sources = []
+        for condition in self.conditions:
+            sources += [source for source in condition.sources() if not isinstance(source, Projection)]
         self.condition_modules = distinct_modules(sources, already_in=self)
         self.space = self.conditions[0].space
         self.input_dims = _domain_dims(base_kernel, self.space.width)
@@ -254,11 +256,11 @@ class ConstrainedKernel(WrapperKernel):
     def set_extra_state(self, state: Tensor) -> None:
         record.require_same(state, self.conditions, self.weights, self.input_dims)
 
-    def users_functions(self) -> list[Any]:
-        return [self.weights]
-
-    def role_in_errors(self) -> str:
-        return "The argument weights= of a ConstrainedKernel"
+    def users_functions(self) -> Iterator[tuple[object, Any]]:
+        """The conditions' own come first, since pickle would meet their modules before it meets them."""
+        for condition in self.conditions:
+            yield from condition.users_functions()
+        yield "The argument weights= of a ConstrainedKernel", self.weights
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({**state, "_is_loaded": True})

@@ -276,6 +276,9 @@ def plot_bands(
     ax = ax or pyplot.subplots(layout="constrained")[1]
     (drawn,) = ax.plot(line, mean, label="mean")
     ax.fill_between(line[:, 0], mean - reach, mean + reach, color=drawn.get_color(), alpha=0.2, lw=0, label="95% band")
-    for path in operator(sample_paths(model, draws))(view.rows(line)) if draws else ():
+    if not draws:
+        return ax
+    paths = sample_paths(model, draws)
+    for path in operator(paths)(view.rows(line)):
         ax.plot(line, _of_task(path, task), linewidth=0.8)
     return ax

@@ -31,7 +31,12 @@ def converted(cls: type, fields: Fields) -> Fields:
     if "_space" in fields:
         fields = {_RENAMED_SINCE_FORMAT_1.get(name, name): value for name, value in fields.items()}
     for ancestor in cls.__mro__:
-        if ancestor.__module__.startswith("gpytorch_cgrf.") and ancestor.__name__ in _STEPS:
+        if not ancestor.__module__.startswith("gpytorch_cgrf."):
+            continue
+        for old, new in _RENAMED_SINCE_FORMAT_2.get(ancestor.__name__, {}).items():
+            if old in fields:
+                fields[new] = fields.pop(old)
+        if ancestor.__name__ in _STEPS:
             _STEPS[ancestor.__name__](fields)
     return fields
 
@@ -44,6 +49,17 @@ _RENAMED_SINCE_FORMAT_1 = {
     "_shape": "shape_number",
     "_faces": "faces",
     "_input_dims": "input_dims",
+}
+
+_RENAMED_SINCE_FORMAT_2 = {
+    "Expansion": {"given": "posterior"},
+    "Family": {"given": "users_kernel"},
+    "Posterior": {"amounts": "coefficients"},
+    "UncertainSource": {"given": "posterior", "doubt": "error"},
+    "Unknowns": {"given": "first_guess"},
+    "_Estimated": {"answer": "solved"},
+    "_Paths": {"amounts": "coefficients"},
+    "_SolvedMean": {"answer": "solved"},
 }
 
 

@@ -68,15 +68,12 @@ class Saved:
     not_saved: tuple[str, ...] = ()
     """The attributes that are made again after loading."""
 
-    def users_functions(self) -> Iterable[Any]:
-        """What the user gave that may be a lambda."""
+    def users_functions(self) -> Iterable[tuple[object, Any]]:
+        """What the user gave that may be a lambda, each after what an error should call its owner."""
         return ()
 
-    def role_in_errors(self) -> str:
-        return repr(self)
-
     def __reduce__(self) -> tuple[Any, ...]:
-        refusals = [_refusal(function, self) for function in self.users_functions() if _has_no_name(function)]
+        refusals = [_refusal(owner, function) for owner, function in self.users_functions() if _has_no_name(function)]
         return restore, (FORMAT, kind_of(type(self)), *refusals), self.__getstate__()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -114,9 +111,9 @@ def _raise(refusal: _Refusal) -> NoReturn:
 copyreg.pickle(_Refusal, _raise)
 
 
-def _refusal(function: types.FunctionType, owner: Saved) -> _Refusal:
+def _refusal(owner: object, function: types.FunctionType) -> _Refusal:
     message = (
-        f"{owner.role_in_errors()} holds {function.__qualname__}, and a lambda or a local function cannot be pickled. "
+        f"{owner} holds {function.__qualname__}, and a lambda or a local function cannot be pickled. "
         "Define it with def at the top level of a module, or as a torch.nn.Module. Or save the model's state_dict."
     )
     return _Refusal("Refusal", (), {"__doc__": message})

@@ -96,7 +96,8 @@ def _difference(saved: dict[str, Any], today: dict[str, Any]) -> str | None:
     if len(saved["conditions"]) != len(today["conditions"]):
         return f"other conditions: {len(saved['conditions'])} of them, not {len(today['conditions'])}"
     for number, (theirs, ours) in enumerate(zip(saved["conditions"], today["conditions"])):
-        if keys := [key for key in ours if not alike(theirs[key], ours[key])]:
+        keys = [key for key in ours if not alike(theirs[key], ours[key])]
+        if keys:
             return (
                 f"other conditions: number {number} was {saved['names'][number]} and is {today['names'][number]}, "
                 f"which differ in {' and '.join(keys)}"

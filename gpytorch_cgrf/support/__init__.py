@@ -1,1 +1,1 @@
-"""What is not mathematics: the cache, chunks of rows, tensors and guards."""
+"""Tools that know nothing of conditions: tensors, multi-indices, autograd, the cache and chunks of rows."""

@@ -69,3 +69,13 @@ def total(terms: Iterable[Any]) -> Any:
 
 def accumulate(coefficients: Coefficients, index: Index, value: Coefficient) -> None:
     coefficients[index] = coefficients[index] + value if index in coefficients else value
+
+
+def at_rows(coefficient: Coefficient, rows: Tensor | slice) -> Coefficient:
+    """Its values at some rows. One that is the same for all rows stays as it is."""
+    return coefficient[..., rows] if isinstance(coefficient, Tensor) and coefficient.dim() else coefficient
+
+
+def along_axis(coefficient: Coefficient, axis: int) -> Coefficient:
+    """Shaped to multiply the rows of a matrix, for axis -1, or its columns, for axis -2."""
+    return coefficient.unsqueeze(axis) if isinstance(coefficient, Tensor) and coefficient.dim() else coefficient

@@ -50,7 +50,8 @@ def distinct_modules(sources: Iterable[Any], already_in: nn.Module | None = None
     """The modules among `sources`, each once: GPyTorch counts a prior every time it meets it."""
     candidates = {id(source): source for source in sources if isinstance(source, nn.Module)}
     taken = {id(m) for m in already_in.modules()} if already_in is not None else set()
-    taken |= {id(m) for outer in candidates.values() for m in outer.modules() if m is not outer}
+    for outer in candidates.values():
+        taken |= {id(inner) for inner in outer.modules() if inner is not outer}
     return nn.ModuleList(module for key, module in candidates.items() if key not in taken)
 
 

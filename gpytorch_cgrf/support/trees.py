@@ -19,7 +19,8 @@ def tensors_in(tree: Any) -> Iterator[Tensor]:
     elif isinstance(tree, Node):
         yield from tensors_in(vars(tree))
     elif isinstance(tree, dict | list | tuple):
-        for branch in tree.values() if isinstance(tree, dict) else tree:
+        branches = tree.values() if isinstance(tree, dict) else tree
+        for branch in branches:
             yield from tensors_in(branch)
 
 

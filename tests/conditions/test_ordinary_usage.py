@@ -288,7 +288,7 @@ def test_a_value_at_an_inner_point_is_ordinary_conditioning():
 
 @pytest.mark.parametrize("lengthscale", [0.3, 100.0])
 @pytest.mark.parametrize("others", [[], [Neumann(SQUARE.boundary)], [Dirichlet(LEFT), cgrf.Integral(SQUARE, 1.0)]])
-@pytest.mark.quick_cases(3)
+@pytest.mark.quick_cases(1)
 def test_points_beside_other_conditions(others, lengthscale):
     x, values = torch.tensor([[1.0, 0.5], [0.3, 0.3], [0.3, 0.301]]), torch.tensor([1.0, 2.0, 2.01])
     model = toy_model(SQUARE, rbf(lengthscale), [*others, Dirichlet(Points(x), values)])

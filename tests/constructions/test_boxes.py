@@ -80,6 +80,7 @@ def test_finite_differences_of_gpytorchs_own_prediction_meet_the_conditions(name
 
 @pytest.mark.parametrize("weights", [None, cgrf.PolynomialWeights()])
 @pytest.mark.parametrize("make", [rbf, lambda: matern(nu=5.5)])
+@pytest.mark.quick_cases(1)
 def test_beam_ends_up_to_fourth_order(make, weights):
     clamped = [Dirichlet(ROD.left), Neumann(ROD.left), Condition(Partial(0, 0, 0, 0), ROD.left, 1.0)]
     supported = [Dirichlet(ROD.right), Condition(Partial(0, 0), ROD.right, 0.5)]
@@ -149,7 +150,7 @@ def test_a_target_need_only_make_sense_on_its_face():
 @pytest.mark.parametrize("lengthscale", [1e-3, 1e-1, 1e1, 1e3])
 @pytest.mark.parametrize("make", [rbf, matern])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.quick_cases(5)
+@pytest.mark.quick_cases(2)
 def test_extreme_lengthscales(lengthscale, make, dtype):
     torch.set_default_dtype(dtype)
     conditions = [

@@ -31,6 +31,7 @@ def test_a_top_hat_is_continued_by_its_harmonic_function(square):
 
 @pytest.mark.parametrize("kind", [cgrf.Dirichlet, cgrf.Neumann])
 @pytest.mark.parametrize("shape", [tent, top_hat])
+@pytest.mark.quick_cases(2)
 def test_no_step_or_kink_reaches_the_middle(kind, shape):
     conditions = [kind(BOTTOM, lambda x: shape(x[..., 0]))]
     line = torch.stack([torch.linspace(0.1, 0.9, 801), torch.full((801,), 0.3)], -1)

@@ -113,6 +113,7 @@ def test_the_mean_obeys_the_maximum_principle_on_the_horseshoe():
     assert (mean - horseshoe.field(x)).abs().max() < 0.2
 
 
+@pytest.mark.slow
 def test_a_rough_outline_leaves_variance_inside():
     rough = cgrf.Polygon(wavy_curve(torch.arange(1500) / 1500) * (1 + 0.004 * torch.randn(1500, 1)))
     smooth, centre = cgrf.CurvedRegion(wavy_curve), torch.zeros(1, 2)
@@ -140,6 +141,7 @@ def test_separate_pieces():
     assert_close(mean(x), torch.where(x[:, 0] < 1, 1.0, 5.0), 2e-3)
 
 
+@pytest.mark.slow
 def test_a_target_is_learnt():
     level, x = torch.nn.Parameter(torch.tensor(0.0)), DISK.sample(40)
     y = 7 + (1 - x.square().sum(-1)) + 0.02 * torch.randn(40)
@@ -193,6 +195,7 @@ def test_the_prior_mean_solves_nafems_t4(weights, base):
 
 @pytest.mark.parametrize("cooling", [1.0, 14.0, 300.0])
 @pytest.mark.parametrize("name", ["square", "cube", "time and disk"])
+@pytest.mark.quick_cases(2)
 def test_a_cooled_body_stays_within_its_temperatures(name, cooling):
     if name == "time and disk":
         domain = cgrf.Product(cgrf.Interval(0, 1), DISK)

@@ -146,7 +146,7 @@ def test_gaussian_weights_are_the_papers_and_learn_their_width():
 )
 @pytest.mark.parametrize("make", [rbf, matern])
 @pytest.mark.filterwarnings("ignore:.*discontinuous")
-@pytest.mark.quick_cases(3)
+@pytest.mark.quick_cases(1)
 def test_the_papers_constructions_stay_exact_where_projections_meet(case, weights, singular, make):
     domain, conditions = case()
     model = toy_model(domain, make(0.2), conditions, weights=weights)

@@ -97,7 +97,7 @@ def test_the_likelihood_and_its_gradient(name):
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("is_direct", [True, False])
 @torch.no_grad()
-@pytest.mark.quick_cases(7)
+@pytest.mark.quick_cases(2)
 def test_predictions_and_posteriors(name, is_direct, monkeypatch):
     monkeypatch.setattr(system, "_MOST_GAP_ENTRIES", system._MOST_GAP_ENTRIES if is_direct else -1)
     model, x = model_of(name), torch.cat([STAR.sample(6), frames(3, 3)])
@@ -188,6 +188,7 @@ def test_float32_saving_and_fantasies(mode):
         assert (model.get_fantasy_model(x[:1], before[:1] + 1)(x).mean - before)[0] > 1e-3
 
 
+@pytest.mark.slow
 def test_nothing_dense_is_made_for_a_record_that_would_need_three_gigabytes(monkeypatch):
     x, base, conditions = in_frames(without(frames(100, 200), 0.001))
     model = ExactModel(x, wave(x), base, conditions)
@@ -205,6 +206,7 @@ def test_nothing_dense_is_made_for_a_record_that_would_need_three_gigabytes(monk
     assert sum(sizes) < len(x) ** 2 / 30
 
 
+@pytest.mark.slow
 def test_with_botorchs_settings_the_loop_warns_before_it_fills_the_memory_and_the_rest_keeps_the_structure():
     x, base, conditions = in_frames(frames(100, 101))
     model = ExactModel(x, wave(x) + 0.1 * torch.randn(len(x)), base, conditions)

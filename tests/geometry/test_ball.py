@@ -24,7 +24,7 @@ class TestBall(ShapeCase):
 
 
 @pytest.mark.parametrize("lengthscale", [0.3, 0.6, 1.2])
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 def test_the_expected_error_is_within_5_percent_of_the_conditioned_gps(lengthscale):
     """The truth is the GP conditioned on 4,000 boundary points, and each prior sees 50 readings of it."""
     base, x, rim = matern(lengthscale), BALL.sample(450), BALL.boundary.sample(4000)
@@ -44,6 +44,7 @@ def test_the_expected_error_is_within_5_percent_of_the_conditioned_gps(lengthsca
 
 @pytest.mark.parametrize("dim", [2, 4, 7])
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.quick_cases(2)
 def test_other_dimensions(dim, kind):
     ball = cgrf.Ball([0.1] * dim, 0.8)
     assert_exact(toy_model(ball, matern(1.0), [met_by_wave(kind, ball.boundary)], weights=cgrf.AnchoredWeights(100)))
@@ -82,6 +83,7 @@ def test_conditions_beside_an_integral_and_finite_everywhere():
 
 
 @pytest.mark.float32
+@pytest.mark.slow
 def test_time_with_one_kernel_for_all_columns_in_float32():
     time, ball = cgrf.Product(cgrf.Interval(0, 1), BALL).factors
     model = toy_model(ball, matern(1.0), [cgrf.Dirichlet(time.left, 1.0), cgrf.Dirichlet(ball.boundary, 1.0)])

@@ -29,6 +29,7 @@ GEOMETRIES = {
 
 @pytest.mark.parametrize("name", GEOMETRIES)
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.quick_cases(2)
 def test_outlines_with_pieces_and_touching_rings(name, kind):
     domain, x = Polygon.from_geometry(GEOMETRIES[name]), 13 * torch.rand(3000, 2) - 6
     assert domain.contains(x).tolist() == shapely.contains_xy(GEOMETRIES[name], x.numpy()).tolist()
@@ -38,7 +39,7 @@ def test_outlines_with_pieces_and_touching_rings(name, kind):
 
 
 @pytest.mark.parametrize("name", GEOMETRIES)
-@pytest.mark.quick_cases(2)
+@pytest.mark.quick_cases(1)
 def test_harmonic_and_geodesic_on_them(name):
     domain = Polygon.from_geometry(GEOMETRIES[name])
     base, linear = cgrf.GeodesicKernel(matern(2.0), domain), lambda x: x[..., 0] - 2 * x[..., 1]
@@ -141,6 +142,7 @@ def test_tabulated_does_not_jump_a_gap():
     assert_close(on_boundary(condition, x), horseshoe.field(x), 1e-8)
 
 
+@pytest.mark.slow
 def test_tabulated_on_a_surface_and_through_time():
     for part in (
         cgrf.Ball([0, 0, 0], 1).boundary,

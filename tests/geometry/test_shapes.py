@@ -50,7 +50,7 @@ SHAPES = {
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("make", [rbf, matern])
-@pytest.mark.quick_cases(14)
+@pytest.mark.quick_cases(5)
 def test_every_shape_and_condition(shape, kind, make):
     domain = SHAPES[shape]()
     model = toy_model(domain, make(), [met_by_wave(kind, domain.boundary)])
@@ -196,6 +196,7 @@ def test_ten_thousand_vertices():
 @pytest.mark.float32
 @pytest.mark.parametrize("shape", ["star", "annulus", "curve"])
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.quick_cases(3)
 def test_float32(shape, kind):
     domain = SHAPES[shape]()
     model = toy_model(domain, matern(), [met_by_wave(kind, domain.boundary)])

@@ -146,6 +146,7 @@ def steepest(function, solid, starts, directions, length):
 
 @pytest.mark.parametrize("kind", KINDS)
 @torch.no_grad()
+@pytest.mark.quick_cases(1)
 def test_the_field_is_continuous_where_the_nearest_point_jumps(kind):
     """Round the edges of a cone with 200 slivers at its tip, and with so few anchors that the layer does the work."""
     solid = cgrf.Solid(trimesh.creation.cone(1, 1, 200))

@@ -51,6 +51,7 @@ def test_units_do_not_matter(is_known):
         lambda: kernels.ScaleKernel(kernels.RBFKernel(active_dims=[1])) + kernels.ScaleKernel(kernels.MaternKernel()),
     ],
 )
+@pytest.mark.quick_cases(1)
 def test_units_do_not_matter_to_composite_kernels(make):
     (x, y), grid, found = data(), SQUARE.sample(30), []
     for length, value in ((1.0, 1.0), (1e4, 1e3)):
@@ -110,6 +111,7 @@ def test_the_output_scale_does_not_collapse():
 
 
 @pytest.mark.float32
+@pytest.mark.slow
 def test_float32_frozen_parameters_batches_and_tasks():
     x, y = data(25)
     model = ExactModel(x, y, kernels.ScaleKernel(rbf(0.3)), FLOOR)
@@ -187,6 +189,7 @@ def test_advice_on_gaps():
     assert advice(toy_model(ring, matern(1.0), [cgrf.Neumann(ring.boundary)])) == ""
 
 
+@pytest.mark.slow
 def test_a_lake_in_metres():
     outline, table = (
         np.loadtxt(shared_data("lake", f"{n}.csv"), delimiter=",", skiprows=1) for n in ("outline", "soundings")

@@ -95,7 +95,7 @@ def predicted(name, a, b):
 
 
 @pytest.mark.parametrize("name", [*KERNELS, *CONDITIONS, *WEIGHTS, "linear mean"])
-@pytest.mark.quick_cases(9)
+@pytest.mark.quick_cases(3)
 def test_rescaling_changes_no_prediction(name):
     first = predicted(name, 1.0, 1.0)
     assert name == "polynomial" or (first - readings()[1]).std() < 0.08

@@ -50,7 +50,7 @@ def test_posterior_is_gpytorchs(name):
 
 @pytest.mark.parametrize("name", CONSTRUCTIONS)
 @pytest.mark.parametrize("prior", [False, True])
-@pytest.mark.quick_cases(10)
+@pytest.mark.quick_cases(4)
 def test_paths_have_the_models_moments(name, prior):
     domain, model = model_of(name, n=4)
     x = domain.sample(6)
@@ -62,6 +62,7 @@ def test_paths_have_the_models_moments(name, prior):
 @pytest.mark.parametrize(
     "make", [kernels.RQKernel, kernels.PeriodicKernel, kernels.LinearKernel, lambda: matern(nu=0.5) + rbf() * matern()]
 )
+@pytest.mark.quick_cases(2)
 def test_other_spectra(make):
     model, x = toy_model(SQUARE, make(), [Dirichlet(SQUARE.face(0, "lower"))]), SQUARE.sample(6)
     with gpytorch.settings.prior_mode():
@@ -82,6 +83,7 @@ def test_paths_meet_the_conditions(domain, kind, make):
         assert_close(a * (path - wave(x)) + b * ((gradient - wave_gradient(x)) * part.normal(x)).sum(-1), 0.0, 1e-9)
 
 
+@pytest.mark.slow
 def test_variational_paths():
     x = SQUARE.sample(50)
     model = SparseModel(x[:8], rbf(), [Dirichlet(SQUARE.boundary, wave)])
@@ -108,6 +110,7 @@ def test_an_unknown_spectrum_says_what_to_use():
 
 
 @pytest.mark.parametrize("name", ["product", "anchored"])
+@pytest.mark.slow
 def test_variances_at_many_points_form_no_square_matrix(name):
     domain, model = model_of(name)
     x, found = domain.sample(20_000), []  # their square would take 3,200 MB

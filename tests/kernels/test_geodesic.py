@@ -102,6 +102,7 @@ def test_as_the_base_of_a_constrained_kernel(kind, weights):
     assert_exact(model)
 
 
+@pytest.mark.slow
 def test_batches_time_and_variational_models():
     lengths, x = torch.tensor([0.5, 1.0]), RING.sample(30)
     batched = GeodesicKernel(matern(lengths.view(2, 1, 1), batch_shape=torch.Size([2])), RING)

@@ -41,6 +41,7 @@ class Prior(torch.nn.Module):
 
 @every_construction
 @pytest.mark.quick_cases(3)
+@pytest.mark.slow
 def test_gradcheck_for_hyperparameters_and_inputs(name):
     domain, model = model_of(name)
     prior = Prior(model)

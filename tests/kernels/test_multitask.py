@@ -59,7 +59,7 @@ def test_multitask_mean_around_ours_stays_tied_to_the_kernel():
     "domain, first, second", [(PLATE, LEFT, BOTTOM), (HOOK, HOOK.edges(5), HOOK.edges(0))], ids=["box", "polygon"]
 )
 @pytest.mark.parametrize("base", ["multitask", "lcm"])
-@pytest.mark.quick_cases(2)
+@pytest.mark.quick_cases(1)
 def test_correlated_tasks_with_different_conditions(domain, first, second, base):
     base = kernels.MultitaskKernel(rbf(), 2) if base == "multitask" else kernels.LCMKernel([rbf(), matern()], 2)
     model = two_tasks(domain, base, [Dirichlet(first, task=0), Dirichlet(second, 0.5, task=1)])
@@ -88,6 +88,7 @@ def test_a_product_with_an_index_kernel():
 
 
 @pytest.mark.parametrize("mixed", [False, True])
+@pytest.mark.quick_cases(1)
 def test_variational_strategies(mixed):
     latents = 3 if mixed else 2
     batch, x = torch.Size([latents]), PLATE.sample(50)

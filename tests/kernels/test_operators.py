@@ -29,7 +29,7 @@ ROD, SQUARE = cgrf.Interval(0, 1), cgrf.Box([0, 0], [1, 1])
 
 
 @pytest.mark.parametrize("name", CONSTRUCTIONS)
-@pytest.mark.quick_cases(2)
+@pytest.mark.quick_cases(1)
 def test_operators_agree_with_finite_differences(name):
     domain, model = model_of(name)
     kernel, rim = model.covar_module, domain.boundary.sample(4)
@@ -71,6 +71,7 @@ def rod_data(n):
     return x[:n], u[:n] + 0.01 * torch.randn(n), x[n:], 2 * torch.pi**2 * u[n:] + 0.3 * torch.randn(n)
 
 
+@pytest.mark.slow
 def test_the_standard_loop_learns_a_coefficient_and_each_kinds_noise():
     (xu, u, xf, f), conductivity = rod_data(25), Positive(1.0)
     model = equation_model(
@@ -88,6 +89,7 @@ def test_the_standard_loop_learns_a_coefficient_and_each_kinds_noise():
     assert_close(cgrf.sample_paths(model, 200)(xu).mean(0), (torch.pi * xu[:, 0]).sin(), 0.02)
 
 
+@pytest.mark.slow
 def test_fixed_noise_and_variational_models():
     (xu, u, xf, f), operators = rod_data(20), [Identity(), -2 * Laplacian()]
     x, y, ends = torch.cat([tag(xu, 0), tag(xf, 1)]), torch.cat([u, f]), [Dirichlet(ROD.boundary)]
@@ -124,6 +126,7 @@ def equation_model(x, y, conditions, operators):
     return ExactModel(x, y, base, conditions, None, gpytorch.means.ZeroMean(), noise, operators)
 
 
+@pytest.mark.slow
 def test_fit_pde_escapes_the_false_optimum_of_a_zero_right_hand_side():
     xu, xf, diffusivity = SQUARE.sample(20), SQUARE.sample(20), Positive(0.05)
     u = (-0.2 * torch.pi**2 * xu[:, 1]).exp() * (torch.pi * xu[:, 0]).sin() + 0.003 * torch.randn(20)
@@ -173,7 +176,7 @@ def test_an_integral_over_an_interval(make, pinned):
 
 
 @pytest.mark.parametrize("region", ["square", "face", "disk", "rim"])
-@pytest.mark.quick_cases(2)
+@pytest.mark.quick_cases(1)
 def test_integrals_in_two_dimensions(region):
     nodes, weights = map(torch.from_numpy, np.polynomial.legendre.leggauss(60))
     s, w = torch.cartesian_prod(*[(nodes + 1) / 2] * 2), weights.outer(weights).flatten() / 4

@@ -28,7 +28,7 @@ def setting(name):
 @pytest.mark.parametrize("name", DOMAINS)
 @pytest.mark.parametrize("kind", DRAWS)
 @pytest.mark.parametrize("natural", [False, True])
-@pytest.mark.quick_cases(7)
+@pytest.mark.quick_cases(3)
 def test_svgp(name, kind, natural):
     if not hasattr(likelihoods, kind):
         pytest.skip(f"GPyTorch {gpytorch.__version__} has no {kind}")

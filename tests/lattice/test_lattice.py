@@ -58,6 +58,7 @@ def test_a_small_source_is_seen(side, is_narrow):
     ids=repr,
 )
 @pytest.mark.parametrize("b", [0.0, 2.0])
+@pytest.mark.quick_cases(3)
 def test_the_scheme_is_of_second_order(domain, b):
     truth = lambda x: x[..., 0].exp() * x[..., 1].sin()
     slope = lambda x: x[..., :1].exp() * torch.stack([x[..., 1].sin(), x[..., 1].cos()], -1)

@@ -89,6 +89,7 @@ def test_a_wall_that_the_readings_precede_keeps_its_prior():
     assert_close(solution.of(late, torch.tensor([[0.5, 1.0]])).stddev, 0.5, 0.03)
 
 
+@pytest.mark.slow
 def test_a_number_beside_a_function():
     x, rate, wall = SQUARE.sample(80), Parameter(torch.tensor(1.0)), Uncertain()
     truth = lambda x: (2 * x[..., 0]).sin() * (3 * x[..., 1]).sinh() / 10
@@ -104,6 +105,7 @@ def test_a_number_beside_a_function():
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e4])
+@pytest.mark.quick_cases(1)
 def test_one_component_is_read_and_the_other_has_its_own_scale(unit):
     """An oscillator whose first velocity is unknown."""
     time = cgrf.Interval(0, 6)

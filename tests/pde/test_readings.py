@@ -55,6 +55,7 @@ def test_misfits_beyond_the_stated_noise_fail():
         assert not learn_diffusivity(cooling, noise=0.001).ok
 
 
+@pytest.mark.slow
 def test_noise_raises_a_false_alarm_at_most_once_in_twenty():
     alarms = 0
     for k in range(100):

@@ -99,7 +99,7 @@ OTHERS = {
 
 
 @pytest.mark.parametrize("name", OTHERS)
-@pytest.mark.quick_cases(4)
+@pytest.mark.quick_cases(1)
 def test_others_of_their_kind(name):
     """A few points may fall within a cell of a travelling step."""
     problem = OTHERS[name]()
@@ -140,6 +140,7 @@ def test_a_coefficient_that_is_constant_up_to_rounding_is_taken(rounded):
     assert_close(solution(torch.tensor([0.5])).mean, 1.0, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_speed_is_learnt_from_a_plucked_string_and_the_result_pickles():
     problem, speed = rough.plucked_at_the_middle(), Parameter(torch.tensor(0.6))
     x = SQUARE.sample(40)

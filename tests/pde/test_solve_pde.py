@@ -45,7 +45,7 @@ def assert_solves(problem, error, **options):
         ("open_sides", 0.02, 100),
     ],
 )
-@pytest.mark.quick_cases(3)
+@pytest.mark.quick_cases(1)
 def test_problems(name, error, points):
     assert_exact(assert_solves(getattr(problems, name)(), error, points=points).model)
 
@@ -173,7 +173,7 @@ FAILURES = {
 
 
 @pytest.mark.parametrize("cause", FAILURES)
-@pytest.mark.quick_cases(4)
+@pytest.mark.quick_cases(1)
 def test_a_failure_gives_one_warning_that_names_the_cause(cause):
     with pytest.warns(UserWarning, match=cause) as caught:
         solution = FAILURES[cause]()

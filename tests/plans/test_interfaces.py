@@ -40,7 +40,7 @@ def assert_joined(function, regions, conductivity, resistance):
 
 @pytest.mark.parametrize("kind", [Dirichlet, Neumann])
 @pytest.mark.parametrize("name", REGIONS)
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 def test_exact_from_both_sides_before_and_after_training(name, kind):
     regions, contact = REGIONS[name](), Parameter(torch.tensor(0.1))
     k = regions.piecewise(*[1.0, Parameter(torch.tensor(8.0)), 0.2][: len(regions)])
@@ -70,6 +70,7 @@ def inside_the_disk(ratio, x):
 
 @pytest.mark.parametrize("ratio", [1e-4, 1e4])
 @pytest.mark.parametrize("is_piecewise", [True, False])
+@pytest.mark.quick_cases(2)
 def test_a_jump_in_the_conductivity_is_not_taken_for_a_slope(ratio, is_piecewise):
     regions = REGIONS["a disk"]()
     by_hand = functools.partial(inside_the_disk, ratio)
@@ -78,6 +79,7 @@ def test_a_jump_in_the_conductivity_is_not_taken_for_a_slope(ratio, is_piecewise
     assert report.ok and report.checks[0].relative_variance < 1e-13, report
 
 
+@pytest.mark.slow
 def test_batches_saving_and_a_variational_model():
     regions = REGIONS["a disk"]()
     conditions = [Dirichlet(SQUARE.boundary), Interface(regions, regions.piecewise(1.0, 5.0))]
@@ -159,6 +161,7 @@ def test_cuts_come_from_maps_too():
 
 @pytest.mark.parametrize("base", [rbf, matern])
 @pytest.mark.parametrize("factor, jump", [(-1.0, 0.0), (1.0, -2.0), (0.5, 1.0)])
+@pytest.mark.quick_cases(1)
 def test_a_periodic_factor_and_jump(base, factor, jump):
     model = toy_model(
         SQUARE, base(), [cgrf.Periodic(SQUARE, 0, factor=factor, jump=jump), Neumann(SQUARE.face(1, "lower"))]

@@ -49,6 +49,7 @@ def test_a_bowl_from_a_data_frame_to_a_map_and_a_volume():
     assert len(caught) == 1
 
 
+@pytest.mark.slow
 def test_units_change_nothing_and_the_global_generator_is_left_alone():
     (x, y), rod, state = arch(), cgrf.Interval(5e6, 5e6 + 1e3), torch.get_rng_state()
     first, second = (
@@ -68,6 +69,7 @@ def test_held_out_misses_are_those_of_refitting():
     assert_close(held_out(model)[0].misses[0], y[0] - cgrf.posterior(without, x[:1]).mean[0])
 
 
+@pytest.mark.slow
 def test_a_wrong_exact_value_gets_advice_and_an_uncertain_one_is_inferred():
     x, y = arch(40)
     assert "contradict Dirichlet(Interval(0, 1).right" in repr(
@@ -81,12 +83,14 @@ def test_a_wrong_exact_value_gets_advice_and_an_uncertain_one_is_inferred():
     )
 
 
+@pytest.mark.slow
 def test_a_parameter_is_learnt_with_its_error():
     (x, y), level = arch(40), torch.nn.Parameter(torch.tensor(0.0))
     ((_, value, error),) = cgrf.fit_field(x, y + 5, [Dirichlet(ROD.boundary, level)]).coefficients
     assert abs(value - 5) < 3 * error < 0.2 and level.item() == pytest.approx(value)
 
 
+@pytest.mark.slow
 def test_several_outputs_in_their_own_units():
     x, y = arch(25)
     field = cgrf.fit_field(x, torch.stack([y, 1e3 * (x**2 + 0.01 * torch.randn(25))], -1), [Dirichlet(ROD.left)])

@@ -43,6 +43,7 @@ COPIES = [copy.deepcopy, lambda m: pickle.loads(pickle.dumps(m)), lambda m: thro
 
 
 @pytest.mark.parametrize("name", CONSTRUCTIONS)
+@pytest.mark.quick_cases(3)
 def test_copies_predict_the_same_and_follow_their_own_kernel(name):
     domain, model = model_of(name)
     x, before = domain.sample(4), [make(model) for make in COPIES]
@@ -216,6 +217,7 @@ def test_pickled_domains_still_make_parts(folder):
         assert_exact(toy_model(domain, rbf(), [condition]))
 
 
+@pytest.mark.slow
 def test_an_old_pickle_opens_before_the_package_is_imported():
     code = f"import torch; torch.load({str(SAVED[0] / 'width_prior.pickle')!r}, weights_only=False).covar_module.plans"
     assert subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[2]).returncode == 0

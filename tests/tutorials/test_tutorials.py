@@ -13,6 +13,7 @@ from ..helpers import assert_close, assert_exact, shared_data
 
 
 @pytest.mark.parametrize("name, limit", [("Dirichlet", 3e-3), ("Robin and Neumann", 1e-2)])
+@pytest.mark.quick_cases(1)
 def test_the_heat_solver(name, limit):
     solver = heat.Solver(heat.CASES[name])
     error, coverage = heat.accuracy(solver)

@@ -122,9 +122,10 @@ class ByLikelihood:
             self.points = candidates[farthest_first(places, count)]
         self.counts_source = bool(problem.measured) and not (unknowns.are_in_the_equation and problem.readings)
         self.num_readings = sum(len(group.x) for group in problem.readings)
-        self.uncertain_sources = {
-            k: uncertain for k, value in enumerate(problem.sources) if (uncertain := uncertain_in(value))
-        }
+        self.uncertain_sources = {}
+        for k, source in enumerate(problem.sources):
+            if uncertain := uncertain_in(source):
+                self.uncertain_sources[k] = uncertain
         self._find_sizes()
 
     def _find_sizes(self) -> None:
@@ -136,11 +137,13 @@ class ByLikelihood:
         spreads = {g.noise: float(spread_of(g.values[:, None]).nan_to_num(0)) for g in problem.readings}
         self.field_size = max((s for s in spreads.values() if s > 1e-100), default=0) or size / strongest or 1.0
         self.spreads = [s if s > 1e-100 else self.field_size for s in spreads.values()]
-        self.unread = [k for k in range(problem.outputs) if k not in spreads] if problem.outputs > 1 and spreads else []
+        self.unread = []
+        if problem.outputs > 1 and spreads:
+            self.unread = [k for k in range(problem.outputs) if k not in spreads]
         known = dict(zip(spreads, self.spreads))
         sizes = balanced_sizes(problem, known) / self.field_size if known else None
         # A given kernel cannot adapt to a smaller size, and then misses that component's details.
-        is_alike = self.families[0].given is not None and sizes is not None and sizes.max() < APART * sizes.min()
+        is_alike = self.families[0].users_kernel is not None and sizes is not None and sizes.max() < APART * sizes.min()
         self.component_sizes = None if is_alike else sizes
         term_size = self.field_size * strongest
         self.error_size = _NO_SAY * term_size
@@ -181,20 +184,20 @@ class ByLikelihood:
     def _error_of(self, uncertain: Uncertain, logs: _Theta) -> SourceError:
         return SourceError(uncertain, self.problem.extents, self.error_size, logs.source_error)
 
-    def _sources(self, given: Posterior, logs: _Theta) -> dict[int, UncertainSource]:
+    def _sources(self, posterior: Posterior, logs: _Theta) -> dict[int, UncertainSource]:
         """The posterior of each uncertain source, by its equation."""
         variance = float(self._variance(logs))
         return {
-            k: UncertainSource(self._error_of(source, logs), given, k, variance)
+            k: UncertainSource(self._error_of(source, logs), posterior, k, variance)
             for k, source in self.uncertain_sources.items()
         }
 
-    def _judge(self, given: Posterior, logs: _Theta, x: Tensor) -> Judge:
+    def _judge(self, posterior: Posterior, logs: _Theta, x: Tensor) -> Judge:
         """An uncertain source stands at its estimate."""
         fresh = self.problem.collocated(x)
-        for k, source in self._sources(given, logs).items():
+        for k, source in self._sources(posterior, logs).items():
             fresh[k] = fresh[k]._replace(values=source.mean(rows_of(self.problem.components[0], x)))
-        return Judge(self.problem, given.collocation, fresh, False)
+        return Judge(self.problem, posterior.collocation, fresh, False)
 
     def _noises(self, logs: _Theta, equations: Sequence[Observed]) -> list[Coefficient]:
         """Variances for the readings of each component, then for each equation. An uncertain source has a matrix."""
@@ -226,26 +229,26 @@ class ByLikelihood:
         fits_start = self.start is not None and len(self.start[0][0]) == len(observed[0].x)
         nuggets = (1e-12, 1e-9, 1e-6) if self.counts_source else (_NUGGET, 1e-6)
         for nugget in nuggets:
-            given = collocation.solve(nugget, shares, self.start if fits_start else None)
-            if given is not None:
-                if given.has_converged:
-                    self.start = given.values
-                return given
+            posterior = collocation.solve(nugget, shares, self.start if fits_start else None)
+            if posterior is not None:
+                if posterior.has_converged:
+                    self.start = posterior.values
+                return posterior
         return None
 
     def _log_density(self, family: Family, base: Kernel, logs: _Theta, most: int | None) -> Tensor | None:
         """Of the readings and any measured source, given the other rows. None if it cannot be computed."""
         try:
-            given = self._condition(family, base, logs, most)
-            if given is None:
+            posterior = self._condition(family, base, logs, most)
+            if posterior is None:
                 return None
             # The covariance stays as it was factorised, and the misfits are scaled instead.
             deviation = self._variance(logs).sqrt()
-            misfits = given.misfits / deviation
+            misfits = posterior.misfits / deviation
             if self.counts_source:
-                return log_normal(misfits, given.covariance) - len(misfits) * deviation.log()
+                return log_normal(misfits, posterior.covariance) - len(misfits) * deviation.log()
             placed = len(misfits) - self.num_readings
-            return log_normal_given(misfits, given.covariance, placed) - self.num_readings * deviation.log()
+            return log_normal_given(misfits, posterior.covariance, placed) - self.num_readings * deviation.log()
         except (torch.linalg.LinAlgError, NotPositiveDefinite):
             return None
 
@@ -258,7 +261,9 @@ class ByLikelihood:
             base, logs = self._prior_at(family, tracked)
             # The kernel and the unknowns hold their own copies of some blocks, so those gradients arrive there.
             lengths = [parameter for parameter in base.parameters() if parameter.requires_grad]
-            scales = [base.task_covar_module.raw_var.requires_grad_()] if self.unread and family.given is None else []
+            scales = (
+                [base.task_covar_module.raw_var.requires_grad_()] if self.unread and family.users_kernel is None else []
+            )
             density = self._log_density(family, base, logs, most)
             if density is None:
                 return None
@@ -308,8 +313,8 @@ class ByLikelihood:
         """
         optimum, family = self._scout(self.families[0], guess, _SCOUTING)
         base, logs = self._prior_at(family, optimum.point)
-        if (given := self._condition(family, base, logs, _MOST_WHILE_SEARCHING)) is not None:
-            rows = [(given.collocation.observed[k], given.values[k]) for k in self.uncertain_sources]
+        if (posterior := self._condition(family, base, logs, _MOST_WHILE_SEARCHING)) is not None:
+            rows = [(posterior.collocation.observed[k], posterior.values[k]) for k in self.uncertain_sources]
             misses = torch.cat([group.equation.left_side(group.x, values) - group.values for group, values in rows])
             self.error_size = max(float(misses.detach().square().mean().sqrt()), self.error_size / _NO_SAY**2)
 
@@ -337,11 +342,11 @@ class ByLikelihood:
     def _is_resolved(self, fit: _FamilyFit) -> bool:
         """Whether it meets the equation between the points."""
         base, logs = self._prior_at(fit.family, fit.optimum.point)
-        given = self._condition(fit.family, base, logs, _MOST_WHILE_SEARCHING)
-        if given is None:
+        posterior = self._condition(fit.family, base, logs, _MOST_WHILE_SEARCHING)
+        if posterior is None:
             return False
-        judge = self._judge(given, logs, self.sampler.uniform(100))
-        return judge.relative_residual(given, self.field_size) < LARGEST_RESIDUAL / 3
+        judge = self._judge(posterior, logs, self.sampler.uniform(100))
+        return judge.relative_residual(posterior, self.field_size) < LARGEST_RESIDUAL / 3
 
     def solve(self) -> Solution | None:
         """None if the likelihood cannot be computed for any prior."""
@@ -359,27 +364,29 @@ class ByLikelihood:
         self.unknowns.set(self._blocks(family, optimum.point).unknowns)
         return self._solution(family, optimum.point)
 
-    def _precision(self, given: Posterior, solve: Callable[[], Posterior | None], variance: float) -> np.ndarray:
+    def _precision(self, posterior: Posterior, solve: Callable[[], Posterior | None], variance: float) -> np.ndarray:
         """Of the unknowns: the information in how the data's mean, given the equation, moves with them."""
         z = self.unknowns.get()
-        placed = len(given.misfits) - self.num_readings
+        placed = len(posterior.misfits) - self.num_readings
 
         def surprises(other: Posterior | None) -> Tensor:
-            other = other or given
+            other = other or posterior
             whitened = recipe.whiten(other.factor, other.misfits[None])[0]
             return other.factor[placed:, placed:] @ whitened[placed:]
 
         slopes = []
         for step in 0.02 * np.eye(len(z)):
             self.unknowns.set(z + step)
-            slopes.append((surprises(solve()) - surprises(given)) / 0.02)
+            slopes.append((surprises(solve()) - surprises(posterior)) / 0.02)
         self.unknowns.set(z)
-        whitened = recipe.whiten(given.factor[placed:, placed:], torch.stack(slopes))
+        whitened = recipe.whiten(posterior.factor[placed:, placed:], torch.stack(slopes))
         return (whitened @ whitened.mT / variance).numpy()
 
-    def _scatter(self, given: Posterior, variance: float) -> Tensor:
+    def _scatter(self, posterior: Posterior, variance: float) -> Tensor:
         """The readings' squared surprises, over what the variances lead one to expect."""
-        return recipe.whiten(given.factor, given.misfits[None])[0, -self.num_readings :].square().mean() / variance
+        return (
+            recipe.whiten(posterior.factor, posterior.misfits[None])[0, -self.num_readings :].square().mean() / variance
+        )
 
     def _solution(self, family: Family, point: np.ndarray) -> Solution | None:
         base, logs = self._prior_at(family, point)
@@ -387,21 +394,24 @@ class ByLikelihood:
         def solve() -> Posterior | None:
             return self._condition(family, base, logs, None)
 
-        given = solve()
-        if given is None:
+        posterior = solve()
+        if posterior is None:
             return None
         residual = math.nan
         failures = []
         if not self.problem.measured:
             for refinements in itertools.count():
                 candidates = self.sampler.candidates(3 * len(self.points))
-                judge = self._judge(given, logs, candidates)
+                judge = self._judge(posterior, logs, candidates)
                 values = torch.stack(
-                    [Query(given.collocation, rows_of(c, candidates)).mean(given) for c in self.problem.components],
+                    [
+                        Query(posterior.collocation, rows_of(c, candidates)).mean(posterior)
+                        for c in self.problem.components
+                    ],
                     -1,
                 )
-                residual = judge.relative_residual(given, float(spread_of(values)))
-                inside = judge.inside(given)
+                residual = judge.relative_residual(posterior, float(spread_of(values)))
+                inside = judge.inside(posterior)
                 has_room = 1.5 * len(self.points) * len(self.problem.collocated(self.points)) <= _MOST_ROWS
                 enough = 1e-3 if refinements < 2 else LARGEST_RESIDUAL
                 # More points would hide, and not mend, an error that was fitted to a field that missed the equation.
@@ -410,9 +420,9 @@ class ByLikelihood:
                 extents = self.problem.extents
                 added = spread_out(candidates / extents, len(self.points) // 2, self.points / extents, inside)
                 self.points = torch.cat([self.points, candidates[added]])
-                given = solve() or given
+                posterior = solve() or posterior
             if refinements > 2:  # the variances were chosen with far fewer points
-                growth = self._scatter(given, float(self._variance(logs))).log()
+                growth = self._scatter(posterior, float(self._variance(logs))).log()
                 logs = logs._replace(variance=logs.variance + growth, noises=logs.noises + growth)
             if residual > LARGEST_RESIDUAL:
                 failures.append(unresolved(residual, candidates[inside.argmax()], len(self.points)))
@@ -424,18 +434,20 @@ class ByLikelihood:
             summary.notes.append(f"noise deviation of the source: {source_noise**0.5:.3g}")
         if any(0 < group.values.square().mean() < 1.4 * source_noise for group in self.problem.measured):
             summary.failures.append(ALL_NOISE)
-        if not given.has_converged:
+        if not posterior.has_converged:
             summary.failures = [NOT_CONVERGED]
 
-        field = CollocatedField(self.unknowns, given, float(variance))
+        field = CollocatedField(self.unknowns, posterior, float(variance))
         field.sources = {
-            self.uncertain_sources[k].key: source for k, source in reversed(self._sources(given, logs).items())
+            self.uncertain_sources[k].key: source for k, source in reversed(self._sources(posterior, logs).items())
         }
         checks = rows_of(self.problem.components[0], self.sampler.uniform(200))
-        walls = Judge(self.problem, given.collocation, []).on_walls(given)
-        field.prior_share = (3 * walls) ** 2 / float(given.collocation.prior.covariance(checks, None, True).median())
+        walls = Judge(self.problem, posterior.collocation, []).on_walls(posterior)
+        field.prior_share = (3 * walls) ** 2 / float(
+            posterior.collocation.prior.covariance(checks, None, True).median()
+        )
         if len(self.unknowns):
-            field.add_uncertainty(self._precision(given, solve, float(variance)), solve, summary)
+            field.add_uncertainty(self._precision(posterior, solve, float(variance)), solve, summary)
         return Solution(field, summary)
 
     def _noise_of_readings(self, logs: _Theta) -> float | Tensor | None:

@@ -155,8 +155,10 @@ class ByResidual:
 
     def _with_half_the_points(self, level: Level) -> Level:
         """For the first level to be checked against. The points came farthest first, so half are evenly spread too."""
-        given = self._condition(level.trial, self.problem.collocated(self.points[: (len(self.points) + 1) // 2]), False)
-        return level if given is None else self._assess(level.trial._replace(given=given))
+        posterior = self._condition(
+            level.trial, self.problem.collocated(self.points[: (len(self.points) + 1) // 2]), False
+        )
+        return level if posterior is None else self._assess(level.trial._replace(posterior=posterior))
 
     def _wanted(self) -> float:
         """The deviation, in the field's units, at which no more is done. With readings, their noise sets it."""
@@ -168,9 +170,9 @@ class ByResidual:
 
     def _size_components(self, trial: Trial) -> bool:
         """Whether they lie so far apart, as in different units, that each needs a variance of its own."""
-        assert trial.given is not None
-        queries = (Query(trial.given.collocation, rows_of(c, self.checks)) for c in self.problem.components)
-        spreads = constant([float(spread_of(query.mean(trial.given)[:, None])) for query in queries])
+        assert trial.posterior is not None
+        queries = (Query(trial.posterior.collocation, rows_of(c, self.checks)) for c in self.problem.components)
+        spreads = constant([float(spread_of(query.mean(trial.posterior)[:, None])) for query in queries])
         largest = int(spreads.argmax())
         balanced = balanced_sizes(self.problem, {largest: float(spreads[largest])})
         # One that is small by symmetry and not by its units keeps the size that the equations give it.
@@ -186,13 +188,13 @@ class ByResidual:
         candidates = self.sampler.candidates(3 * more + 100) if self.given_points is None else self.given_points
         scaled = functools.partial(self._in_length_scales, best)
         residuals = None
-        if best is not None and best.given is not None:
+        if best is not None and best.posterior is not None:
             judged = candidates[:: 1 if self.is_sized else 2]  # the rest take their neighbour's residual
             judges = (
-                Judge(self.problem, best.given.collocation, self.problem.collocated(x), False)
+                Judge(self.problem, best.posterior.collocation, self.problem.collocated(x), False)
                 for x in chunks(judged, len(self.points))
             )
-            residuals = torch.cat([judge.inside(best.given) for judge in judges]).nan_to_num(0.0)
+            residuals = torch.cat([judge.inside(best.posterior) for judge in judges]).nan_to_num(0.0)
             residuals = residuals[cKDTree(scaled(judged).numpy()).query(scaled(candidates).numpy())[1]]
         chosen = spread_out(scaled(candidates), more, scaled(self.points), residuals)
         self.points = torch.cat([self.points, candidates[chosen]])
@@ -221,9 +223,12 @@ class ByResidual:
             scored = search.first(self.families)
         scored.sort(key=lambda trial: trial.score)
         # Who asks for a number of points wants the best of them. Otherwise large searches are kept short.
-        budget = 10 if self.is_sized else next(count for most, count in _BUDGETS if rows <= most)
+        budget_by_size = next(count for most, count in _BUDGETS if rows <= most)
+        budget = 10 if self.is_sized else budget_by_size
         lead = 30 if self.is_sized else _LEAD
-        rivals = [trial for trial in scored[:2] if trial.given is not None and trial.score <= lead * scored[0].score]
+        rivals = [
+            trial for trial in scored[:2] if trial.posterior is not None and trial.score <= lead * scored[0].score
+        ]
         if rows > (1300 if self.is_sized else 300):
             rivals = rivals[:1]
         step = math.log(1.5 if not trials else 1.3)
@@ -234,14 +239,14 @@ class ByResidual:
 
     def _condition(self, trial: Trial, observed: list[Observed], has_moved: bool = True) -> Posterior | None:
         """With a trial's prior, at the unknowns' current values."""
-        assert trial.given is not None
+        assert trial.posterior is not None
         self._tick()
         family = trial.family
         if has_moved and (self.unknowns.are_in_conditions or trial.family.has_fronts):
             family = copy.copy(family)
             family.set_up()
         collocation = Collocation(Prior(family, family.base(trial.log_lengths), True), observed)
-        start = [[values[: len(group.x)] for values in known] for known, group in zip(trial.given.values, observed)]
+        start = [[values[: len(group.x)] for values in known] for known, group in zip(trial.posterior.values, observed)]
         attempts = (collocation.solve(nugget, (), start) for nugget in (trial.nugget, 100 * trial.nugget))
         return next(filter(None, attempts), None)
 
@@ -249,30 +254,39 @@ class ByResidual:
         """Least squares on the data. Each evaluation solves the equation."""
 
         def predict() -> list[Tensor] | None:
-            given = self._condition(trial, self.problem.collocated(self.points))
-            if given is None:
+            posterior = self._condition(trial, self.problem.collocated(self.points))
+            if posterior is None:
                 return None
-            return [values[0] for values in values_at(trial._replace(given=given), self.problem.readings)]
+            return [values[0] for values in values_at(trial._replace(posterior=posterior), self.problem.readings)]
 
         self.fit.run(predict, is_first)
-        given = self._condition(trial, self.problem.collocated(self.points))
-        if given is None:
+        posterior = self._condition(trial, self.problem.collocated(self.points))
+        if posterior is None:
             return trial
-        return trial._replace(family=given.collocation.prior.family, given=given)
+        return trial._replace(family=posterior.collocation.prior.family, posterior=posterior)
 
     def _assess(self, trial: Trial) -> Level:
-        given = trial.given
-        assert given is not None
+        posterior = trial.posterior
+        assert posterior is not None
         fresh = self.sampler.uniform(min(2 * _FRESH_POINTS, max(_FRESH_POINTS // 2, len(self.points) // 2)))
-        judge = Judge(self.problem, given.collocation, self.problem.collocated(fresh))
-        ratios = torch.cat([residuals.square() / after for residuals, _, after in judge.variances(given)])
-        queries = [Query(given.collocation, rows_of(component, self.checks)) for component in self.problem.components]
-        mean = torch.stack([query.mean(given) for query in queries], -1)
-        before, after = (torch.stack(moment, -1) for moment in zip(*(query.variances(given) for query in queries)))
-        inside = judge.inside(given)
-        residual = judge.relative_residual(given, float(spread_of(mean)))
+        judge = Judge(self.problem, posterior.collocation, self.problem.collocated(fresh))
+        ratios = torch.cat([residuals.square() / after for residuals, _, after in judge.variances(posterior)])
+        queries = [
+            Query(posterior.collocation, rows_of(component, self.checks)) for component in self.problem.components
+        ]
+        mean = torch.stack([query.mean(posterior) for query in queries], -1)
+        before, after = (torch.stack(moment, -1) for moment in zip(*(query.variances(posterior) for query in queries)))
+        inside = judge.inside(posterior)
+        residual = judge.relative_residual(posterior, float(spread_of(mean)))
         return Level(
-            trial, float(ratios.mean()), judge.on_walls(given), mean, before, after, residual, fresh[inside.argmax()]
+            trial,
+            float(ratios.mean()),
+            judge.on_walls(posterior),
+            mean,
+            before,
+            after,
+            residual,
+            fresh[inside.argmax()],
         )
 
     def _widths(self, coarse: Level, fine: Level) -> tuple[float, float]:
@@ -313,15 +327,15 @@ class ByResidual:
 
     def _solution(self, coarse: Level, fine: Level) -> Solution:
         trial = fine.trial
-        assert trial.given is not None
+        assert trial.posterior is not None
         variance, share = self._widths(coarse, fine)
         readings = self.problem.readings
-        given = trial.given
+        posterior = trial.posterior
 
         def solve() -> Posterior | None:
             return self._condition(trial, self.problem.collocated(self.points))
 
-        field = CollocatedField(self.unknowns, given, variance)
+        field = CollocatedField(self.unknowns, posterior, variance)
         field.prior_share = share
         summary = Summary(residual=fine.residual)
         if len(self.unknowns) and readings:
@@ -329,7 +343,7 @@ class ByResidual:
         width = self._relative_width(coarse, fine)
         is_poor = width > WIDEST or fine.residual > LARGEST_RESIDUAL
         if (
-            not given.has_converged
+            not posterior.has_converged
             or (is_poor and self.often_stalled)
             or (fine.residual > 0.5 and not self.problem.is_linear)
         ):

@@ -24,17 +24,17 @@ from .unknowns import Unknowns
 class Expansion(Saved):
     """One conditioned field, exact on the boundary, with the unknowns at the coordinates `z`."""
 
-    def __init__(self, given: Posterior, z: np.ndarray) -> None:
-        relaxed = given.collocation.prior
-        self.given = given
+    def __init__(self, posterior: Posterior, z: np.ndarray) -> None:
+        relaxed = posterior.collocation.prior
+        self.posterior = posterior
         self.z = z
         self.prior = Prior(relaxed.family, relaxed.base.requires_grad_(False), False)
 
     def query(self, rows: Rows) -> Query:
-        return Query(self.given.collocation, rows, self.prior)
+        return Query(self.posterior.collocation, rows, self.prior)
 
     def mean(self, rows: Rows) -> Tensor:
-        return self.query(rows).mean(self.given)
+        return self.query(rows).mean(self.posterior)
 
 
 class CollocatedField(FittedField):
@@ -45,9 +45,9 @@ class CollocatedField(FittedField):
     sources: Mapping[str, Process] = MappingProxyType({})
     """Those that are uncertain, by their keys."""
 
-    def __init__(self, unknowns: Unknowns, given: Posterior, variance: float) -> None:
+    def __init__(self, unknowns: Unknowns, posterior: Posterior, variance: float) -> None:
         self.unknowns = unknowns
-        self.best = Expansion(given, unknowns.get())
+        self.best = Expansion(posterior, unknowns.get())
         self.variance = variance
         outputs = self.best.prior.covariance.outputs
         self.num_tasks = outputs if outputs > 1 else None
@@ -59,8 +59,8 @@ class CollocatedField(FittedField):
         z = self.best.z
         for step in self.unknowns.report(least_squares_covariance(precision), z, summary):
             self.unknowns.set(z + step)
-            if (given := solve()) is not None:
-                self.moved.append(Expansion(given, z + step))
+            if (posterior := solve()) is not None:
+                self.moved.append(Expansion(posterior, z + step))
         self.unknowns.set(z)
 
     @property
@@ -68,10 +68,10 @@ class CollocatedField(FittedField):
         return self.best.prior.family.problem.space
 
     def points(self) -> Tensor:
-        return self.best.given.collocation.observed[0].x
+        return self.best.posterior.collocation.observed[0].x
 
     def model(self) -> SolvedModel:
-        return SolvedModel(self.best.prior, self.best.given, self.variance, bool(self.sources))
+        return SolvedModel(self.best.prior, self.best.posterior, self.variance, bool(self.sources))
 
     def process_of(self, uncertain: Uncertain) -> Process | None:
         return self.sources.get(uncertain.key)
@@ -85,7 +85,7 @@ class CollocatedField(FittedField):
         ]
 
     def cost_of_a_row(self) -> int:
-        columns = sum(len(rows.x) for rows in self.best.given.collocation.rows)
+        columns = sum(len(rows.x) for rows in self.best.posterior.collocation.rows)
         return columns * (self.num_tasks or 1)
 
     def mean(self, rows: Rows) -> Tensor:
@@ -97,17 +97,17 @@ class CollocatedField(FittedField):
             return (first * second).sum(-1) if diag else first @ second.mT
 
         sides = [left] if right is None else [left, right]
-        given = self.best.given
+        posterior = self.best.posterior
         with self.unknowns.held(self.best.z):
             queries = [self.best.query(rows) for rows in sides]
             prior = self.best.prior.covariance(left, right, diag)
-        whitened = [query.whitened(given) for query in queries]
+        whitened = [query.whitened(posterior) for query in queries]
         result = self.variance * (prior - product(whitened[0], whitened[-1]))
         if right is None:
             (result.detach() if diag else result.detach().diagonal()).clamp_min_(0)
         result = result + self.prior_share * prior
         for other in self.moved:
             with self.unknowns.held(other.z):
-                changes = [(other.mean(q.rows) - q.mean(given)).reshape(-1, 1) for q in queries]
+                changes = [(other.mean(q.rows) - q.mean(posterior)).reshape(-1, 1) for q in queries]
             result = result + product(changes[0], changes[-1])
         return result

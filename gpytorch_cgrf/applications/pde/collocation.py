@@ -61,10 +61,7 @@ class Collocation(Saved):
             if posterior.has_converged:
                 return posterior
             # A full step, unless a shorter one leaves much less of the equation unmet.
-            trials = [
-                [[old.lerp(new, share) for old, new in zip(*pair)] for pair in zip(values, posterior.values)]
-                for share in (1.0, 0.5, 0.2)
-            ]
+            trials = [_part_way(values, posterior.values, share) for share in (1.0, 0.5, 0.2)]
             defects = [self._defect(trial) for trial in trials]
             best = 0 if defects[0] < 2 * defect else int(np.nan_to_num(defects, nan=math.inf).argmin())
             values, defect = trials[best], defects[best]
@@ -75,6 +72,13 @@ class Collocation(Saved):
     def _defect(self, values: Values) -> float:
         nonlinear = [(o, v) for o, v in zip(self.observed, values) if o.equation.function is not None]
         return sum(float((o.equation.left_side(o.x, v) - o.values).detach().abs().mean()) for o, v in nonlinear)
+
+
+def _part_way(start: Values, end: Values, share: float) -> Values:
+    moved = []
+    for olds, news in zip(start, end):
+        moved.append([old.lerp(new, share) for old, new in zip(olds, news)])
+    return moved
 
 
 class Posterior(Saved):
@@ -91,20 +95,19 @@ class Posterior(Saved):
         strips = [self.linearised(blocks).mT for blocks in collocation.blocks]
         self.gram = torch.cat(self._combined(strips), -1)
         stated = [torch.as_tensor(0.0 if group.noise is None else noises[group.noise]) for group in observed]
-        self.noise = torch.cat(
-            [
-                nugget * (variances + variances.mean()) + (noise if noise.dim() < 2 else 0.0)
-                for noise, variances in zip(stated, self.gram.diagonal().split([len(group.x) for group in observed]))
-            ]
-        )
+        diagonals = []
+        for noise, variances in zip(stated, self.gram.diagonal().split([len(group.x) for group in observed])):
+            independent_noise = noise if noise.dim() < 2 else 0.0
+            diagonals.append(nugget * (variances + variances.mean()) + independent_noise)
+        self.noise = torch.cat(diagonals)
         self.covariance = self.gram + self.noise.diag()
         if any(noise.dim() == 2 for noise in stated):  # an uncertain source
             blocks = (n if n.dim() == 2 else self.gram.new_zeros(len(g.x), len(g.x)) for n, g in zip(stated, observed))
             self.covariance = self.covariance + torch.block_diag(*blocks)
         self.factor = torch.linalg.cholesky(self.covariance.detach())
-        self.amounts = torch.cholesky_solve(self.misfits.detach()[:, None], self.factor)[:, 0]
+        self.coefficients = torch.cholesky_solve(self.misfits.detach()[:, None], self.factor)[:, 0]
         self.values = collocation.grouped(
-            [(m + self.amounts @ strip).detach() for m, strip in zip(collocation.means, strips)]
+            [(m + self.coefficients @ strip).detach() for m, strip in zip(collocation.means, strips)]
         )
         self.has_converged = all(map(self._is_settled, observed, tangents, self.values))
 
@@ -139,13 +142,15 @@ class Query:
         self.prior_mean = self.prior.mean(rows)
         self.blocks = [self.prior.covariance(rows, other) for other in collocation.rows]
 
-    def mean(self, given: Posterior) -> Tensor:
-        return self.prior_mean + (given.linearised(self.blocks) @ given.amounts).reshape(self.prior_mean.shape)
+    def mean(self, posterior: Posterior) -> Tensor:
+        return self.prior_mean + (posterior.linearised(self.blocks) @ posterior.coefficients).reshape(
+            self.prior_mean.shape
+        )
 
-    def whitened(self, given: Posterior) -> Tensor:
-        return recipe.whiten(given.factor, given.linearised(self.blocks))
+    def whitened(self, posterior: Posterior) -> Tensor:
+        return recipe.whiten(posterior.factor, posterior.linearised(self.blocks))
 
-    def variances(self, given: Posterior) -> tuple[Tensor, Tensor]:
+    def variances(self, posterior: Posterior) -> tuple[Tensor, Tensor]:
         """Before and after conditioning."""
         before = self.prior.covariance(self.rows, None, True)
-        return before, (before - self.whitened(given).square().sum(-1)).clamp_min(0)
+        return before, (before - self.whitened(posterior).square().sum(-1)).clamp_min(0)

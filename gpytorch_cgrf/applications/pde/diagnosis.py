@@ -92,14 +92,14 @@ def is_determined(problem: PdeProblem, family: Family) -> bool:
     values = [[1 + mean.abs() for mean in means] for means in collocation.grouped(collocation.means)]
     for nugget in (1e-11, 1e-8, 1e-5):
         with contextlib.suppress(torch.linalg.LinAlgError):
-            given = Posterior(collocation, values, nugget, ())
+            posterior = Posterior(collocation, values, nugget, ())
             shares = []
             for equation in problem.equations:
                 rows = [rows_of(operator, fresh) for operator in equation.operators]
                 slopes, _ = equation.tangent(fresh, [1 + collocation.prior.mean(term).abs() for term in rows])
-                before, after = Query(collocation, combined_rows(rows, slopes)).variances(given)
+                before, after = Query(collocation, combined_rows(rows, slopes)).variances(posterior)
                 shares.append(float((after.mean() / before.mean()).sqrt()))
-            variances = [Query(collocation, rows_of(c, fresh)).variances(given) for c in problem.components]
+            variances = [Query(collocation, rows_of(c, fresh)).variances(posterior) for c in problem.components]
             freedom = max(float((after.max() / before.max()).sqrt()) for before, after in variances)
             return freedom < max(0.02, 10 * max(shares))
     return True

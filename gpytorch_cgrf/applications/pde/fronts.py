@@ -63,13 +63,14 @@ class DiffusionFronts(Background):
     def __init__(self, boundary: Boundary, diffusion: Diffusion) -> None:
         self.boundary = boundary
         self.time = diffusion.time
-        self.fronts = [
-            _Front(boundary, boundary.conditions[k], column, int(end), diffusion)
-            for column in boundary.sides
-            if column != diffusion.time
-            for k in boundary.on(column)
-            for end in boundary.conditions[k].part.pieces[column][:, 0]
-        ]
+        self.fronts = []
+        for column in boundary.sides:
+            if column == diffusion.time:
+                continue
+            for k in boundary.on(column):
+                condition = boundary.conditions[k]
+                for end in condition.part.pieces[column][:, 0]:
+                    self.fronts.append(_Front(boundary, condition, column, int(end), diffusion))
 
     def _initial(self, x: Tensor) -> Tensor:
         condition = self.boundary.conditions[self.boundary.on(self.time)[0]]

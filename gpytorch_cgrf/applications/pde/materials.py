@@ -55,7 +55,9 @@ def _is_leading(value: Value, operator: Operator, space: Space) -> bool:
         after = operator.components_at(x)
     finally:
         value.source = source
-    pairs = ((c, after[i].get(a, 0.0)) for i, terms in before.items() for a, c in terms.items() if sum(a) > 1)
+    pairs = []
+    for i, terms in before.items():
+        pairs += [(coefficient, after[i].get(a, 0.0)) for a, coefficient in terms.items() if sum(a) > 1]
     return any(not torch.equal(per_row(first, x), per_row(second, x)) for first, second in pairs)
 
 
@@ -65,7 +67,9 @@ def check_materials(operators: Sequence[Operator], space: Space, interface: Inte
     checked = set()
     for operator in operators:
         differentiated = {id(value) for value in operator.differentiated_values()}
-        for value in (v for v in operator.coefficient_values() if v.is_function):
+        for value in operator.coefficient_values():
+            if not value.is_function:
+                continue
             is_differentiated = id(value) in differentiated
             if (id(value.source), is_differentiated) in checked or not (
                 is_differentiated or _is_leading(value, operator, space)

@@ -42,27 +42,31 @@ class _AtPoints(Saved, nn.Module):
 class SolvedModel(Saved, gpytorch.models.ExactGP):
     """Its rows are the equations, linearised at the solution, and any readings. Tag 0 is u, or its first component."""
 
-    def __init__(self, prior: Prior, given: Posterior, variance: float, is_doubted: bool) -> None:
-        observed = given.collocation.observed
+    def __init__(self, prior: Prior, posterior: Posterior, variance: float, has_uncertain_source: bool) -> None:
+        observed = posterior.collocation.observed
         operators = list(prior.family.problem.components)
         x = torch.cat([tag(group.x, len(operators) + k) for k, group in enumerate(observed)])
-        for group, span in zip(observed, given.collocation.spans):
-            slopes = (given.slopes[i] for i in span)
+        for group, span in zip(observed, posterior.collocation.spans):
+            slopes = (posterior.slopes[i] for i in span)
             terms = [
                 _AtPoints(group.x, slope.detach()) * term if isinstance(slope, Tensor) else term
                 for slope, term in zip(slopes, group.equation.operators)
             ]
             operators.append(total(terms))
-        variances = given.gram.diagonal().detach().split([len(group.x) for group in observed])
+        variances = posterior.gram.diagonal().detach().split([len(group.x) for group in observed])
         floor = _NUGGET * torch.cat([v.max().expand_as(v) for v in variances])
         with torch.no_grad():
             floor = floor.maximum(_BASE_NUGGET * OperatorKernel(prior.base, operators)(x, diag=True))
-        noise = variance * (given.noise.detach() + floor)
+        noise = variance * (posterior.noise.detach() + floor)
         likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(torch.ones_like(noise))
         likelihood.noise = noise  # past GPyTorch's floor
         # An uncertain source stands at its estimate.
-        doubted = (given.covariance - given.gram - given.noise.diag()) @ given.amounts if is_doubted else 0.0
-        super().__init__(x, (torch.cat(given.targets) - doubted).detach(), likelihood)
+        source_error = (
+            (posterior.covariance - posterior.gram - posterior.noise.diag()) @ posterior.coefficients
+            if has_uncertain_source
+            else 0.0
+        )
+        super().__init__(x, (torch.cat(posterior.targets) - source_error).detach(), likelihood)
         scaled = gpytorch.kernels.ScaleKernel(prior.kernel, outputscale_constraint=on_log_scale()).double()
         scaled.raw_outputscale.data.fill_(math.log(variance))
         self.covar_module = OperatorKernel(scaled, operators)

@@ -30,7 +30,9 @@ class Sampler:
 
     def is_clear(self, x: Tensor) -> Tensor:
         clear = torch.ones_like(x[:, 0], dtype=torch.bool)
-        for part in self.parts if self.clearance else ():
+        if not self.clearance:
+            return clear
+        for part in self.parts:
             for i, pieces in part.pieces.items():
                 columns = part.space.columns[i]
                 gaps = (x[:, columns] - part.space.shapes[i].nearest(pieces, x[:, columns])[0]).norm(dim=-1)

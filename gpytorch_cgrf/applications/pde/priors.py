@@ -62,14 +62,14 @@ class Family(Saved):
     polar: LogPolar | None = None
 
     def __init__(
-        self, problem: PdeProblem, nu: float | None, weights: Any, given: Kernel | None, polar: LogPolar | None
+        self, problem: PdeProblem, nu: float | None, weights: Any, users_kernel: Kernel | None, polar: LogPolar | None
     ) -> None:
         self.problem = problem
         self.nu = nu
         self.weights = weights
-        self.given = given
+        self.users_kernel = users_kernel
         self.polar = polar
-        self.count = 0 if given is not None else 1 if polar else len(problem.space.shapes)
+        self.count = 0 if users_kernel is not None else 1 if polar else len(problem.space.shapes)
         """How many length-scales it has: one for each shape, or one for all of its polar coordinates."""
         self.set_up()
 
@@ -84,20 +84,16 @@ class Family(Saved):
         self.thickness = max(plan.thickness for plan in self.kernel.plans)
         # A lift already holds the level, and neither it nor a harmonic mean depends on the length-scales.
         is_lifted = [plan.is_lifted for plan in self.kernel.plans]
-        self.levels = [
-            0.0 if lifted or isinstance(plan, CoupledPlan) else _level(plan.boundary)
-            for plan, lifted in zip(self.kernel.plans, is_lifted)
-        ]
+        self.levels = []
+        for plan, lifted in zip(self.kernel.plans, is_lifted):
+            self.levels.append(0.0 if lifted or isinstance(plan, CoupledPlan) else _level(plan.boundary))
         self.is_homogeneous = all(c.target_value.is_zero and c.is_fixed for c in self.problem.conditions)
         self.has_fronts = any(is_lifted) and getattr(self.weights, "diffusion", None) is not None
         is_fixed = (all(is_lifted) or isinstance(self.weights, HarmonicWeights)) and all(
             c.is_pointwise for c in self.problem.conditions
         )
-        self.means = (
-            PointCache()
-            if is_fixed and not any(p.requires_grad for p in self.kernel.condition_modules.parameters())
-            else None
-        )
+        is_learnt = any(parameter.requires_grad for parameter in self.kernel.condition_modules.parameters())
+        self.means = PointCache() if is_fixed and not is_learnt else None
 
     def __copy__(self) -> Family:
         twin = object.__new__(Family)
@@ -123,8 +119,8 @@ class Family(Saved):
         """The length-scales are in units of each shape's size. `sizes` are the components' deviations, or all are 1."""
         sizes = self.sizes if sizes is None else sizes
         space = self.problem.space
-        if self.given is not None:
-            kernel = copy.deepcopy(self.given).double().requires_grad_(False)
+        if self.users_kernel is not None:
+            kernel = copy.deepcopy(self.users_kernel).double().requires_grad_(False)
         else:
             kernel = product_kernel(space, self.nu or 0, log_lengths, self.polar)
         if self.problem.outputs == 1 or kernel.num_outputs_per_input(*[self.problem.lower[None]] * 2) > 1:
@@ -206,38 +202,35 @@ def _stacked(fields: Sequence[Function], x: Tensor) -> Tensor:
     return torch.stack(values, -1) if len(values) > 1 else values[0]
 
 
-def families_for(problem: PdeProblem, given: Kernel | None, is_often_set_up: bool = False) -> list[Family]:
+def families_for(problem: PdeProblem, users_kernel: Kernel | None, is_often_set_up: bool = False) -> list[Family]:
     """Those that can serve, the smoothest first. If none can, the refusal of the first.
 
     The harmonic construction is slow to set up, so a box goes without it if that must be done at every step.
     """
     x = problem.space.sample(4, seeded())
-    order = max(
-        sum(a) for op in problem.operators for coefficients in op.components_at(x).values() for a in coefficients
-    )
+    order = max(map(sum, problem.derivatives_at(x)))
     on_box = len(problem.space.axes) == problem.space.width
-    constructions: list[Any] = [PdeDefault() if on_box and given is None else PdeAnchors()]
+    constructions: list[Any] = [PdeDefault() if on_box and users_kernel is None else PdeAnchors()]
     is_plane = plane_of(problem.space) is not None
-    if problem.interface is None and (
-        triangles_of(problem.space) or (is_plane and (not on_box or (_is_elliptic(problem) and not is_often_set_up)))
-    ):
+    suits_harmonic = is_plane and (not on_box or (_is_elliptic(problem) and not is_often_set_up))
+    if problem.interface is None and (triangles_of(problem.space) or suits_harmonic):
         constructions.insert(on_box, HarmonicWeights())
-    orders = [None] if given is not None else [math.inf, order + 5.5, order + 2.5]
-    hole = RoundAHole.of(problem) if problem.outputs > 1 and given is None else None
+    orders = [None] if users_kernel is not None else [math.inf, order + 5.5, order + 2.5]
+    hole = RoundAHole.of(problem) if problem.outputs > 1 and users_kernel is None else None
     families = []
     refusals = []
     for weights in constructions:
         try:
-            roughest = Family(problem, orders[-1], weights, given, hole)
+            roughest = Family(problem, orders[-1], weights, users_kernel, hole)
         except ValueError as refusal:
             refusals.append(refusal)
         else:
             families += [roughest.with_order(nu) for nu in orders]
     if not families and not isinstance(constructions[0], PdeDefault):  # such as Periodic beside an outline
-        return [Family(problem, nu, PdeDefault(), given, hole) for nu in orders]
+        return [Family(problem, nu, PdeDefault(), users_kernel, hole) for nu in orders]
     if not families:
         raise refusals[0]
-    if given is None and (ball := RoundABall.of(problem)):
+    if users_kernel is None and (ball := RoundABall.of(problem)):
         families.insert(0, Family(problem, math.inf, families[0].weights, None, ball))
     return families
 

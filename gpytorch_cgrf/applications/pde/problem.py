@@ -17,7 +17,7 @@ from ...conditions.values import Value
 from ...derivatives.tiles import Rows
 from ...inference.misfits import checked_noise
 from ...saving.plain import Saved, saved_record
-from ...support.indices import Components
+from ...support.indices import Components, Index
 from ...support.rows import as_points, per_row
 from ...support.tensors import constant, format_point
 from .materials import check_materials
@@ -83,12 +83,23 @@ class PdeProblem(Saved):
         """The columns that wrap round."""
         return {condition.column for condition in self.conditions if isinstance(condition, Periodic)}
 
+    def derivatives_at(self, x: Tensor) -> list[Index]:
+        """Those that the equations take of any component at some points."""
+        indices: list[Index] = []
+        for operator in self.operators:
+            for coefficients in operator.components_at(x).values():
+                indices += coefficients
+        return indices
+
     def _count_outputs(self) -> int:
         named = [operator.named_components() for operator in self.operators]
         outputs = 1 + max(max(components, default=0) for components in named)
         if (outputs > 1 or len(self.equations) > 1) and not all(named):
             raise ValueError("In a list of equations, every operator must pick its outputs with Component.")
-        return max(outputs, *((condition.task or 0) + 1 for condition in self.conditions)) if all(named) else 1
+        if not all(named):
+            return 1
+        last_task = max(condition.task or 0 for condition in self.conditions)
+        return max(outputs, last_task + 1)
 
     def _rows(self, name: str, pair: Any, equations: Sequence[Equation], noise: Any = None) -> list[Observed]:
         if not isinstance(pair, tuple | list) or len(pair) != 2:
@@ -106,11 +117,13 @@ class PdeProblem(Saved):
         self.require_inside(x, name)
         deviations = checked_noise(noise, values)
         first = 0 if name == "data" else self.outputs
-        return [
-            Observed(equation, x[read], values[read, k], first + k, None if deviations is None else deviations[read, k])
-            for k, (equation, read) in enumerate(zip(equations, ~values.isnan().mT))
-            if read.any()
-        ]
+        observed = []
+        for k, equation in enumerate(equations):
+            is_read = ~values[:, k].isnan()
+            if is_read.any():
+                stated = None if deviations is None else deviations[is_read, k]
+                observed.append(Observed(equation, x[is_read], values[is_read, k], first + k, stated))
+        return observed
 
     def require_inside(self, x: Tensor, name: str) -> None:
         shapes = zip(self.space.shapes, self.space.columns)
@@ -155,9 +168,10 @@ class PdeProblem(Saved):
             return None
         kept = slice(None, None, 1 + len(probed) // 2 * 2)
         merged = Components()
-        for component, index in dict.fromkeys(
-            (i, a) for _, operator, _ in probed for i in operator for a in operator[i]
-        ):
+        terms = []
+        for _, operator, _ in probed:
+            terms += [(component, index) for component in operator for index in operator[component]]
+        for component, index in dict.fromkeys(terms):
             parts = [per_row(operator.get(component, {}).get(index, 0.0), x) for x, operator, _ in probed]
             merged.setdefault(component, {})[index] = torch.cat(parts)[kept]
         return Rows.of(torch.cat([x for x, _, _ in probed])[kept], merged), torch.cat([g for _, _, g in probed])[kept]

@@ -60,61 +60,61 @@ class Judge:
         probes = problem.interface.probes() if with_walls and problem.interface else ()
         self.borders = [[Query(collocation, Rows.of(*side)) for side in probe.stencil] for probe in probes]
 
-    def values(self, given: Posterior) -> Values:
-        return [[query.mean(given) for query in queries] for queries in self.queries]
+    def values(self, posterior: Posterior) -> Values:
+        return [[query.mean(posterior) for query in queries] for queries in self.queries]
 
-    def residuals(self, given: Posterior) -> list[Residual]:
+    def residuals(self, posterior: Posterior) -> list[Residual]:
         residuals = []
-        for group, queries, values in zip(self.fresh, self.queries, self.values(given)):
+        for group, queries, values in zip(self.fresh, self.queries, self.values(posterior)):
             slopes, _ = group.equation.tangent(group.x, values)
             terms = group.values.abs() + total((slope * value).abs() for slope, value in zip(slopes, values))
             rows = combined_rows([query.rows for query in queries], slopes)
             residuals.append(Residual(group.equation.left_side(group.x, values) - group.values, rows, terms))
         return residuals
 
-    def inside(self, given: Posterior) -> Tensor:
+    def inside(self, posterior: Posterior) -> Tensor:
         """The residual at each point, in the field's units."""
-        return total(r.values.abs() / strength(r.rows, self.problem.extents, _REACH) for r in self.residuals(given))
+        return total(r.values.abs() / strength(r.rows, self.problem.extents, _REACH) for r in self.residuals(posterior))
 
-    def relative_residual(self, given: Posterior, spread: float) -> float:
+    def relative_residual(self, posterior: Posterior, spread: float) -> float:
         """Over the size of the equation's terms. With one term and no source, the field's `spread` gives that size."""
         return max(
             float(
                 r.values.abs().mean() / (r.terms.mean() + spread * strength(r.rows, self.problem.extents, 0.5).mean())
             )
-            for r in self.residuals(given)
+            for r in self.residuals(posterior)
         )
 
-    def on_walls(self, given: Posterior) -> float:
+    def on_walls(self, posterior: Posterior) -> float:
         """What the thin layers have to remove, in the field's units."""
         on_borders = 0.0
         for behind, ahead in self.borders:
-            misses = (behind.mean(given) + ahead.mean(given)).abs()
+            misses = (behind.mean(posterior) + ahead.mean(posterior)).abs()
             strengths = total(strength(side.rows, self.problem.extents, _REACH, 0.0) for side in (behind, ahead))
             on_borders += float((misses / strengths).mean())
         if not self.walls:
             return on_borders
         query, targets = self.walls
-        misses = (query.mean(given) - targets).abs()
+        misses = (query.mean(posterior) - targets).abs()
         # On a mesh, what a flux misses changes its sign from one facet to the next.
         reach = _REACH if triangles_of(self.problem.space) else _REACH_ALONG_WALLS
         return on_borders + float((misses / strength(query.rows, self.problem.extents, reach, 0.0)).mean())
 
-    def score(self, given: Posterior) -> float:
+    def score(self, posterior: Posterior) -> float:
         """A mean, not a root mean square, since a residual may be singular at a corner and still do little harm."""
-        score = float(self.inside(given).mean()) + self.on_walls(given)
+        score = float(self.inside(posterior).mean()) + self.on_walls(posterior)
         return score if math.isfinite(score) else math.inf
 
-    def variances(self, given: Posterior) -> list[tuple[Tensor, Tensor, Tensor]]:
+    def variances(self, posterior: Posterior) -> list[tuple[Tensor, Tensor, Tensor]]:
         """For each equation: its residuals, and their variance under the model before and after conditioning."""
         moments = []
         for group, queries, values, residual in zip(
-            self.fresh, self.queries, self.values(given), self.residuals(given)
+            self.fresh, self.queries, self.values(posterior), self.residuals(posterior)
         ):
             slopes, _ = group.equation.tangent(group.x, values)
-            whitened = total(per_row(s, group.x)[:, None] * r.whitened(given) for s, r in zip(slopes, queries))
+            whitened = total(per_row(s, group.x)[:, None] * r.whitened(posterior) for s, r in zip(slopes, queries))
             before = queries[0].prior.covariance(residual.rows, None, True)
-            after = (before - whitened.square().sum(-1)).clamp_min(0) + given.nugget * (before + before.mean())
+            after = (before - whitened.square().sum(-1)).clamp_min(0) + posterior.nugget * (before + before.mean())
             moments.append((residual.values, before, after))
         return moments
 

@@ -13,7 +13,6 @@ from ...conditions.values import Value
 from ...constructions.boundary import Boundary
 from ...constructions.corners.clashes import Meetings
 from ...constructions.lattice.scan import Profile, profiles_of
-from ...derivatives.covariance import rows_of
 from ...derivatives.tiles import Rows
 from ...geometry.domain import Part
 from ...geometry.space import Space
@@ -83,7 +82,7 @@ def missed_by(field: CollocatedField, narrow: list[tuple[Datum, Profile]]) -> st
     if not any(v.is_function for c in problem.pointwise for v in (c.target_value, *c.coefficient_values())):
         return None
     x = problem.space.sample(4, seeded())
-    indices = {a for op in problem.operators for part in rows_of(op, x).components.values() for a in part}
+    indices = set(problem.derivatives_at(x))
     place = hidden_break(
         lambda points: prior.mean(Rows.values(points)).reshape(len(points), -1).mT,
         problem.space,
@@ -98,8 +97,8 @@ def missed_by(field: CollocatedField, narrow: list[tuple[Datum, Profile]]) -> st
 
 
 def _is_missed(field: CollocatedField, value: Value, profile: Profile) -> bool:
-    given = field.best.given
-    problem = given.collocation.prior.family.problem
+    posterior = field.best.posterior
+    problem = posterior.collocation.prior.family.problem
     generator = seeded()
     x = torch.cat([problem.space.sample(_DRAWS, generator), profile.sharpest[None]])
     values = per_row(value(x), x)
@@ -107,5 +106,5 @@ def _is_missed(field: CollocatedField, value: Value, profile: Profile) -> bool:
     if not weights.any():
         return True  # it is too narrow even for these draws
     drawn = x[torch.multinomial(weights, 300, replacement=True, generator=generator)]
-    residuals = Judge(problem, given.collocation, problem.collocated(drawn), False).residuals(given)
+    residuals = Judge(problem, posterior.collocation, problem.collocated(drawn), False).residuals(posterior)
     return any(r.values.abs().mean() > _LARGEST_MISS * r.terms.mean() for r in residuals)

@@ -26,16 +26,16 @@ class Trial(NamedTuple):
     score: float
     family: Family
     log_lengths: np.ndarray
-    given: Posterior | None
+    posterior: Posterior | None
     nugget: float = _NUGGETS[2]
 
 
 def values_at(trial: Trial, observed: Sequence[Observed]) -> Values:
     """A solution's operators at other rows, for Gauss-Newton to start from."""
-    assert trial.given is not None
-    collocation = trial.given.collocation
+    assert trial.posterior is not None
+    collocation = trial.posterior.collocation
     return [
-        [Query(collocation, rows_of(op, group.x)).mean(trial.given) for op in group.equation.operators]
+        [Query(collocation, rows_of(op, group.x)).mean(trial.posterior) for op in group.equation.operators]
         for group in observed
     ]
 
@@ -75,22 +75,22 @@ class Search:
         start = self.start
         has_stalled = False
         for nugget in reversed([n for n in _NUGGETS if near is None or 0.5e-3 * near < n < 2e3 * near]):
-            given = collocation.solve(nugget, start=start)
-            if given is None:
+            posterior = collocation.solve(nugget, start=start)
+            if posterior is None:
                 continue
-            has_stalled |= not given.has_converged
-            score = judge.score(given) * (1 if given.has_converged else 100)
-            if score > 1.5 * best.score or not (given.has_converged or best.given is None):
+            has_stalled |= not posterior.has_converged
+            score = judge.score(posterior) * (1 if posterior.has_converged else 100)
+            if score > 1.5 * best.score or not (posterior.has_converged or best.posterior is None):
                 break
             if score < 0.9 * best.score:
-                best = Trial(score, family, log_lengths, given, nugget)
-            if not given.has_converged:
+                best = Trial(score, family, log_lengths, posterior, nugget)
+            if not posterior.has_converged:
                 break
-            start = given.values
-        self.outcomes.append(best.given is not None and best.given.has_converged and not has_stalled)
-        if best.given is not None and best.given.has_converged and best.score < self.best_score:
+            start = posterior.values
+        self.outcomes.append(best.posterior is not None and best.posterior.has_converged and not has_stalled)
+        if best.posterior is not None and best.posterior.has_converged and best.score < self.best_score:
             self.best_score = best.score
-            self.start = best.given.values
+            self.start = best.posterior.values
         return best
 
     def first(self, families: Sequence[Family]) -> list[Trial]:
@@ -99,7 +99,8 @@ class Search:
         A rougher one is tried only while roughness pays, and none once the score is good enough.
         """
         lengths = [self._at_length(families[0], _FIRST_LENGTHS[0])]
-        for length in _FIRST_LENGTHS[1:] if families[0].count else ():
+        other_lengths = _FIRST_LENGTHS[1:] if families[0].count else ()  # a given kernel has none to choose
+        for length in other_lengths:
             if self.best_score > self.enough and lengths[-1].score >= lengths[0].score:
                 lengths.append(self._at_length(families[0], length))
         best = int(np.argmin([trial.score for trial in lengths]))

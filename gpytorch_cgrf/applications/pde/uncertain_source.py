@@ -41,29 +41,31 @@ class UncertainSource(Saved):
     dtype = torch.float64
     num_tasks: int | None = None
 
-    def __init__(self, doubt: SourceError, given: Posterior, equation: int, variance: float) -> None:
-        self.doubt = doubt
-        self.given = given
+    def __init__(self, error: SourceError, posterior: Posterior, equation: int, variance: float) -> None:
+        self.error = error
+        self.posterior = posterior
         self.equation = equation
         self.variance = variance
 
     def cost_of_a_row(self) -> int:
-        return 4 * len(self.given.amounts)
+        return 4 * len(self.posterior.coefficients)
 
     def _with_rows(self, x: Tensor) -> Tensor:
         """The rows say L u - error = value, hence the sign."""
         blocks = [
-            -self.doubt.covariance(x, group.x) / self.variance
+            -self.error.covariance(x, group.x) / self.variance
             if k == self.equation
             else x.new_zeros(len(x), len(group.x))
-            for k, group in enumerate(self.given.collocation.observed)
+            for k, group in enumerate(self.posterior.collocation.observed)
         ]
         return torch.cat(blocks, -1)
 
     def mean(self, rows: Rows) -> Tensor:
-        return self.doubt.uncertain(rows.x) + self._with_rows(rows.x) @ self.given.amounts
+        return self.error.uncertain(rows.x) + self._with_rows(rows.x) @ self.posterior.coefficients
 
     def covariance(self, left: Rows, right: Rows | None, diag: bool = False) -> Tensor:
-        first, second = (recipe.whiten(self.given.factor, self._with_rows(rows.x)) for rows in (left, right or left))
+        first, second = (
+            recipe.whiten(self.posterior.factor, self._with_rows(rows.x)) for rows in (left, right or left)
+        )
         explained = (first * second).sum(-1) if diag else first @ second.mT
-        return self.doubt.covariance(left.x, (right or left).x, diag) - self.variance * explained
+        return self.error.covariance(left.x, (right or left).x, diag) - self.variance * explained

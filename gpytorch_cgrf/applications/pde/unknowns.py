@@ -56,7 +56,8 @@ class Unknowns(Saved):
         self.parameters: list[Tensor] = []
         self.names: list[str] = []
         for place, leaves in by_place.items():
-            new = [leaf for leaf in leaves if all(leaf is not known for known in self.parameters)]
+            known = set(map(id, self.parameters))
+            new = [leaf for leaf in leaves if id(leaf) not in known]
             count = sum(leaf.numel() for leaf in new)
             self.parameters += new
             if count == 1:
@@ -68,8 +69,8 @@ class Unknowns(Saved):
                 f"There are {len(self.names)} unknown numbers, and solve_pde learns at most {MOST_UNKNOWNS}. Freeze "
                 "some with requires_grad_(False), or build a model with OperatorKernel and use fit_pde."
             )
-        self.given = self.values()
-        self.scales = np.where(self.given == 0, 1.0, np.abs(self.given)) / 10
+        self.first_guess = self.values()
+        self.scales = np.where(self.first_guess == 0, 1.0, np.abs(self.first_guess)) / 10
 
     def __len__(self) -> int:
         return len(self.names)

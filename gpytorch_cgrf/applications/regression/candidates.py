@@ -65,8 +65,10 @@ class Setup(NamedTuple):
 
 def geodesic_for(space: Space | None, notes: list[str]) -> GeodesicKernel | None:
     """For the one plane shape of a domain, if it has gaps or bays."""
-    planes = [i for i in range(len(space.shapes)) if i not in space.axes and plane_of(space, [i])] if space else []
-    if space is None or len(planes) != 1:
+    if space is None:
+        return None
+    planes = [i for i in range(len(space.shapes)) if i not in space.axes and plane_of(space, [i])]
+    if len(planes) != 1:
         return None
     shape = space.shapes[planes[0]]
     first, second = shape.sample(1000, seeded()).chunk(2)
@@ -122,7 +124,9 @@ def _base(recipe: Recipe, setup: Setup, width: int) -> kernels.Kernel:
         assert setup.geodesic is not None and space is not None
         kernel: kernels.Kernel = copy.deepcopy(setup.geodesic)
         kernel.base_kernel = _stationary(recipe.order)
-        for columns in (columns for columns in space.columns if list(columns) != setup.geodesic.domain.own_columns()):
+        for columns in space.columns:
+            if list(columns) == setup.geodesic.domain.own_columns():
+                continue
             kernel = kernel * _stationary(recipe.order, active_dims=columns)
     elif recipe.metric == "per column" and space is not None and len(space.axes) < width:
         kernel = kernels.ProductKernel(*(_stationary(recipe.order, active_dims=columns) for columns in space.columns))

@@ -69,7 +69,8 @@ class Mixture(FittedField):
             if len(self.members) == 1:
                 return within
             offsets = []
-            for rows in [left] if right is None else [left, right]:
+            sides = [left] if right is None else [left, right]
+            for rows in sides:
                 mean, of_members = self._means(rows)
                 offsets.append((of_members - mean).flatten(1))
             weighted = offsets[0] * within.new_tensor([weight for weight, _ in self.members])[:, None]

@@ -49,15 +49,15 @@ def held_out(model: Any) -> tuple[HeldOut, HeldOut]:
     with torch.no_grad():
         belief = model.likelihood(model.forward(x), x)
         precision = torch.cholesky_inverse(torch.linalg.cholesky(belief.covariance_matrix))
-        amounts = precision @ (model.train_targets - belief.mean).flatten()
+        coefficients = precision @ (model.train_targets - belief.mean).flatten()
 
     def without(groups: Tensor) -> HeldOut:
-        groups = groups.repeat_interleave(len(amounts) // len(x))
-        misses, variances = amounts / precision.diagonal(), 1 / precision.diagonal()
+        groups = groups.repeat_interleave(len(coefficients) // len(x))
+        misses, variances = coefficients / precision.diagonal(), 1 / precision.diagonal()
         for group in (groups.bincount() > 1).nonzero()[:, 0]:
             rows = (groups == group).nonzero()[:, 0]
             covariance = torch.linalg.inv(precision[rows][:, rows])
-            misses[rows], variances[rows] = covariance @ amounts[rows], covariance.diagonal()
+            misses[rows], variances[rows] = covariance @ coefficients[rows], covariance.diagonal()
         return HeldOut(misses, variances)
 
     return without(x.unique(dim=0, return_inverse=True)[1]), without(_blocks(x))

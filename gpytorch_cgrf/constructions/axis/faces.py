@@ -33,7 +33,11 @@ class Faces:
         self.axis = boundary.space.shapes[shape]
         self.column = boundary.space.columns[shape][0]
         self.bounds = (float(self.axis.lower), float(self.axis.upper))
-        self.entries = [_Entry(p.with_target(0.0) if k else p, 1, k) for p in periodic for k in range(p.order + 1)]
+        self.entries = []
+        for wrap in periodic:
+            self.entries.append(_Entry(wrap, 1, 0))
+            # Only the value may jump.
+            self.entries += [_Entry(wrap.with_target(0.0), 1, order) for order in range(1, wrap.order + 1)]
         if shape in boundary.sides:
             for piece, held in zip(*boundary.sides[shape]):
                 if int(piece[0]) in ends:

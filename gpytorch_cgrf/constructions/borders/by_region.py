@@ -74,4 +74,6 @@ class ByRegion(CovarianceFunction):
             return add_to_rows(strip.new_zeros(n, m), rows, strip, -2)
 
         present = [k for k, (mine, theirs) in enumerate(zip(*sides)) if len(mine[0]) and len(theirs[0])]
-        return lambda a, b: total(of_region(k, a, b) for k in present) if present else left.new_zeros(1, 1)
+        if not present:
+            return lambda a, b: left.new_zeros(1, 1)
+        return lambda a, b: total(of_region(k, a, b) for k in present)

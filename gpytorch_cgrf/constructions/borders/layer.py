@@ -48,23 +48,17 @@ class BorderLayer(Stage):
         refuse_tracing()
         flat = x.reshape(-1, x.shape[-1])
         contacts = [near.contacts(flat) for near in (*self.borders, *self.walls)]
-        weights = blend(
-            torch.cat([c.rows for c in contacts]),
-            torch.cat([c.closeness for c in contacts]),
-            torch.cat([c.shares * (1 - c.closeness) ** 4 for c in contacts]),
-            torch.cat(
-                [torch.full_like(c.rows, k >= len(self.borders), dtype=torch.bool) for k, c in enumerate(contacts)]
-            ),
-            len(flat),
-            self.power,
-            FLOOR,
-        ).split([len(c.rows) for c in contacts])
-        return [
-            unflattened(correction, x)
-            for near, of_border, weight in zip(self.borders, contacts, weights)
-            if len(weight)
-            for correction in self._corrections_on(near, of_border, weight, flat)
-        ]
+        counts = [len(near.rows) for near in contacts]
+        rows = torch.cat([near.rows for near in contacts])
+        closeness = torch.cat([near.closeness for near in contacts])
+        heights = torch.cat([near.shares * (1 - near.closeness) ** 4 for near in contacts])
+        is_wall = torch.arange(len(rows), device=rows.device) >= sum(counts[: len(self.borders)])
+        weights = blend(rows, closeness, heights, is_wall, len(flat), self.power, FLOOR).split(counts)
+        corrections = []
+        for near, of_border, weight in zip(self.borders, contacts, weights):
+            if len(weight):
+                corrections += self._corrections_on(near, of_border, weight, flat)
+        return [unflattened(correction, x) for correction in corrections]
 
     def _corrections_on(self, near: Neighbours, contacts: Contacts, weights: Tensor, x: Tensor) -> list[Correction]:
         regions = self.interface.regions

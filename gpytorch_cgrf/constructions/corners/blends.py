@@ -92,7 +92,9 @@ class DirichletBlend(Background):
     def __init__(self, boundary: Boundary) -> None:
         self.width = boundary.space.width
         surfaces = [i for i in boundary.sides if i not in boundary.space.axes]
-        self.clouds = [_Cloud(boundary, i, k) for i in surfaces for k in boundary.on(i) if boundary.orders[k] == 0]
+        self.clouds = []
+        for i in surfaces:
+            self.clouds += [_Cloud(boundary, i, k) for k in boundary.on(i) if boundary.orders[k] == 0]
 
     def _at(self, x: Tensor) -> Tensor:
         if not self.clouds:
@@ -116,7 +118,9 @@ class ResistanceBlend(Background):
     def __init__(self, boundary: Boundary) -> None:
         self.width = boundary.space.width
         has_level = [order == 0 or is_cooling(boundary, k) for k, order in enumerate(boundary.orders)]
-        self.clouds = [_Cloud(boundary, i, k) for i in boundary.sides for k in boundary.on(i) if has_level[k]]
+        self.clouds = []
+        for i in boundary.sides:
+            self.clouds += [_Cloud(boundary, i, k) for k in boundary.on(i) if has_level[k]]
 
     def _at(self, x: Tensor) -> Tensor:
         conductances = []

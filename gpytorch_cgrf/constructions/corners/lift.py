@@ -47,7 +47,9 @@ class Lift:
 
     def field(self, device: torch.device, is_relaxed: bool) -> Field:
         field = self.background.field(device)
-        for layer in [] if is_relaxed and self.background.thickness else self.layers:
+        if is_relaxed and self.background.thickness:
+            return field
+        for layer in self.layers:
             field = theorem_1(layer, field, with_targets=True)
         return field
 

@@ -52,6 +52,13 @@ def normal_matrix(operators: Sequence[Components], normal: Normal, order: int, x
     return torch.stack(rows, -2)
 
 
+def _coefficients_of_order(operator: Components, order: int, x: Tensor) -> list[Tensor]:
+    found = []
+    for coefficients in operator.values():
+        found += [per_row(coefficient, x) for a, coefficient in coefficients.items() if sum(a) == order]
+    return found
+
+
 class CoupledBoundary(Boundary):
     anchors_vertices = False
 
@@ -61,15 +68,15 @@ class CoupledBoundary(Boundary):
         for condition in conditions:
             x, normals = condition.part.sample_with_normals(4, seeded())
             read = set(condition.components_at(x, normal_by_column(range(space.width), normals)))
-            if max(component or 0 for component in read) >= outputs or (condition.task or 0) >= outputs:
+            last_read = max(component or 0 for component in read)
+            if max(last_read, condition.task or 0) >= outputs:
                 raise ValueError(
                     f"{condition} reads more components than the base kernel's {outputs} output(s). Wrap a "
                     "multi-output base, such as MultitaskKernel, with one task for each component."
                 )
             on_each = None in read and condition.task is None
-            explicit += [
-                _OnComponent(condition, task) for task in (range(outputs) if on_each else [condition.task or 0])
-            ]
+            tasks = range(outputs) if on_each else [condition.task or 0]
+            explicit += [_OnComponent(condition, task) for task in tasks]
         super().__init__(space, explicit)
         for shape, side in self.sides.items():
             for held in combinations_held(side.held):
@@ -93,9 +100,7 @@ class CoupledBoundary(Boundary):
         for order in {self.orders[k] for k in numbers}:
             of_order = [self.conditions[k] for k in numbers if self.orders[k] == order]
             operators = [condition.components_at(x, normal) for condition in of_order]
-            leading = [
-                [per_row(c, x) for part in f.values() for a, c in part.items() if sum(a) == order] for f in operators
-            ]
+            leading = [_coefficients_of_order(operator, order, x) for operator in operators]
             sizes = torch.stack([torch.stack(terms or [x[:, 0] * 0]).norm(dim=0) for terms in leading], -1)
             matrix = normal_matrix(operators, normal, order, x, self.outputs) / sizes.clamp_min(1e-300)[..., None]
             for condition, shares in zip(of_order, matrix.norm(dim=-1).unbind(-1)):

@@ -102,14 +102,10 @@ def taps_through(layers: Sequence[Sequence[Stage]], task: int, indices: Sequence
 
 def _joined(taps: list[Tap]) -> Tap:
     """Taps that read the same derivatives of the same component, as one."""
-    coefficients = {
-        a: Coefficients(
-            {
-                b: side_by_side([per_row(tap.coefficients[a][b], tap.points)[..., None, :] for tap in taps])[..., 0, :]
-                for b in terms
-            }
-        )
-        for a, terms in taps[0].coefficients.items()
-    }
+    coefficients = {a: Coefficients() for a in taps[0].coefficients}
+    for a, terms in taps[0].coefficients.items():
+        for b in terms:
+            parts = [per_row(tap.coefficients[a][b], tap.points)[..., None, :] for tap in taps]
+            coefficients[a][b] = side_by_side(parts)[..., 0, :]
     rows = torch.cat([tap.rows for tap in taps if tap.rows is not None])
     return Tap(rows, torch.cat([tap.points for tap in taps], -2), coefficients, taps[0].component)

@@ -72,7 +72,7 @@ class Harmonic(Construction):
         # On a box too: a stage for each axis would read H at the corners, where it is singular.
         self.layers = [blended_layer(problem, problem.active, self.thickness)]
         self.cache = PointCache()
-        self.name = f"harmonic with {self.nodes.amounts.shape[-1]} nodes"
+        self.name = f"harmonic with {self.nodes.strengths.shape[-1]} nodes"
 
     def bind(self, base: CovarianceFunction, like: Tensor) -> Binding:
         return Binding(self.layers, _BoundaryValues(self, Lemma1(base, self.layers, self.layers, self.columns), like))
@@ -94,7 +94,7 @@ class _BoundaryValues(FixedFeet):
         self.harmonic = harmonic
         self.covar = covar
         self.device = like.device
-        self.amounts = harmonic.nodes.amounts.to(like.device)
+        self.strengths = harmonic.nodes.strengths.to(like.device)
         self.sites = [(index, points.to(like.device)) for index, points in harmonic.nodes.sites]
         self._gram: Tensor | None = None
 
@@ -118,10 +118,10 @@ class _BoundaryValues(FixedFeet):
     def _through_layer(self, x: Tensor, index: Index) -> Tensor:
         potentials = self.harmonic.extension.potentials
         first, *others = self.covar.encode(x, [index])
-        result = potentials.combine(first.points, index, self.amounts)
+        result = potentials.combine(first.points, index, self.strengths)
         for tap in others:
             for b, c in tap.coefficients[index].items():
-                change = per_row(c, tap.points)[..., None] * potentials.combine(tap.points, b, self.amounts)
+                change = per_row(c, tap.points)[..., None] * potentials.combine(tap.points, b, self.strengths)
                 result = add_to_rows(result, tap.rows, change, -2)
         return result
 
@@ -132,9 +132,11 @@ class _BoundaryValues(FixedFeet):
         if draw is not None:  # there are far more features than nodes, so W(x) comes first
 
             def features(x: Tensor) -> Tensor:
-                weights = extension.potentials.combine(x, extension.zero, self.amounts)
+                weights = extension.potentials.combine(x, extension.zero, self.strengths)
                 return field.function(x) - torch.einsum("...nq,...q->...n", weights, functionals)
 
             return Field(features, self.covar.columns, field.cost)
-        amounts = -(self.amounts @ functionals[..., None])
-        return field.plus(extension.field(amounts + extension.target_amounts(self.device) if with_targets else amounts))
+        strengths = -(self.strengths @ functionals[..., None])
+        return field.plus(
+            extension.field(strengths + extension.target_strengths(self.device) if with_targets else strengths)
+        )

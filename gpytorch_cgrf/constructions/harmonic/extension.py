@@ -23,7 +23,7 @@ from ..boundary import Boundary
 from .potentials import Potentials
 
 _RIDGE = 1e-7
-"""Against columns of unit length. It keeps the amounts small enough that rounding cannot break a condition."""
+"""Against columns of unit length. It keeps the strengths small enough that rounding cannot break a condition."""
 
 
 class Stretch(NamedTuple):
@@ -59,7 +59,7 @@ class HarmonicNodes(NamedTuple):
     """Derivatives, and the points at which each is read."""
     mixer: Tensor | None
     """From those values to the functionals xi, unless they are the same."""
-    amounts: Tensor
+    strengths: Tensor
     """H[L u] is the potentials times these times xi."""
     spacing: float
     """In units of the size."""
@@ -120,18 +120,18 @@ class Extension:
         return torch.nn.functional.pad(rows, (0, 0, 0, len(self.matrix) - rows.shape[-2]))
 
     def solve(self, right_side: Tensor) -> Tensor:
-        """The amount of each potential, (..., potentials, k), by the seminormal equations and one refinement."""
+        """The strength of each potential, (..., potentials, k), by the seminormal equations and one refinement."""
         matrix, triangle = (t.to(right_side.device) for t in (self.matrix, self.triangle))
 
         def normal_solve(values: Tensor) -> Tensor:
             halfway = torch.linalg.solve_triangular(triangle.mT, values, upper=False)
             return torch.linalg.solve_triangular(triangle, halfway, upper=True)
 
-        amounts = normal_solve(matrix.mT @ right_side)
-        amounts = amounts + normal_solve(matrix.mT @ (right_side - matrix @ amounts) - _RIDGE**2 * amounts)
-        return amounts * self.scales.to(amounts)[:, None]
+        strengths = normal_solve(matrix.mT @ right_side)
+        strengths = strengths + normal_solve(matrix.mT @ (right_side - matrix @ strengths) - _RIDGE**2 * strengths)
+        return strengths * self.scales.to(strengths)[:, None]
 
-    def target_amounts(self, device: torch.device) -> Tensor:
+    def target_strengths(self, device: torch.device) -> Tensor:
         """Those of H[g], (..., potentials, 1)."""
         targets = []
         for stretch in self.stretches:
@@ -140,9 +140,9 @@ class Extension:
             targets.append(values.unflatten(-1, stretch.samples.shape[:2]).mean(-2)[..., None])
         return self.cache("targets", self.weighted(targets), self.solve)
 
-    def field(self, amounts: Tensor) -> Field:
+    def field(self, strengths: Tensor) -> Field:
         columns = frozenset(range(len(self.zero)))
-        return Field(lambda x: self.potentials.combine(x, self.zero, amounts)[..., 0], columns)
+        return Field(lambda x: self.potentials.combine(x, self.zero, strengths)[..., 0], columns)
 
 
 class HarmonicBackground(Background):
@@ -154,4 +154,4 @@ class HarmonicBackground(Background):
         self.extension = extension
 
     def field(self, device: torch.device) -> Field:
-        return self.extension.field(self.extension.target_amounts(device))
+        return self.extension.field(self.extension.target_strengths(device))

@@ -29,9 +29,9 @@ class Potentials:
         """D^index of the sources' potentials, in blocks of columns. x is from the centre, in units of the size."""
         raise NotImplementedError
 
-    def combine(self, x: Tensor, index: Index, amounts: Tensor) -> Tensor:
-        """D^index of sum_j amounts[..., j, :] basis_j(x), (..., n, k). Differentiable to any order."""
-        return torch.cat([_Basis.apply(chunk, self, index) @ amounts for chunk in chunks(x, self.count, -2)], -2)
+    def combine(self, x: Tensor, index: Index, strengths: Tensor) -> Tensor:
+        """D^index of sum_j strengths[..., j, :] basis_j(x), (..., n, k). Differentiable to any order."""
+        return torch.cat([_Basis.apply(chunk, self, index) @ strengths for chunk in chunks(x, self.count, -2)], -2)
 
     def basis(self, x: Tensor, index: Index) -> Tensor:
         """Without a graph."""

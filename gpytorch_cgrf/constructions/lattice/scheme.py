@@ -110,7 +110,10 @@ class Scheme:
         self.inner = np.flatnonzero(np.all([w.is_inner[k] for w, k in zip(self.walls, local)], 0))
         self.border_rows: list[_WallRows] = []
         self.wall_rows = list(self._wall_rows(local))
-        self.stencils = [_along(a, start.end if start and start.column == c else None) for c, a in enumerate(axes)]
+        self.stencils = []
+        for column, nodes in enumerate(axes):
+            starting_end = start.end if start and start.column == column else None
+            self.stencils.append(_along(nodes, starting_end))
         self._means: dict[object, CellMeans] = {}
 
     def __len__(self) -> int:
@@ -122,7 +125,11 @@ class Scheme:
         parts = {k: c.part.pieces[i] for k, c in enumerate(conditions) if i in c.part.pieces}
         if i not in space.axes:
             return GhostWalls(space.shapes[i], [self.axes[c] for c in columns], parts, is_mixed)
-        ends = [] if columns[0] in periodic else [start.end] if start and start.column == columns[0] else [0, 1]
+        ends = [0, 1]
+        if columns[0] in periodic:
+            ends = []
+        elif start and start.column == columns[0]:
+            ends = [start.end]
         return FaceWalls(self.axes[columns[0]], parts, ends)
 
     def _wall_rows(self, local: Sequence[np.ndarray]) -> Iterator[_WallRows]:
@@ -150,7 +157,9 @@ class Scheme:
         for index, coefficient in coefficients.items():
             nodes = self.used[rows, None]
             weights = per_row(coefficient, self.points[rows]).detach().numpy()[:, None]
-            for column in (c for c, order in enumerate(index) if order or c in moved):
+            for column, order in enumerate(index):
+                if not order and column not in moved:
+                    continue
                 here = self.indices[rows, column]
                 read, shares = moved.get(column) or (self.stencils[column][0][here], self.stencils[column][1][:, here])
                 steps = (read - here[:, None]) * strides[column]

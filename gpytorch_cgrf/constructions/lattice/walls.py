@@ -75,7 +75,10 @@ class FaceWalls(Walls):
             self.normals[-end] = 2 * end - 1
             self.inward[-end] = 1 - 2 * end
             self.conditions[-end] = next((k for k, pieces in parts.items() if end in pieces[:, 0]), OPEN)
-        for node, outward in (pair for first in nodes.breaks for pair in ((first - 1, 1), (first, -1))):
+        beside_breaks = []
+        for first in nodes.breaks:
+            beside_breaks += [(first - 1, 1), (first, -1)]
+        for node, outward in beside_breaks:
             self.is_inner[node], self.is_wall[node], self.conditions[node] = False, True, BORDER
             self.normals[node], self.inward[node] = outward, -outward
 

@@ -80,7 +80,9 @@ def share_their_lines(slots: list[Slot], boundary: Boundary, device: torch.devic
 def require_smooth_enough(covar: CovarianceFunction, boundary: Boundary, device: torch.device) -> None:
     """Where a weight is not zero on a curved part, the condition's derivative also moves the foot along it."""
     for condition, order in zip(boundary.conditions, boundary.orders):
-        for shape, pieces in condition.part.pieces.items() if order else ():
+        if order == 0:
+            continue
+        for shape, pieces in condition.part.pieces.items():
             x, normal = boundary.probe(shape, pieces, 8)
             try:
                 covar.encode(x.to(device), list(condition.coefficients_at(x, normal)))

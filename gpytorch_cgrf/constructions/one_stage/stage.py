@@ -110,16 +110,12 @@ class OneStage(Stage):
         feet = [snapped(slot.project(x), x, self.tolerance) for slot in self.slots]
         operators = [slot.coefficients(foot) for slot, foot in zip(self.slots, feet)]
         weights = self._weights(x, feet, operators).unbind(-1)
-        return [
-            Correction(
-                None,
-                foot,
-                {a: weight * c for a, c in operator.items()},
-                [(weight, slot.condition)],
-                frozenset() if slot.is_affine else self.columns,
-            )
-            for slot, foot, operator, weight in zip(self.slots, feet, operators, weights)
-        ]
+        corrections = []
+        for slot, f, L, w in zip(self.slots, feet, operators, weights):
+            w_L: Coefficients = {a: w * coefficient for a, coefficient in L.items()}
+            curved = frozenset() if slot.is_affine else self.columns
+            corrections.append(Correction(None, f, w_L, [(w, slot.condition)], curved))
+        return corrections
 
     def _weights(self, x: Tensor, feet: list[Tensor], operators: list[Coefficients]) -> Tensor:
         if not isinstance(self.family, RecipeWeights):

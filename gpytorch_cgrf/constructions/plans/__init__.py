@@ -1,1 +1,1 @@
-"""A plan puts constructions together for one output of a kernel. `choose.py` picks its kind."""
+"""How all the conditions of a model are met: by constructions, or by other plans combined."""

@@ -230,7 +230,8 @@ class FactoredField(BoundField):
         return _through(stages, self._through_factors(field, False), False)
 
     def covariance(self, other: FactoredField, base: CovarianceFunction) -> CovarianceFunction:
-        if other is self and (stages := [stage for stage in self.last_stages if stage]):
+        stages = [stage for stage in self.last_stages if stage]
+        if other is self and stages:
             return Lemma1LowRank(stages[-1].covar, stages[-1], stages[-1])
         covar = self._of_factors(other, base)
         for mine, theirs in zip(self.last_stages, other.last_stages):

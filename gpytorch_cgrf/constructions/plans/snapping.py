@@ -32,8 +32,9 @@ class Snapping:
         self.space.require_resolved(x.dtype)
         narrow = x.detach()
         x = x.double()
-        for bound in () if self.bounds is None else self.bounds.to(x.device):
-            x = x + torch.where(narrow == bound.to(narrow), bound - x.detach(), 0.0)
+        if self.bounds is not None:
+            for bound in self.bounds.to(x.device):
+                x = x + torch.where(narrow == bound.to(narrow), bound - x.detach(), 0.0)
         for i in self.surfaces:
             x = x + self._shifts(i, x.detach().reshape(-1, x.shape[-1])).reshape(x.shape)
         return x

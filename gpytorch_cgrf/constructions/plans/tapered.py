@@ -59,7 +59,8 @@ class TaperedPlan(Plan):
         for i, side in boundary.sides.items():
             self.sizes += [space.shapes[i].size] * (1 if i in self.surfaces else len(side.pieces))
         self.cache = PointCache()
-        targets = {c.target_value.source if c.target_value.is_number else None for c in self.conditions} or {0.0}
+        values = [condition.target_value for condition in self.conditions]
+        targets = {value.source if value.is_number else None for value in values} or {0.0}
         self.level = targets.pop() if len(targets) == 1 else None
         """The one number that all the conditions ask for, if they do."""
         self.corners = Corners(boundary, (), None) if self.level is None else None

@@ -28,9 +28,9 @@ class GridPosterior:
         self.system = system
         self.prior = separable.field.covariance_in(frozenset().union(*separable.grid.blocks))
 
-    def effect(self, rows: Rows, amounts: Tensor) -> Tensor:
-        """Cov(rows, readings) times each row of amounts, (k, n)."""
-        return self.separable.cross_times(rows, self.system.table(amounts))
+    def effect(self, rows: Rows, coefficients: Tensor) -> Tensor:
+        """Cov(rows, readings) times each row of coefficients, (k, n)."""
+        return self.separable.cross_times(rows, self.system.table(coefficients))
 
     def covariance(self, left: Rows, right: Rows | None, diag: bool) -> Tensor:
         """`right=None` means the left rows again."""

@@ -27,9 +27,9 @@ from .system import System
 class _Remainder(Kernel):
     """Lets GPyTorch evaluate the covariance lazily, so that variances need no n x n matrix."""
 
-    def __init__(self, given: GridPosterior, dtype: torch.dtype) -> None:
+    def __init__(self, posterior: GridPosterior, dtype: torch.dtype) -> None:
         super().__init__()
-        self.given = given
+        self.posterior = posterior
         self._dtype = dtype
 
     @property
@@ -38,7 +38,7 @@ class _Remainder(Kernel):
 
     @outside_inference_mode
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        return self.given.covariance(Rows.values(x1), None if same_rows(x1, x2) else Rows.values(x2), diag).to(
+        return self.posterior.covariance(Rows.values(x1), None if same_rows(x1, x2) else Rows.values(x2), diag).to(
             self.dtype
         )
 
@@ -77,10 +77,10 @@ class GridPrediction(DefaultPredictionStrategy):
 
     @outside_inference_mode
     def exact_predictive_mean(self, test_mean: Tensor, test_train_covar: LinearOperator) -> Tensor:
-        given, amounts = self._posterior()
+        posterior, coefficients = self._posterior()
         if (x := self._test_rows(test_train_covar)) is None:
-            return test_mean + (self._dense(test_train_covar) @ amounts[0]).to(test_mean.dtype)
-        return test_mean + given.effect(Rows.values(x.clone()), amounts)[0].to(test_mean.dtype)
+            return test_mean + (self._dense(test_train_covar) @ coefficients[0]).to(test_mean.dtype)
+        return test_mean + posterior.effect(Rows.values(x.clone()), coefficients)[0].to(test_mean.dtype)
 
     @outside_inference_mode
     def exact_predictive_covar(
@@ -88,11 +88,11 @@ class GridPrediction(DefaultPredictionStrategy):
     ) -> LinearOperator:
         if gpytorch.settings.skip_posterior_variances.on():
             return ZeroLinearOperator(*test_test_covar.shape)
-        given, _ = self._posterior()
+        posterior, _ = self._posterior()
         if (x := self._test_rows(test_train_covar)) is not None:
-            return LazyEvaluatedKernelTensor(x, x, _Remainder(given, self.train_labels.dtype))
+            return LazyEvaluatedKernelTensor(x, x, _Remainder(posterior, self.train_labels.dtype))
         cross = self._dense(test_train_covar)
-        explained = given.system.solve(cross.flatten(0, -2)).view_as(cross) @ cross.mT
+        explained = posterior.system.solve(cross.flatten(0, -2)).view_as(cross) @ cross.mT
         return to_linear_operator(to_dense(test_test_covar) - explained.to(test_test_covar.dtype))
 
     def get_fantasy_strategy(self, *args: Any, **options: Any) -> DefaultPredictionStrategy:

@@ -57,13 +57,13 @@ class System:
 
     def _whole_inverse(self, table: Tensor) -> Tensor:
         transposed = [vectors.mT for vectors in self.vectors]
-        amounts = along(table, transposed)
+        coefficients = along(table, transposed)
         if self.totals.shape == self.shape:
-            return along(amounts / self.totals, self.vectors)
+            return along(coefficients / self.totals, self.vectors)
         # What the eigenvectors leave is pure noise. It is projected twice, since 1 / noise magnifies its rounding.
-        rest = table - along(amounts, self.vectors)
+        rest = table - along(coefficients, self.vectors)
         more = along(rest, transposed)
-        return along((amounts + more) / self.totals - more / self.level, self.vectors) + rest / self.level
+        return along((coefficients + more) / self.totals - more / self.level, self.vectors) + rest / self.level
 
     def _block(self, rows: Tensor, places: Tensor) -> Tensor:
         """rows B[places, places]."""

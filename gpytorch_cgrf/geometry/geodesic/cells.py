@@ -31,7 +31,9 @@ def region_of(outline: Outline) -> Any:
     filled = [(geo.Polygon(((r.chords.first - outline.lower) / outline.size).numpy()), r.area) for r in rings]
     pieces = sorted((polygon for polygon, area in filled if area > 0), key=lambda polygon: polygon.area)
     holes: list[list[Any]] = [[] for _ in pieces]
-    for hole in (polygon for polygon, area in filled if area < 0):
+    for hole, area in filled:
+        if area >= 0:
+            continue
         inner = hole.representative_point()
         holes[next(i for i, p in enumerate(pieces) if p.area > hole.area and p.contains(inner))].append(hole.exterior)
     region = geo.make_valid(

@@ -62,5 +62,5 @@ def fit_splines(fragments: Fragments, pairs: np.ndarray, landmarks: np.ndarray, 
     nearby = np.zeros((system.shape[0], values.shape[-1]))
     nearby[numbers.ravel()] = np.repeat(values, 16, 0)
     solver = scipy.sparse.linalg.splu((system + 1e-9 * scipy.sparse.identity(len(nearby))).tocsc())
-    amounts = solver.solve(fitted.T @ values + 1e-9 * nearby)
-    return np.einsum("pi,qj,fijd->fpqd", _CUBICS, _CUBICS, amounts[numbers])
+    coefficients = solver.solve(fitted.T @ values + 1e-9 * nearby)
+    return np.einsum("pi,qj,fijd->fpqd", _CUBICS, _CUBICS, coefficients[numbers])

@@ -51,7 +51,9 @@ def slit(exteriors: Sequence[Tensor], holes: Sequence[Tensor], cuts: Sequence[Te
         # A square cap overshoots the end, so a cut that ends on the boundary opens into it.
         region = region.difference(line.buffer(half, cap_style="square", join_style="mitre"))
     pieces = [piece for piece in geo.get_parts(region) if piece.area > 100 * half * piece.length]
-    return [np.array(p.exterior.coords) for p in pieces], [np.array(r.coords) for p in pieces for r in p.interiors]
+    outer_rings = [np.array(piece.exterior.coords) for piece in pieces]
+    inner_rings = [np.array(ring.coords) for piece in pieces for ring in piece.interiors]
+    return outer_rings, inner_rings
 
 
 def nearest_line(points: Tensor, lines: Sequence[Tensor]) -> Tensor:

@@ -40,7 +40,9 @@ class Loops(Outline):
         for element in given[:, 0].unique().tolist():
             ends = given[(given[:, 0] == element) & ~is_closed(given), 1:]
             cuts = sorted(end % 1 for end in [*ends.flatten().tolist(), *self.corners])
-            cuts = [a for a, b in zip(cuts, [*cuts[1:], cuts[0] + 1]) if b - a > SAME_PARAMETER] if cuts else []
+            if cuts:
+                following = [*cuts[1:], cuts[0] + 1]
+                cuts = [cut for cut, after in zip(cuts, following) if after - cut > SAME_PARAMETER]
             if len(cuts) == 1:
                 cuts = sorted([cuts[0], (cuts[0] + 0.5) % 1])
             bounds = [*cuts, cuts[0] + 1] if cuts else [0.0, 1.0]

@@ -21,17 +21,21 @@ def read_polygons(source: Any) -> list[list[Any]]:
     polygons = _of_kind("Polygon", _parsed(source))
     if not polygons:
         raise ValueError("The geometry is empty. Give at least one Polygon with coordinates.")
-    return [[[position[:2] for position in ring] for ring in rings] for rings in polygons]
+    return [[_without_heights(ring) for ring in rings] for rings in polygons]
+
+
+def _without_heights(line: Any) -> list[Any]:
+    return [position[:2] for position in line]
 
 
 def read_lines(source: Any) -> list[Any]:
     if isinstance(source, list | tuple):
-        return [
-            line
-            for member in source
-            for line in ([member] if hasattr(member, "__len__") and not _is_map(member) else read_lines(member))
-        ]
-    return [[position[:2] for position in line] for line in _of_kind("LineString", _parsed(source))]
+        lines = []
+        for member in source:
+            is_a_line = hasattr(member, "__len__") and not _is_map(member)
+            lines += [member] if is_a_line else read_lines(member)
+        return lines
+    return [_without_heights(line) for line in _of_kind("LineString", _parsed(source))]
 
 
 def _is_map(source: Any) -> bool:
@@ -92,4 +96,5 @@ def _of_kind(wanted: str, geometry: Any) -> list[Any]:
             f"Expected {wanted} or Multi{wanted} geometries, but got a {kind}. Drop it, or pass lines as cuts=."
         )
     coordinates = geometry.get("coordinates", ())
-    return [rings for rings in ([coordinates] if kind == wanted else coordinates) if len(rings)]
+    members = [coordinates] if kind == wanted else coordinates
+    return [member for member in members if len(member)]

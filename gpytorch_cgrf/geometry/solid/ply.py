@@ -81,7 +81,8 @@ def read_ply(content: bytes) -> tuple[np.ndarray, Faces]:
         raise ValueError("it has no whole header")
     form = "ascii"
     elements: list[tuple[str, int, list[_Property]]] = []
-    for word, *words in (line.split() or [""] for line in header.decode("ascii", "replace").splitlines()):
+    for line in header.decode("ascii", "replace").splitlines():
+        word, *words = line.split() or [""]
         if word == "format":
             form = words[0]
         elif word == "element":

@@ -17,16 +17,18 @@ class _LogNormal(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, residuals: Tensor, covariance: Tensor) -> Tensor:
         factor = torch.linalg.cholesky(covariance)
-        amounts = torch.cholesky_solve(residuals[..., None], factor)
-        ctx.save_for_backward(factor, amounts)
+        coefficients = torch.cholesky_solve(residuals[..., None], factor)
+        ctx.save_for_backward(factor, coefficients)
         return -(
-            residuals * amounts[..., 0] / 2 + factor.diagonal(dim1=-2, dim2=-1).log() + math.log(math.tau) / 2
+            residuals * coefficients[..., 0] / 2 + factor.diagonal(dim1=-2, dim2=-1).log() + math.log(math.tau) / 2
         ).sum()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        factor, amounts = ctx.saved_tensors
-        return -gradient * amounts[..., 0], gradient / 2 * (amounts @ amounts.mT - torch.cholesky_inverse(factor))
+        factor, coefficients = ctx.saved_tensors
+        return -gradient * coefficients[..., 0], gradient / 2 * (
+            coefficients @ coefficients.mT - torch.cholesky_inverse(factor)
+        )
 
 
 def log_normal(residuals: Tensor, covariance: Tensor) -> Tensor:

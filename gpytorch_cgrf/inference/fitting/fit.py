@@ -64,7 +64,9 @@ def fit(model: Any) -> float:
 
 def _warn_of_far_readings(model: Any) -> None:
     parts = ModelParts(model, as_stored=True)
-    for kernel in constrained_kernels(parts.kernel)[:1] if not parts.transformation() else ():
+    if parts.transformation():
+        return
+    for kernel in constrained_kernels(parts.kernel)[:1]:
         x = parts.train_inputs[0].flatten(0, -2)[:, : parts.width]
         if complaint := far_outside(kernel.space, x[:, kernel.domain_columns(x.shape[-1])]):
             warnings.warn(complaint, stacklevel=3)

@@ -110,8 +110,12 @@ class Units:
 
         # A kernel of the user's own may hand its children anything, such as learnt features.
         is_transparent = type(kernel).__module__.startswith(("gpytorch.", "gpytorch_cgrf."))
-        children = [m for c in kernel.children() for m in (c if isinstance(c, nn.ModuleList) else [c])]
-        for child in (child for child in children if isinstance(child, Kernel)):
+        children: list[nn.Module] = []
+        for module in kernel.children():
+            children += module if isinstance(module, nn.ModuleList) else [module]
+        for child in children:
+            if not isinstance(child, Kernel):
+                continue
             had_amplitude = self.has_amplitude
             self.has_amplitude = False
             self._kernel(

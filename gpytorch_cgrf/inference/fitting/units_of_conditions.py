@@ -36,7 +36,9 @@ def _strength_of(condition: BaseCondition, sizes: Tensor) -> float:
 
 def _coefficients(values: Iterable[Value], strength: Callable[[], float]) -> Iterator[tuple[Tensor, Unit]]:
     """A first guess shows the size. One of zero takes the size at which its term matches the others."""
-    for parameter in (v.source.value for value in values for v in within(value) if isinstance(v.source, Learnable)):
+    sources = [inner.source for value in values for inner in within(value)]
+    parameters = [source.value for source in sources if isinstance(source, Learnable)]
+    for parameter in parameters:
         first = parameter.detach().clone()
         size = first.abs()
         if not size.all():
@@ -60,7 +62,9 @@ def units_of_conditions(kernel: ConstrainedKernel, sizes: Tensor, spread: float)
         if error is not None and error.stddev is None:
             yield error.raw_share, Unit(1.0, 0.0, "share", (-9.0, 6.0))
         source = (condition.target_value if error is None else error.value).source
-        for parameter in source.parameters() if isinstance(source, Learnable) or hasattr(source, "table") else ():
+        if not (isinstance(source, Learnable) or hasattr(source, "table")):
+            continue
+        for parameter in source.parameters():
             # A guess that is far larger than the field's variation may be off by as much.
             first = parameter.detach().clone()
             yield parameter, Unit(first.abs().clamp_min(10 * spread * strength()) / 10, first, "target")

@@ -45,7 +45,7 @@ class Solver:
         raise NotImplementedError
 
     @functools.cached_property
-    def amounts(self) -> Tensor:
+    def coefficients(self) -> Tensor:
         """What multiplies Cov(u(x), u(Z)) in the mean, (..., 1, observed)."""
         return self.unwhiten(self.centre[..., None, :])
 
@@ -59,14 +59,14 @@ class Solver:
 
     def cost_of_a_row(self, outputs: int) -> int:
         """How many numbers it holds for each row that it is asked about."""
-        return max(COST_OF_THE_PRIOR, self.amounts.shape[-1] * outputs)
+        return max(COST_OF_THE_PRIOR, self.coefficients.shape[-1] * outputs)
 
     def _cross(self, rows: Rows) -> Tensor:
         return self.prior.covariance.between(Groups([rows]), self.observed, dtype=torch.float64)
 
     def effect(self, rows: Rows) -> Tensor:
         """What the data add to the prior mean."""
-        return (self._cross(rows) @ self.amounts.mT)[..., 0]
+        return (self._cross(rows) @ self.coefficients.mT)[..., 0]
 
     def covariance(self, left: Rows, right: Rows | None, diag: bool) -> Tensor:
         """The posterior's. `right=None` means the left rows again."""

@@ -47,28 +47,28 @@ class KroneckerSolver(Solver):
         self.system = System(
             separable.factors(), separable.grid.places[is_observed], variances_of(prior.noise(), is_observed)
         )
-        self.given = GridPosterior(separable, self.system)
+        self.posterior = GridPosterior(separable, self.system)
 
     @functools.cached_property
-    def amounts(self) -> Tensor:
+    def coefficients(self) -> Tensor:
         return self.solve(self.residuals)
 
     def coefficients_for_paths(self, drawn: Tensor, generator: torch.Generator) -> Tensor:
         """With zeros for the rows that have no reading."""
         at_readings = drawn[:, self.rows]
-        amounts = self.solve(self.residuals - at_readings - self.draw_noise(at_readings, generator))
-        return torch.zeros_like(drawn).index_copy(1, self.rows, amounts)
+        coefficients = self.solve(self.residuals - at_readings - self.draw_noise(at_readings, generator))
+        return torch.zeros_like(drawn).index_copy(1, self.rows, coefficients)
 
     def cost_of_a_row(self, outputs: int) -> int:
         return 1  # it cuts the rows itself, along the grid
 
     def effect(self, rows: Rows) -> Tensor:
-        return _one_by_one(lambda member: self.given.effect(member, self.amounts)[0], rows)
+        return _one_by_one(lambda member: self.posterior.effect(member, self.coefficients)[0], rows)
 
     def covariance(self, left: Rows, right: Rows | None, diag: bool) -> Tensor:
         if right is None:
-            return _one_by_one(lambda member: self.given.covariance(member, None, diag), left)
-        return _one_by_one(functools.partial(self.given.covariance, diag=diag), left, right)
+            return _one_by_one(lambda member: self.posterior.covariance(member, None, diag), left)
+        return _one_by_one(functools.partial(self.posterior.covariance, diag=diag), left, right)
 
     def solve(self, rows: Tensor) -> Tensor:
         return self.system.solve(rows)

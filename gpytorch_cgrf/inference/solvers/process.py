@@ -47,7 +47,7 @@ class PosteriorProcess:
         self.solver: Solver | None = None
         if use_data and parts.inputs is not None and not gpytorch.settings.prior_mode.on():
             self.solver = solver_for(self.prior)
-            self.batch_shape = broadcast_shapes(self.batch_shape, self.solver.amounts.shape[:-2])
+            self.batch_shape = broadcast_shapes(self.batch_shape, self.solver.coefficients.shape[:-2])
         elif parts.strategy is not None and self.prior.mixing is not None:
             self.batch_shape = broadcast_shapes(self.batch_shape, parts.strategy._variational_distribution.batch_shape)
 
@@ -85,7 +85,8 @@ class PosteriorProcess:
 
     def _by_task(self, rows: Rows) -> list[tuple[int, Rows]]:
         by_task = [(i, Rows(rows.x, coefficients)) for i, coefficients in rows.components.items() if i is not None]
-        if (last := max(i for i, _ in by_task)) >= (self.num_tasks or 1):
+        last = max(i for i, _ in by_task)
+        if last >= (self.num_tasks or 1):
             raise ValueError(f"An operator picks Component({last}), but the model has {self.num_tasks} task(s).")
         return by_task
 

@@ -61,8 +61,8 @@ class _FunctionPrior:
 
     def __init__(self, function: UnknownFunction) -> None:
         self.function = function
-        self.given = function.given_correlation()
-        self.groups = sorted(set(function.shapes)) if self.given is None else []
+        self.correlation = function.given_correlation()
+        self.groups = sorted(set(function.shapes)) if self.correlation is None else []
         self.deviations = [_SCALE_DEVIATION / (1 + function.is_coefficient), _OFFSET_DEVIATION]
         apart = _LENGTH[2] * (3 if function.runs_in_time else 1)
         self.deviations += [_LENGTH[1], *[apart] * len(self.groups[1:])] if self.groups else []
@@ -75,8 +75,8 @@ class _FunctionPrior:
     def times(self, rows: Tensor, z: Tensor, order: float) -> Tensor:
         """rows @ K, where K is a product over the columns."""
         variance = self.unit**2 * (1.0 if self.function.uncertain.stddev else (2 * z[0]).exp())
-        if self.given is not None:
-            return variance * rows @ self.given
+        if self.correlation is not None:
+            return variance * rows @ self.correlation
         result = rows.reshape(len(rows), *map(len, self.distances))
         for distances, shape in zip(self.distances, self.function.shapes):
             shifts = torch.cat([-z[3:].sum(0, keepdim=True), z[3:]])
@@ -174,7 +174,8 @@ class Evidence:
             if not (prior.groups and self.count):
                 continue
             best = min(fits.values(), key=lambda other: other.loss)
-            for order in ORDERS[:-1] if prior.function.is_differentiated else ORDERS:
+            candidates = ORDERS[:-1] if prior.function.is_differentiated else ORDERS  # the last has no slope
+            for order in candidates:
                 orders = (*best.orders[:k], order, *best.orders[k + 1 :])
                 if orders not in fits:
                     fits[orders] = self.improved(linear, best._replace(orders=orders))

@@ -40,9 +40,10 @@ def places_of(problem: PdeProblem) -> Iterator[tuple[Uncertain, Place]]:
         values += [
             (v, Place(f"the coefficient on {condition.part}", part, True)) for v in condition.coefficient_values()
         ]
-    return (
-        (uncertain, place) for value, place in values for inner in within(value) if (uncertain := uncertain_in(inner))
-    )
+    for value, place in values:
+        for inner in within(value):
+            if uncertain := uncertain_in(inner):
+                yield uncertain, place
 
 
 def _varying_columns(problem: PdeProblem, place: Place) -> set[int]:
@@ -74,13 +75,15 @@ class UnknownFunction(Saved):
             self.axes.append(
                 Nodes(places_along[:-1], high - low) if column in problem.periodic else Nodes(places_along)
             )
-        orders = [a for op in problem.operators for part in op.components_at(self.samples).values() for a in part]
+        orders = problem.derivatives_at(self.samples)
         self.runs_in_time = any(max(a[column] for a in orders) < 2 for column in self.columns)
         self.sizes = problem.extents[self.columns]
-        self.shapes = [next(i for i, of in enumerate(problem.space.columns) if c in of) for c in self.columns]
-        differentiated = (
-            uncertain_in(v) for op in problem.operators for value in op.differentiated_values() for v in within(value)
-        )
+        shape_of = {column: i for i, columns in enumerate(problem.space.columns) for column in columns}
+        self.shapes = [shape_of[column] for column in self.columns]
+        differentiated: list[Uncertain | None] = []
+        for operator in problem.operators:
+            for value in operator.differentiated_values():
+                differentiated += map(uncertain_in, within(value))
         self.is_differentiated = any(other is not None and other.key == uncertain.key for other in differentiated)
         self.level = float(per_row(uncertain.value(self.samples), self.samples).abs().mean())
         if uncertain.positive and not (per_row(uncertain.value(self.samples), self.samples) > 0).all():

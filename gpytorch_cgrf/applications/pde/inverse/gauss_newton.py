@@ -101,11 +101,13 @@ class GaussNewton:
 
     def _share_of_step(self, change: np.ndarray) -> float:
         """A coefficient may change by a factor of e, or by half of its value, before it is linearised again."""
-        shares = [
-            (1.0 if function.uncertain.positive else function.level / 2 or np.inf) / (np.abs(part).max() + 1e-300)
-            for function, part in zip(self.functions, self.unknowns.split(change))
-            if function.is_coefficient or function.uncertain.positive
-        ]
+        shares = []
+        for function, part in zip(self.functions, self.unknowns.split(change)):
+            largest_change = np.abs(part).max() + 1e-300
+            if function.uncertain.positive:
+                shares.append(1.0 / largest_change)
+            elif function.is_coefficient:
+                shares.append((function.level / 2 or np.inf) / largest_change)
         return min([1.0, *shares])
 
     def run(self) -> Learnt | None:

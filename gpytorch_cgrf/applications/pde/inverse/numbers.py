@@ -29,6 +29,14 @@ def student(spare: int) -> float:
     return 1 + 2.5 / max(1, spare)
 
 
+def _after_a_coarse_look(misses: Callable[[np.ndarray], np.ndarray], z: np.ndarray) -> np.ndarray:
+    """The best of a few long steps along each coordinate in turn. A tie goes to the shorter step."""
+    for direction in np.eye(len(z)):
+        costs = [np.square(misses(z + k * direction)).sum() * (1 + 1e-3 * abs(k)) for k in _COARSE_LOOK]
+        z = z + _COARSE_LOOK[int(np.argmin(costs))] * direction
+    return z
+
+
 class NumberFit:
     def __init__(self, readings: Sequence[Observed], unknowns: Unknowns) -> None:
         self.readings = readings
@@ -59,9 +67,8 @@ class NumberFit:
             return np.stack([(misses(z + _STEP * unit) - misses(z)) / _STEP for unit in np.eye(len(z))], -1)
 
         z = self.unknowns.get()
-        for direction in np.eye(len(z)) if is_first else ():
-            costs = [np.square(misses(z + k * direction)).sum() * (1 + 1e-3 * abs(k)) for k in _COARSE_LOOK]
-            z = z + _COARSE_LOOK[int(np.argmin(costs))] * direction
+        if is_first:
+            z = _after_a_coarse_look(misses, z)
         optimum = scipy.optimize.least_squares(
             lambda step: misses(z + step),
             0 * z,

@@ -59,7 +59,8 @@ class DiffusionSolver(LatticeSolver):
         self.grading = Grading(
             self.problem.space, self.layout.periodic, profiles, interface.regions if interface else None
         )
-        for coarsening in _TRIALS if self.counts[0] > 60 else (2,):
+        coarsenings = _TRIALS if self.counts[0] > 60 else (2,)
+        for coarsening in coarsenings:
             self.schemes.clear()
             if (trial := self.solve(coarsening)) is not None:
                 self.grading.follow(trial.scheme.axes, trial.scheme.on_the_lattice(trial.values))

@@ -51,7 +51,8 @@ _SAFETY = 1.5
 def _layers(problem: PdeProblem, conditions: Sequence[BaseCondition]) -> list[Stage]:
     layers: list[Stage] = []
     space = problem.space
-    if walls := [condition for condition in conditions if condition.is_pointwise]:
+    walls = [condition for condition in conditions if condition.is_pointwise]
+    if walls:
         boundary = CoupledBoundary(space, walls, 1)
         widths = {
             i: space.shapes[i].layer_thickness(side.pieces, _LAYER * space.shapes[i].size, 1.0)
@@ -189,16 +190,16 @@ class _OfFunction:
     dtype = torch.float64
     num_tasks: int | None = None
 
-    def __init__(self, answer: LatticeField, function: UnknownFunction, directions: np.ndarray) -> None:
-        self.answer = answer
+    def __init__(self, solved: LatticeField, function: UnknownFunction, directions: np.ndarray) -> None:
+        self.solved = solved
         self.uncertain = function.uncertain
         self.directions = function.error(directions)
 
     def cost_of_a_row(self) -> int:
-        return self.answer.cost_of_a_row()
+        return self.solved.cost_of_a_row()
 
     def mean(self, rows: Rows) -> Tensor:
-        with self.answer.estimated(), _graph_for(rows):
+        with self.solved.estimated(), _graph_for(rows):
             return self.uncertain(rows.x)
 
     def covariance(self, left: Rows, right: Rows | None, diag: bool = False) -> Tensor:
@@ -211,39 +212,39 @@ class _OfFunction:
 class _SolvedMean(ConstrainedMean):
     """The kernel knows the conditions without their targets, so this tells `verify` what they were."""
 
-    def __init__(self, answer: LatticeField) -> None:
-        super().__init__(gpytorch.means.ZeroMean(), answer.kernel)
-        self.answer = answer
+    def __init__(self, solved: LatticeField) -> None:
+        super().__init__(gpytorch.means.ZeroMean(), solved.kernel)
+        self.solved = solved
         self.stated_conditions = []
-        for given in answer.problem.conditions:
-            condition = as_linear(given, answer.fine)
-            if condition.is_pointwise and answer.unknowns.enter(given):
-                condition = condition.with_target(_Estimated(answer, condition))
+        for given in solved.problem.conditions:
+            condition = as_linear(given, solved.fine)
+            if condition.is_pointwise and solved.unknowns.enter(given):
+                condition = condition.with_target(_Estimated(solved, condition))
             self.stated_conditions.append(condition)
 
     @outside_inference_mode
     def forward(self, x: Tensor) -> Tensor:
-        return self.answer.field(as_points(x).double())
+        return self.solved.field(as_points(x).double())
 
 
 class _Estimated(Saved):
-    def __init__(self, answer: LatticeField, condition: BaseCondition) -> None:
-        self.answer = answer
+    def __init__(self, solved: LatticeField, condition: BaseCondition) -> None:
+        self.solved = solved
         self.condition = condition
         self.__name__ = f"the estimate of {condition.target_value}"
 
     def __call__(self, x: Tensor) -> Any:
-        with self.answer.estimated():
+        with self.solved.estimated():
             return self.condition.target_at(x)
 
 
 class LatticeModel(Saved, gpytorch.models.ExactGP):
     """It has no training data, since its mean is the solution already. Tag 0 is u."""
 
-    def __init__(self, answer: LatticeField) -> None:
+    def __init__(self, solved: LatticeField) -> None:
         super().__init__(None, None, gpytorch.likelihoods.GaussianLikelihood().double())
-        self.covar_module = OperatorKernel(answer.kernel, [Identity()])
-        self.mean_module = OperatorMean(_SolvedMean(answer), [Identity()])
+        self.covar_module = OperatorKernel(solved.kernel, [Identity()])
+        self.mean_module = OperatorMean(_SolvedMean(solved), [Identity()])
         self.eval()
 
     def forward(self, x: Tensor) -> MultivariateNormal:

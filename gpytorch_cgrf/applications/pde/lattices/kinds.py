@@ -42,13 +42,12 @@ def is_scalar_and_local(problem: PdeProblem) -> bool:
 
     Plainly periodic ones serve too, and an interface between boxes.
     """
-    return (
-        len(problem.equations) == problem.outputs == 1
-        and not problem.operators[0].named_components()
-        and problem.space.width <= 3
-        and not any(triangles_of(type(problem.space)([shape])) for shape in problem.space.shapes)
-        and all(order_of(c) <= 1 if c.is_pointwise else _is_plain(c) for c in problem.conditions)
-    )
+    is_scalar = len(problem.equations) == problem.outputs == 1 and not problem.operators[0].named_components()
+    if not is_scalar or problem.space.width > 3:
+        return False
+    if any(triangles_of(type(problem.space)([shape])) for shape in problem.space.shapes):
+        return False
+    return all(order_of(c) <= 1 if c.is_pointwise else _is_plain(c) for c in problem.conditions)
 
 
 def on_face(problem: PdeProblem, column: int, end: int) -> list[BaseCondition]:
@@ -87,8 +86,10 @@ def open_parts(problem: PdeProblem, layout: Layout) -> list[Part]:
             parts += [Part(space, {i: pieces[counts == 0]}, "the open boundary")] if (counts == 0).any() else []
         elif column not in layout.periodic:
             is_time = layout.start is not None and layout.start.column == column
-            for end in (end for end in (0, 1) if not counts[end]):
-                if (column, end) == layout.start if is_time else not _is_degenerate(problem, column, end):
+            open_ends = [end for end in (0, 1) if not counts[end]]
+            for end in open_ends:
+                needs_condition = (column, end) == layout.start if is_time else not _is_degenerate(problem, column, end)
+                if needs_condition:
                     name = f"the open {('lower', 'upper')[end]} face of column {column}"
                     parts.append(Part(space, {i: pieces[end : end + 1]}, name))
     return parts
@@ -106,11 +107,10 @@ def layout_of(problem: PdeProblem) -> Layout | None:
     spatial = [c for c in range(space.width) if unit(space.width, c, 2) in coefficients]
     others = [c for c in range(space.width) if c not in spatial]
     faces = [space.columns[i][0] for i in space.axes]
-    if (
-        len(others) > 1
-        or not set(others) <= set(faces)
-        or any(sum(a) == 2 and a[c] for a in coefficients for c in others)
-    ):
+    if len(others) > 1 or not set(others) <= set(faces):
+        return None
+    second_derivatives = [a for a in coefficients if sum(a) == 2]
+    if others and any(a[others[0]] for a in second_derivatives):
         return None
     if any(isinstance(c, Periodic) and c.column in spatial and not c.order for c in problem.conditions):
         return None

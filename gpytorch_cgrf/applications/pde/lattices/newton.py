@@ -92,6 +92,7 @@ def newton(
         block = slice(start, stop)
         if start:
             field[block] = field[2 * start - stop : start]
-        present = [rows for rows in (rows.within(block) for rows in nonlinear) if len(rows.rows)]
+        in_block = [rows.within(block) for rows in nonlinear]
+        present = [rows for rows in in_block if len(rows.rows)]
         _settle(matrix[block], right[block], present, block, field)
     return field
