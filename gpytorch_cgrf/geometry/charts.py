@@ -10,7 +10,7 @@ from scipy.spatial import cKDTree
 from torch import Tensor
 
 from ..support.autodiff import outside_inference_mode, tracking
-from ..support.tensors import format_point, midpoints, on_cpu, uniform
+from ..support.tensors import farthest_first, format_point, midpoints, on_cpu, uniform
 from .quadrature import Rule, gauss, tensor_product
 
 _LLOYD_STEPS = 12
@@ -89,10 +89,16 @@ def volume_rule(shape: Charted, count: int) -> Rule:
 
 
 def spread(shape: Charted, pieces: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Even points and their normals, by Lloyd's algorithm on a fine lattice."""
+    """Even points and their normals: at equal steps along a curve, and by Lloyd's algorithm on a surface."""
+    if shape.dim == 2:
+        steps = midpoints(max(1024, 16 * count))
+        fine = _on_each_piece(shape, pieces, steps[:, None], torch.full_like(steps, 1 / len(steps)))
+        chosen = torch.searchsorted(fine.areas.cumsum(0) / fine.areas.sum(), midpoints(count))
+        return fine.points[chosen], fine.normals[chosen]
+
     fine = lattice(shape, pieces, max(1024, 16 * count))
-    shares = fine.areas.cumsum(0) / fine.areas.sum()
-    centres = fine.points[torch.searchsorted(shares, midpoints(count))]
+    # Every k-th point of a Sobol sequence would lie in one small patch, too far off for Lloyd's steps to mend.
+    centres = fine.points[farthest_first(fine.points, count)]
     for _ in range(_LLOYD_STEPS):
         cell = torch.from_numpy(cKDTree(centres.numpy()).query(fine.points.numpy())[1])
         mass = fine.areas.new_zeros(count).index_add(0, cell, fine.areas)[:, None]
