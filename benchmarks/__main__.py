@@ -9,7 +9,7 @@ import torch
 
 SUBJECTS = {
     "speed": ("steps", "box", "shapes", "operators", "variational", "growth", "hops"),
-    "regression": ("priors", "gaps", "lake", "surveys", "solids", "tensile"),
+    "regression": ("dimensions", "emulators", "averaging", "priors", "gaps", "lake", "surveys", "solids", "tensile"),
     "equations": ("equations", "unseen", "rough", "exercises", "materials", "pde", "vectors"),
     "inverse": ("calibration", "functions", "unseen_functions", "soil", "open_hole"),
 }

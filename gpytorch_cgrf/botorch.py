@@ -30,6 +30,7 @@ from .inference.paths import sample_paths
 from .kernels.constrained import ConstrainedKernel
 from .means import ConstrainedMean, constant_of
 from .saving.plain import Saved
+from .support.forwarding import Forwarding
 
 __all__ = ["ConstrainedSingleTaskGP"]
 
@@ -47,7 +48,8 @@ class ConstrainedSingleTaskGP(Saved, SingleTaskGP):  # type: ignore[misc]  # its
         conditions: Conditions on one domain.
         train_Yvar: Known noise variances, (n, 1).
         likelihood: By default, BoTorch's.
-        covar_module: A base kernel, in the inputs' own units. By default, BoTorch's RBF kernel.
+        covar_module: A base kernel, in the inputs' own units. By default, BoTorch's RBF kernel, which is then
+            constrained with ``normalize=True``.
         mean_module: A base mean of the standardised outcome. By default, a constant.
         outcome_transform: ``Standardize``, which is the default, or None.
         input_transform: ``Normalize`` or another affine transform, for the default kernel.
@@ -100,7 +102,8 @@ class ConstrainedSingleTaskGP(Saved, SingleTaskGP):  # type: ignore[misc]  # its
                     "A transform cannot be learnt without training data. Leave it out, or give its bounds."
                 )
         base = covar_module or _default_kernel(_extents(conditions[0].space, train_X, input_transform))
-        kernel = ConstrainedKernel(base.to(train_X), conditions, weights)
+        kernel = ConstrainedKernel(base.to(train_X), conditions, weights, normalize=covar_module is None)
+        kernel.adopts_saved_normalize = covar_module is None  # release 0.2.0 did not normalize
         super().__init__(train_X, train_Y, train_Yvar, likelihood, kernel, mean_module, outcome_transform)
         scaling = getattr(self, "outcome_transform", None)
         in_units = ConstrainedMean(_Rescaled(self.mean_module, scaling, to_users=True), kernel)
@@ -147,8 +150,11 @@ def _moments(scaling: Standardize | None, like: Tensor) -> tuple[Tensor, Tensor]
     return scaling.means.to(like).reshape(()), scaling.stdvs.to(like).reshape(())
 
 
-class _Rescaled(Saved, Mean):
+class _Rescaled(Saved, Forwarding, Mean):
     """A mean, taken from standardised units to the user's or back. It reads the transform, which the model owns."""
+
+    wrapped_name = "base_mean"
+    own_names = ("to_users",)
 
     def __init__(self, base_mean: Mean, scaling: Standardize | None, to_users: bool) -> None:
         super().__init__()

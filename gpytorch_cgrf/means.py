@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from .conditions.operators import Operator
 from .constructions.plans.base import BoundField, Plan
+from .constructions.plans.factored import MAX_EVALUATIONS
 from .derivatives.covariance import Groups, result_dtype
 from .fast import choose as fast
 from .kernels.constrained import ConstrainedKernel, constrained_kernels
@@ -25,18 +26,21 @@ from .saving.plain import Saved
 from .support.autodiff import apply_components, outside_inference_mode, released
 from .support.chunks import in_row_chunks, rows_at_once
 from .support.differences import Differentiable
+from .support.forwarding import Forwarding
 from .support.grids import repeated_values
-from .support.modules import call_in_float64, copied
+from .support.modules import call_in_float64, copied, require_same_device
 from .support.rows import Function, as_points, broadcast_shapes, per_row, with_columns
+from .support.transforms import as_one_operation, is_transformed
 
-MAX_EVALUATIONS = 3**10
-"""The most values of the base mean or of a target that one row of the mean may take."""
 _COST_OF_AN_EVALUATION = 64
 """The numbers that a base mean or a target, such as a small network, is taken to hold for each point."""
 
 
-class _WrapperMean(Saved, Mean):
+class _WrapperMean(Saved, Forwarding, Mean):
     """What it shares with a kernel is a plain attribute, so that GPyTorch counts no prior twice."""
+
+    wrapped_name = "base_mean"
+    own_names = ("kernel", "num_tasks", "operators")
 
     def __init__(self, base_mean: Mean) -> None:
         if not callable(base_mean) or isinstance(base_mean, type | Kernel):
@@ -141,16 +145,22 @@ class ConstrainedMean(_WrapperMean):
         plan = self.kernel.plan_of(task)
         if plan.space.width <= 3 or plan.integrals:
             return
-        bound = self.kernel.bound_field(task, self.kernel.blank_row())
+        bound = self.kernel.bound_field(task, self.kernel.blank_row(), for_the_mean=True)
         cost = bound.mean(self._base_field, task).cost
         if cost > MAX_EVALUATIONS:
             raise ValueError(
                 f"This mean needs {cost:,.0f} evaluations a row, and the limit is {MAX_EVALUATIONS:,}. Use a "
-                "constant base mean, and constant values on most faces."
+                "constant base mean and constant values on most faces, or drop the Periodic conditions."
             )
 
     @outside_inference_mode
     def forward(self, x: Tensor) -> Tensor:
+        require_same_device(self.kernel, x)
+        if is_transformed():
+            return as_one_operation(self._forward, [self, self.kernel], x)
+        return self._forward(x)
+
+    def _forward(self, x: Tensor) -> Tensor:
         x = as_points(x)
         shared = dict[Any, Any]()
         means = [self._mean_of_task(task, x, shared) for task in range(self.num_tasks or 1)]
@@ -174,7 +184,7 @@ class ConstrainedMean(_WrapperMean):
         plan = kernel.plan_of(task)
         has_other_columns = columns != list(range(x.shape[-1]))
         points = plan.snapped(x[..., columns] if has_other_columns else x)
-        bound = kernel.bound_field(task, points, shared)
+        bound = kernel.bound_field(task, points, shared, for_the_mean=True)
         if has_other_columns and any(constant is None for constant in constants):
             return self._row_by_row(bound, task, x, points)
         m_A = bound.mean(self._base_field, task)

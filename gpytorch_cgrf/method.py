@@ -367,14 +367,14 @@ class FixedFeet:
 def subtract_product(k0: Tensor, A: Tensor, B: Tensor, diag: bool = False, out: Tensor | None = None) -> Tensor:
     """k0 - A B', or its diagonal as a column. It is the last step of Lemma 1 for fixed feet.
 
-    Single matrices may be written to `out`.
+    Single matrices, or one batch of them, may be written to `out`.
     """
     if diag:
         return k0 - (A * B).sum(-1, keepdim=True)
     if k0.dim() == A.dim() == B.dim() == 2:
         return torch.addmm(k0, A, B.mT, alpha=-1, out=out)
     if k0.dim() == 3 and k0.shape[:1] == A.shape[:-2] == B.shape[:-2]:
-        return torch.baddbmm(k0, A, B.mT, alpha=-1)
+        return torch.baddbmm(k0, A, B.mT, alpha=-1, out=out)
     return k0 + (-A) @ B.mT
 
 

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
+from ..conditions.classical import Dirichlet
 from .anchored.construction import Anchored
-from .axis.construction import AxisByAxis
+from .axis.construction import MAX_TERMS, AxisByAxis
 from .base import Construction, Problem, Unconstrained
 from .harmonic.construction import Harmonic
 from .one_stage.construction import OneStageConstruction
 from .plans.base import Plan, Setting
 from .plans.coupled import CoupledPlan
-from .plans.factored import FactoredPlan
+from .plans.factored import FactoredPlan, groups_of_columns
 from .plans.joined import JoinedPlan
 from .plans.tapered import TaperedPlan
 from .plans.uncertain import UncertainPlan
+from .taper.weights import DefaultTaper
 
 PLANS: list[type[Plan]] = [
     UncertainPlan,  # a target is Uncertain: a mixture of plans from below
@@ -48,3 +51,24 @@ class Chooser:
                 reasons.append(f"- The {kind.name} construction {obstacle}.")
         advice = "No construction can serve these conditions. Drop weights= and projection= to let the kernel choose."
         raise ValueError("\n".join([*named, advice, *reasons]))
+
+
+def default_weights(setting: Setting, normalize: bool) -> DefaultTaper | None:
+    """A taper, for values on the faces of many axes under a kernel that is no product over them. Otherwise None.
+
+    Anchors cannot cover such a box, and axis by axis a row takes up to 3^d terms.
+    """
+    space = setting.space
+    are_values = all(type(c) is Dirichlet and c.is_pointwise and c.projection is None for c in setting.conditions)
+    if not are_values or len(space.axes) < space.width:
+        return None
+    for columns in groups_of_columns(setting):
+        if len(columns) <= 3:
+            continue
+        if normalize:
+            return DefaultTaper(first_reach=0.3)
+        for boundary in setting.boundaries:
+            terms = math.prod(1 + len(side.pieces) for axis, side in boundary.sides.items() if axis in columns)
+            if terms > MAX_TERMS:
+                return DefaultTaper(first_reach=0.1)  # a longer one would leave little of the variance
+    return None

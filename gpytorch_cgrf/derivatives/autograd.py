@@ -18,6 +18,9 @@ from .function import CovarianceFunction, Derivatives, FeatureRequest, NoSpectru
 
 _STEPS = [10.0**power for power in range(2, -10, -1)]
 _CHECKED_ROWS = 3
+_FEW_PAIRS = 1024
+_COINCIDENT = 1e-5
+"""Of the points' spread. GPyTorch's squared distances are all rounding well below this, and are then clamped."""
 
 
 class _Forward(nn.Module):
@@ -81,6 +84,36 @@ class Autograd(Opaque):
 
         return partials(evaluate, pairs.movedim(-2, 0)[..., None, :], [a + b])[a + b][..., 0].movedim(0, -1)
 
+    def _by_shifting(self, x1: Tensor, x2: Tensor, indices: list[Index]) -> dict[Index, Tensor]:
+        """Whole matrices of derivatives, by moving all rows of x1 together, and all of x2.
+
+        A network then sees each point once, and not once for each pair. An index counts the columns of x1, then x2's.
+        """
+        width = x1.shape[-1]
+
+        def shifted(shifts: Tensor) -> Tensor:
+            return self._matrix(x1 + shifts[:, :width], x2 + shifts[:, width:], self.tasks)[..., None]
+
+        found = partials(shifted, x1.new_zeros(1, 2 * width), indices)
+        return {index: values[..., 0] for index, values in found.items()}
+
+    def _between(self, left: Tensor, right: Tensor, a: Index, b: Index) -> Tensor:
+        """D^a D'^b k for all pairs of rows."""
+        n, m = left.shape[-2], right.shape[-2]
+        if left.dim() > 2 or right.dim() > 2 or n * m <= _FEW_PAIRS or is_differentiating():
+            repeated = right.repeat(*[1] * (right.dim() - 2), n, 1)
+            return self._pairs(left.repeat_interleave(m, -2), repeated, a, b, self.tasks).unflatten(-1, (n, m))
+
+        matrix = self._by_shifting(left, right, [a + b])[a + b]
+        # Points that agree in a column may be at distance zero for some part of the kernel, so those go pair by pair.
+        x1, x2 = left.detach()[:, None, self.dims], right.detach()[:, self.dims]
+        spread = torch.maximum(x1.amax((0, 1)), x2.amax(0)) - torch.minimum(x1.amin((0, 1)), x2.amin(0))
+        rows, columns = ((x1 - x2).abs() <= _COINCIDENT * spread).any(-1).nonzero().unbind(-1)
+        if not len(rows):
+            return matrix
+        mended = self._pairs(left[rows], right[columns], a, b, self.tasks)
+        return matrix.flatten(-2).index_copy(-1, rows * m + columns, mended).unflatten(-1, (n, m))
+
     def _derivatives(self, left: Tensor, right: Tensor, diag: bool) -> Derivatives:
         n = left.shape[-2]
         m = right.shape[-2]
@@ -95,8 +128,7 @@ class Autograd(Opaque):
             if not (any(a) or any(b) or is_differentiating()):
                 batch = broadcast_shapes(left.shape[:-2], right.shape[:-2])
                 return self._matrix(left.expand(*batch, -1, -1), right.expand(*batch, -1, -1), self.tasks)
-            repeated = right.repeat(*[1] * (right.dim() - 2), n, 1)
-            return self._pairs(left.repeat_interleave(m, -2), repeated, a, b, self.tasks).unflatten(-1, (n, m))
+            return self._between(left, right, a, b)
 
         return entry
 

@@ -1,4 +1,4 @@
-"""Closed forms for periodic, dot-product and index kernels."""
+"""Closed forms for periodic, spectral, dot-product and index kernels."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..support.indices import Index, times, total
 from ..support.rows import Function
-from .function import CovarianceFunction, Derivatives, FeatureRequest, TooRough, facing
+from .function import CovarianceFunction, Derivatives, FeatureRequest, NoSpectrum, TooRough, facing
 from .radial import cosines
 
 
@@ -108,3 +108,83 @@ class Lookup(CovarianceFunction):
     def features(self, draw: FeatureRequest) -> Function:
         heights = torch.linalg.cholesky(self.matrix) @ draw.normal(self.matrix.shape[-1])
         return lambda x: draw.leading(self._choice(x, self.tasks[0]) @ heights + torch.zeros_like(x[..., :1]))
+
+
+class Cosines(CovarianceFunction):
+    """The mean over some frequencies f of cos(f . (x - x')). `frequencies` are (..., columns, count)."""
+
+    def __init__(self, dims: Sequence[int], frequencies: Tensor) -> None:
+        self.dims = list(dims)
+        self.columns = frozenset(dims)
+        self.frequencies = frequencies
+
+    def _waves(self, x: Tensor, index: Index) -> Tensor:
+        """D^index of each cosine and each sine, (..., n, 2 count). Each derivative turns the phase by a quarter."""
+        phases = x[..., self.dims] @ self.frequencies + sum(index) * math.pi / 2
+        heights: Tensor | float = self.frequencies.shape[-1] ** -0.5
+        for position, dim in enumerate(self.dims):
+            if index[dim]:
+                heights = heights * self.frequencies[..., position, None, :] ** index[dim]
+        return torch.cat([heights * phases.cos(), heights * phases.sin()], -1)
+
+    def _derivatives(self, left: Tensor, right: Tensor, diag: bool) -> Derivatives:
+        on_left = functools.cache(functools.partial(self._waves, left))
+        on_right = functools.cache(functools.partial(self._waves, right))
+        if diag:
+            return lambda a, b: (on_left(a) * on_right(b)).sum(-1, keepdim=True)
+        return lambda a, b: on_left(a) @ on_right(b).mT
+
+    def features(self, draw: FeatureRequest) -> Function:
+        picks = (draw.uniform() * self.frequencies.shape[-1]).long()
+        return cosines(draw, self.dims, self.frequencies[..., picks])
+
+
+class SpectralMixture(CovarianceFunction):
+    """The product over the columns of sum_q weights[q] exp(-rates[q] t²) cos(frequencies[q] t), with t = x - x'.
+
+    `weights` are (..., q), and the others (..., q, columns). It is not offered as a product over the columns, since
+    saved models on a box must keep their anchors.
+    """
+
+    def __init__(self, dims: Sequence[int], weights: Tensor, rates: Tensor, frequencies: Tensor) -> None:
+        self.dims = list(dims)
+        self.columns = frozenset(dims)
+        self.weights = weights
+        self.rates = rates
+        self.frequencies = frequencies
+
+    def _derivatives(self, left: Tensor, right: Tensor, diag: bool) -> Derivatives:
+        @functools.cache
+        def parts(position: int, order: int) -> tuple[Tensor, Tensor]:
+            """The real and the imaginary part of d^order/dt^order exp(-rate t² + i frequency t), (..., q, n, m)."""
+            t = torch.sub(*facing(left, right, self.dims[position], diag)).unsqueeze(-3)
+            rate = self.rates[..., position, None, None]
+            frequency = self.frequencies[..., position, None, None]
+            if order == 0:
+                envelope, phase = (-rate * t.square()).exp(), frequency * t
+                return envelope * phase.cos(), envelope * phase.sin()
+            # f' = (slope + i frequency) f, and Leibniz's rule adds a term for the slope's own derivative.
+            slope = -2 * rate * t
+            real, imaginary = parts(position, order - 1)
+            real, imaginary = slope * real - frequency * imaginary, slope * imaginary + frequency * real
+            if order > 1:
+                bend = -2 * rate * (order - 1)
+                real_before, imaginary_before = parts(position, order - 2)
+                real, imaginary = real + bend * real_before, imaginary + bend * imaginary_before
+            return real, imaginary
+
+        @functools.cache
+        def factor(position: int, order: int) -> Tensor:
+            return (self.weights[..., None, None] * parts(position, order)[0]).sum(-3)
+
+        def entry(a: Index, b: Index) -> Tensor:
+            factors = (factor(position, a[dim] + b[dim]) for position, dim in enumerate(self.dims))
+            return functools.reduce(times, factors, (-1) ** sum(b))
+
+        return entry
+
+    def features(self, draw: FeatureRequest) -> Function:
+        raise NoSpectrum(
+            "Paths of a SpectralMixtureKernel cannot be drawn as functions. Draw at given points with "
+            "posterior(model, x).sample()."
+        )

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..support.indices import Index
 from .autograd import Autograd, Opaque
-from .elementary import DotProduct, Lookup, PeriodicCovariance
+from .elementary import Cosines, DotProduct, Lookup, PeriodicCovariance, SpectralMixture
 from .function import (
     ConstantCovariance,
     CovarianceFunction,
@@ -57,7 +57,7 @@ def builds(*kernel_classes: type) -> Callable[[_Function], _Function]:
 
 def covariance_of(kernel: kernels.Kernel, request: Request) -> CovarianceFunction:
     """The covariance function of kernel(x1, x2), which applies active_dims."""
-    if overrides(kernel, "__call__"):
+    if _overrides(kernel, "__call__"):
         return Autograd(kernel, request.dims, request.tasks, is_called=True)
     if kernel.active_dims is not None:
         active = kernel.active_dims.reshape(-1).tolist()
@@ -72,12 +72,17 @@ def covariance_of(kernel: kernels.Kernel, request: Request) -> CovarianceFunctio
 def forward_covariance(kernel: kernels.Kernel, request: Request) -> CovarianceFunction:
     """The covariance function of kernel.forward(x1, x2), which does not."""
     builder = _BUILDERS.get(type(kernel)) or next((_BUILDERS[k] for k in type(kernel).__mro__ if k in _BUILDERS), None)
-    if builder is None or overrides(kernel, "forward") or overrides(kernel, "covar_dist"):
+    if builder is None or _overrides(kernel, "forward") or _overrides(kernel, "covar_dist"):
         return Autograd(kernel, request.dims, request.tasks)
     return builder(kernel, request)
 
 
-def overrides(kernel: kernels.Kernel, method: str) -> bool:
+def computes_its_own(kernel: kernels.Kernel) -> bool:
+    """Whether a subclass, or the object itself, replaces a method that the closed form of its class stands for."""
+    return any(_overrides(kernel, method) for method in ("__call__", "forward", "covar_dist"))
+
+
+def _overrides(kernel: kernels.Kernel, method: str) -> bool:
     """Whether the kernel computes something else than the class whose closed form is known, or than any kernel."""
     if method in vars(kernel):
         return True
@@ -124,6 +129,29 @@ def _periodic(kernel: kernels.PeriodicKernel, request: Request) -> CovarianceFun
     frequencies = per_column(kernel, math.tau / kernel.period_length.double(), request)
     factors = list(map(PeriodicCovariance, request.dims, frequencies, inverse_lengthscales(kernel, request)))
     return product(factors, frequencies[0])
+
+
+@builds(kernels.RFFKernel)
+def _random_features(kernel: kernels.RFFKernel, request: Request) -> CovarianceFunction:
+    if not hasattr(kernel, "randn_weights"):  # it draws them in its first call
+        kernel._init_weights(len(request.dims), kernel.num_samples)
+    return Cosines(request.dims, kernel.randn_weights.double() / kernel.lengthscale.double().mT)
+
+
+@builds(kernels.SpectralDeltaKernel)
+def _spectral_deltas(kernel: kernels.SpectralDeltaKernel, request: Request) -> CovarianceFunction:
+    return Cosines(request.dims, math.tau * (kernel.Z.double() / kernel.lengthscale.double()).mT)
+
+
+@builds(kernels.SpectralMixtureKernel)
+def _spectral_mixture(kernel: kernels.SpectralMixtureKernel, request: Request) -> CovarianceFunction:
+    if kernel.ard_num_dims != len(request.dims):
+        raise ValueError(
+            f"SpectralMixtureKernel has ard_num_dims={kernel.ard_num_dims}, but receives {len(request.dims)} columns."
+        )
+    rates = 2 * (math.pi * kernel.mixture_scales.double().squeeze(-2)).square()
+    frequencies = math.tau * kernel.mixture_means.double().squeeze(-2)
+    return SpectralMixture(request.dims, kernel.mixture_weights.double(), rates, frequencies)
 
 
 @builds(kernels.LinearKernel)

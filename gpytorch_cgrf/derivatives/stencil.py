@@ -14,16 +14,7 @@ import torch
 from torch import Tensor
 
 from ..support.autodiff import pushforward, released, tracking
-from ..support.indices import (
-    Coefficients,
-    ComponentIndex,
-    Index,
-    accumulate,
-    at_rows,
-    lowered,
-    plus,
-    unit,
-)
+from ..support.indices import Coefficients, ComponentIndex, Index, accumulate, at_rows, lowered, plus, unit
 from ..support.rows import broadcast_shapes, per_row, ranges
 from ..support.trees import Node
 

@@ -1,16 +1,12 @@
 """A training step in the commonest case on an outline or a solid: a stationary kernel, and values or fluxes prescribed.
 
-It computes what the anchored construction computes, without a graph, and with the derivatives by the length-scales in
-closed form. A *stack* is a matrix followed by its derivative by the logarithm of each length-scale. Second derivatives
-are rare, so those go back through the general way.
+It computes what the anchored construction computes, in the stacks of `stacks.py`.
 """
 
 from __future__ import annotations
 
 import functools
-import itertools
 import math
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import torch
@@ -21,25 +17,19 @@ from ..conditions.classical import Dirichlet, Neumann, Robin
 from ..constructions import recipe
 from ..constructions.anchored.anchors import JITTER_FOR_MISFIT
 from ..constructions.anchored.construction import Anchored
-from ..constructions.plans.factored import FactoredField
 from ..derivatives.matern import Matern
 from ..derivatives.radial import Radial, SquaredExponential
-from ..derivatives.registry import Request, forward_covariance
 from ..derivatives.stencil import taps_of
-from ..derivatives.tiles import Rows, matrix
 from ..method import Field, subtract_product, theorem_1
 from ..support.cache import PointCache
 from ..support.chunks import spans
-from ..support.indices import total
 from ..support.rows import Function, per_row
-from .linearised import linearised
 from .sites import Sites, stack_between
+from .stacks import MOST_ROWS, base_covariance, matrix_from_stacks, mean_from_stack
 
 if TYPE_CHECKING:
     from .choose import Stock
 
-_MOST_ROWS = 12_000
-"""Beyond this, the derivatives would take more memory than is worth the time."""
 _TILE_SIDE = 350
 """A tile and its derivatives then stay in the processor's cache."""
 
@@ -99,36 +89,22 @@ class AnchoredTraining:
         step = self._step(stock, x)
         if step is None:
             return None
-        dtype = torch.promote_types(x.dtype, step.lengths.dtype)
-        scale = step.lengths.new_ones(()) if stock.scaled is None else stock.scaled.outputscale
-        shares = [] if stock.uncertain is None else [stock.uncertain.learnt_share()]
-
-        def general_way(lengths: Tensor, scale: Tensor, *shares: Tensor) -> Tensor:
-            field = _bound_at(stock, lengths, x)
-            rows = Rows.values(stock.plan.snapped(x))
-            result = matrix(field.covariance(field, field.base), rows, None, (), dtype)
-            for share in shares:
-                result = result.lerp(matrix(field.base, rows, None, (), dtype), share.to(dtype))
-            return scale * result
-
-        return step.covariance(general_way, scale.to(dtype), *shares)
+        share = None if stock.uncertain is None else float(stock.uncertain.learnt_share().detach())
+        with torch.no_grad():
+            tiles = [(span, step.encode(x[span])) for span in spans(len(x), _TILE_SIDE)]
+        return matrix_from_stacks(stock, x, tiles, functools.partial(step.tile, share=share))
 
     def mean(self, stock: Stock, x: Tensor, constant: Tensor) -> Tensor | None:
         """The constrained mean of a constant base mean, or None if it does not serve this kernel or so many rows."""
-        step = self._step(stock, x) if constant.dim() == 1 else None
+        step = self._step(stock, x)
         if step is None:
             return None
-
-        def general_way(lengths: Tensor, constant: Tensor) -> Tensor:
-            m0 = Field(functools.partial(per_row, constant), frozenset())
-            return _bound_at(stock, lengths, x).mean(lambda task: m0, 0).function(stock.plan.snapped(x))
-
-        return step.mean(general_way, constant)
+        return mean_from_stack(stock, x, constant, step.mean_stack(constant))
 
     def _step(self, stock: Stock, x: Tensor) -> _Step | None:
-        if not 0 < len(x) <= _MOST_ROWS:
+        if not 0 < len(x) <= MOST_ROWS:
             return None
-        base = _base_covariance(stock)
+        base = base_covariance(stock)
         if not isinstance(base, Matern | SquaredExponential) or not base.has_bounded_slope:
             return None
         return _Step(self, base, stock.inner.lengthscale, x)
@@ -162,18 +138,6 @@ class AnchoredTraining:
         return self.geometry("constants", x, both)
 
 
-def _base_covariance(stock: Stock) -> Any:
-    with torch.no_grad():
-        return forward_covariance(stock.inner, Request(range(stock.plan.space.width)))
-
-
-def _bound_at(stock: Stock, lengths: Tensor, x: Tensor) -> FactoredField:
-    """The field of the general way, at length-scales that are being differentiated by."""
-    base = _base_covariance(stock)
-    base.scales = list(lengths.double().reciprocal().expand(1, x.shape[-1]).split(1, -1))
-    return FactoredField(stock.plan, base, x)
-
-
 class _EncodedRows(NamedTuple):
     stencil: _RowsAndFeet
     whitened: Tensor
@@ -190,7 +154,6 @@ class _Step:
     def __init__(self, shared: AnchoredTraining, base: Radial, lengths: Tensor, x: Tensor) -> None:
         self.shared = shared
         self.base = base
-        self.lengths = lengths
         self.x = x
         self.key: tuple[Any, ...] = (type(base), getattr(base, "nu", None), *lengths.flatten().tolist())
         self.rates = lengths.detach().double().flatten() ** -2
@@ -223,46 +186,13 @@ class _Step:
 
     # The covariance.
 
-    def covariance(self, general_way: Callable[..., Tensor], scale: Tensor, *shares: Tensor) -> Tensor:
-        """K(x, x), in the precision of `scale`. A share of the base kernel is mixed in, if one is given."""
-        share = float(shares[0].detach()) if shares else None
-        result, stacks = self._filled(scale, share)
-        lengths = self.lengths
-
-        def pull(gradient: Tensor) -> list[Tensor]:
-            products = []
-            for rows, columns, stack in stacks:
-                seed = gradient[rows, columns]
-                if rows != columns:
-                    seed = seed + gradient[columns, rows].mT
-                products.append(stack.double() @ seed.double().flatten())
-            by_scale, by_logs, by_shares = total(products).split([1, lengths.numel(), len(shares)])
-            return [by_logs * scale / lengths, by_scale, *(by_shares * scale)]
-
-        return linearised(result, pull, general_way, lengths, scale, *shares)
-
-    @torch.no_grad()
-    def _filled(self, scale: Tensor, share: float | None) -> tuple[Tensor, list[tuple[slice, slice, Tensor]]]:
-        """The matrix, and the flattened stack of each tile on or above its diagonal."""
-        tiles = [(span, self._encode(self.x[span])) for span in spans(len(self.x), _TILE_SIDE)]
-        result = scale.new_empty(len(self.x), len(self.x))
-        stacks = []
-        for (rows, left), (columns, right) in itertools.combinations_with_replacement(tiles, 2):
-            stack = self._tile(left, right, share).to(scale.dtype).contiguous()
-            torch.mul(stack[0], scale, out=result[rows, columns])
-            if left is not right:
-                result[columns, rows] = result[rows, columns].mT
-            stacks.append((rows, columns, stack.flatten(1)))
-        result.diagonal().clamp_min_(0)
-        return result, stacks
-
-    def _encode(self, x: Tensor) -> _EncodedRows:
+    def encode(self, x: Tensor) -> _EncodedRows:
         v = self._v(x)
         whitened = recipe.whiten(self.factor, v[0])
         weights = torch.linalg.solve_triangular(self.factor, whitened, upper=False, left=False)
         return _EncodedRows(self.shared.stencil(x), whitened, weights, v[1:] - weights @ self.M[1:] / 2)
 
-    def _tile(self, left: _EncodedRows, right: _EncodedRows, share: float | None) -> Tensor:
+    def tile(self, left: _EncodedRows, right: _EncodedRows, share: float | None) -> Tensor:
         """Its stack. With a share, the stack ends with one more matrix: the derivative by that share."""
         k0 = self._stack(left.stencil.sites, right.stencil.sites)
         if share is None:
@@ -290,19 +220,12 @@ class _Step:
 
     # The mean.
 
-    def mean(self, general_way: Callable[..., Tensor], constant: Tensor) -> Tensor:
-        """The constrained mean of a constant base mean, (1,)."""
-        with torch.no_grad():
-            coefficients = self._coefficients(self.shared.targets.to(constant) - constant * self.anchors.levels)
-            chunks = [self._mean_at(self.x[span], coefficients, constant) for span in spans(len(self.x), _TILE_SIDE)]
-            stack = torch.cat(chunks, -1)
-        lengths = self.lengths
-
-        def pull(gradient: Tensor) -> list[Tensor]:
-            sums = stack[1:] @ gradient
-            return [sums[:-1] / lengths.flatten(), sums[-1]]
-
-        return linearised(stack[0].clone(), pull, general_way, lengths, constant)
+    @torch.no_grad()
+    def mean_stack(self, constant: Tensor) -> Tensor:
+        """For a constant base mean, (1,)."""
+        coefficients = self._coefficients(self.shared.targets.to(constant) - constant * self.anchors.levels)
+        chunks = [self._mean_at(self.x[span], coefficients, constant) for span in spans(len(self.x), _TILE_SIDE)]
+        return torch.cat(chunks, -1)
 
     def _mean_at(self, x: Tensor, coefficients: Tensor, constant: Tensor) -> Tensor:
         """The mean, then its derivatives by the log length-scales, and last that by the constant."""

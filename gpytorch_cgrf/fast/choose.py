@@ -17,9 +17,13 @@ from torch import Tensor
 from ..constructions.plans.base import Plan
 from ..constructions.plans.uncertain import UncertainPlan
 from ..derivatives.function import CovarianceFunction
+from ..derivatives.registry import computes_its_own
+from ..support.forwarding import is_plain_scale
 from ..support.grids import Grid, grid_of
+from ..support.guards import is_traced
 from ..support.tensors import on_cpu
 from .anchored_training import AnchoredTraining
+from .box_training import BoxTraining
 from .grid.path import grid_operator, grid_prediction
 from .shared_slices import SliceMemo
 from .stacked_box import StackedAxes
@@ -34,7 +38,7 @@ IS_ON = True
 _ALWAYS_A_GRID_FROM = 10_000
 """Rows. Below, a grid is dense like any other rows if GPyTorch's ``max_cholesky_size`` asks for a Cholesky factor."""
 
-_PREPARED: WeakKeyDictionary[Plan, StackedAxes | AnchoredTraining | None] = WeakKeyDictionary()
+_PREPARED: WeakKeyDictionary[Plan, BoxTraining | AnchoredTraining | None] = WeakKeyDictionary()
 """What a fast path has worked out once for a plan. It is kept here, so that plans know nothing of fast paths."""
 
 
@@ -90,7 +94,7 @@ class Stock(NamedTuple):
     """The plan of the conditions, taken as exact."""
     uncertain: Any
     """The one `Uncertain` that all the conditions share, if they do."""
-    path: StackedAxes | AnchoredTraining
+    path: BoxTraining | AnchoredTraining
 
 
 def stock_of(kernel: ConstrainedKernel, x: Tensor) -> Stock | None:
@@ -98,9 +102,9 @@ def stock_of(kernel: ConstrainedKernel, x: Tensor) -> Stock | None:
     if not IS_ON or torch.jit.is_tracing():  # a trace would record what a path prepares on its first call only
         return None
     outer = kernel.base_kernel
-    scaled = outer if type(outer) is ScaleKernel else None
+    scaled = outer if is_plain_scale(outer) else None
     inner = outer if scaled is None else scaled.base_kernel
-    if not inner.has_lengthscale or {"forward", "covar_dist"} & vars(inner).keys():
+    if not inner.has_lengthscale or computes_its_own(inner) or (scaled is not None and computes_its_own(scaled)):
         return None
     if inner.active_dims is not None or outer.active_dims is not None:
         return None
@@ -115,28 +119,32 @@ def stock_of(kernel: ConstrainedKernel, x: Tensor) -> Stock | None:
         return None
     if plan not in _PREPARED:
         with torch.inference_mode(False), torch.no_grad(), on_cpu():
-            _PREPARED[plan] = StackedAxes.of(plan) or AnchoredTraining.of(plan)
+            axes = StackedAxes.of(plan)
+            _PREPARED[plan] = AnchoredTraining.of(plan) if axes is None else BoxTraining(axes)
     path = _PREPARED[plan]
-    if path is None or (isinstance(path, StackedAxes) and (type(inner) is not RBFKernel or uncertain is not None)):
+    if path is None or (isinstance(path, BoxTraining) and (type(inner) is not RBFKernel or uncertain is not None)):
         return None
     return Stock(inner, scaled, plan, uncertain, path)
 
 
 def matrix(kernel: ConstrainedKernel, x1: Tensor, x2: Tensor, diag: bool) -> Tensor | None:
     """In place of ``kernel.forward`` for a training step, with the derivatives by the length-scales in closed form."""
-    stock = stock_of(kernel, x1) if x1 is x2 and not diag and _is_training(x1) else None
-    if stock is None or not isinstance(stock.path, AnchoredTraining):
+    if x1 is not x2 or diag or kernel.normalize or not _is_training(x1):
         return None
-    return stock.path.matrix(stock, x1)
+    stock = stock_of(kernel, x1)
+    return None if stock is None else stock.path.matrix(stock, x1)
 
 
 def covariance(kernel: ConstrainedKernel, x: Tensor) -> CovarianceFunction | None:
     """In place of the covariance function, where values alone are wanted."""
     stock = stock_of(kernel, x)
-    if stock is None or not isinstance(stock.path, StackedAxes):
+    if stock is None or not isinstance(stock.path, BoxTraining):
         return None
     scale = 1.0 if stock.scaled is None else stock.scaled.outputscale.double()
-    return stock.path.bind(stock.inner.lengthscale, scale)
+    bound = stock.path.axes.bind(stock.inner.lengthscale, scale)
+    if bound is not None and kernel.normalize:
+        bound.scale = scale / bound.variance_share(stock.plan.even_points.to(x.device))
+    return bound
 
 
 def mean(kernel: ConstrainedKernel, x: Tensor, constant: Tensor) -> Tensor | None:
@@ -144,12 +152,15 @@ def mean(kernel: ConstrainedKernel, x: Tensor, constant: Tensor) -> Tensor | Non
     stock = stock_of(kernel, x)
     if stock is None or not all(condition.target_value.is_number for condition in stock.plan.conditions):
         return None
-    if stock.plan.is_lifted or (isinstance(stock.path, AnchoredTraining) and not _is_training(x)):
+    if stock.plan.is_lifted:
         return None
-    return stock.path.mean(stock, x, constant)
+    result = stock.path.mean(stock, x, constant) if constant.dim() == 1 and _is_training(x) else None
+    if result is None and isinstance(stock.path, BoxTraining):
+        bound = stock.path.axes.bind(stock.inner.lengthscale)
+        result = None if bound is None else bound.mean(x, constant)
+    return result
 
 
 def _is_training(x: Tensor) -> bool:
     """Whether gradients are wanted, by the hyperparameters alone, for one set of rows and outside any trace."""
-    is_traced = torch.jit.is_tracing() or torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
-    return torch.is_grad_enabled() and not x.requires_grad and x.dim() == 2 and not is_traced
+    return torch.is_grad_enabled() and not x.requires_grad and x.dim() == 2 and not is_traced()

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,15 +17,13 @@ from ..constructions import recipe
 from ..constructions.axis.construction import AxisByAxis
 from ..constructions.axis.faces import Faces
 from ..constructions.base import Unconstrained
+from ..constructions.plans.base import LEAST_SHARE
 from ..constructions.weights import KernelWeights
 from ..derivatives.function import CovarianceFunction, Derivatives
 from ..derivatives.radial import WORTHWHILE_FROM, SquaredDistances
 from ..method import subtract_product
 from ..support.indices import Index, times
 from ..support.rows import Function
-
-if TYPE_CHECKING:
-    from .choose import Stock
 
 
 def by_node(gaps: Tensor, rates: Tensor, order: int) -> Tensor:
@@ -120,11 +118,6 @@ class StackedAxes:
             self, rates, known.nodes, known.mixer, torch.linalg.cholesky_ex(gram).L, known.responses, scale
         )
 
-    def mean(self, stock: Stock, x: Tensor, constant: Tensor) -> Tensor | None:
-        """The constrained mean of a constant base mean, (..., 1). None if M is too close to singular."""
-        bound = self.bind(stock.inner.lengthscale)
-        return None if bound is None else bound.mean(x, constant)
-
 
 class StackedCovariance(CovarianceFunction):
     """Lemma 1 on each axis, with the ends as fixed feet, and then the product over the axes."""
@@ -175,6 +168,12 @@ class StackedCovariance(CovarianceFunction):
                 k0 = SquaredDistances.apply(column, other, rate).exp_()
                 axes.append(subtract_product(k0, a, b))
         return lambda a, b: times(functools.reduce(times, axes), self.scale)
+
+    def variance_share(self, x: Tensor) -> Tensor:
+        """The mean variance over the box as a share of the base kernel's, from rows that are even along each axis."""
+        _, whitened = self.encode(x, ())
+        by_axis = 1 - whitened.square().sum(-1).mean(-1)
+        return (by_axis.clamp_min(0) + LEAST_SHARE).prod()
 
     def mean(self, x: Tensor, constant: Tensor) -> Tensor:
         """A constant base mean, (..., 1), through every stage."""

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..saving.plain import Saved
+from ..support.tensors import seeded
 from .shape import Shape
 
 
@@ -44,6 +45,20 @@ class Space(Saved):
 
     def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
         return torch.cat([shape.sample(count, generator) for shape in self.shapes], -1)
+
+    def even_points(self, count: int) -> Tensor:
+        """Fixed points that are spread evenly inside, for averages. `count` is a power of two."""
+        sobol = torch.quasirandom.SobolEngine(self.width).draw(64 * count, dtype=torch.float64).cpu()
+        # Half a step makes the first few the midpoints along each column, and keeps them off the boundary.
+        sobol = (sobol + 0.5 / count) % 1
+        parts = []
+        for shape, columns in zip(self.shapes, self.columns):
+            points = shape.sample(count, seeded())  # these serve a shape that is unbounded, or very thin
+            if shape.is_bounded:
+                candidates = shape.lower + (shape.upper - shape.lower) * sobol[:, columns]
+                points = torch.cat([candidates[shape.contains(candidates, 0.0)], points])
+            parts.append(points[:count])
+        return torch.cat(parts, -1)
 
     def reference_point(self) -> Tensor:
         return torch.cat([shape.reference_point() for shape in self.shapes])

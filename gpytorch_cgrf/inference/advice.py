@@ -14,6 +14,7 @@ from ..derivatives.tiles import Rows
 from ..geometry.planar.chains import chains_of
 from ..geometry.planar.outline import Outline
 from ..geometry.planar.plane import plane_of
+from ..kernels.collapse import collapse_of
 from ..kernels.constrained import ConstrainedKernel
 from ..support.grids import distinct
 from ..support.rows import with_columns
@@ -30,16 +31,17 @@ _DETOUR = 3.0
 def advice_for(parts: ModelParts, kernel: ConstrainedKernel) -> tuple[str, ...]:
     x = parts.train_inputs[0].detach().flatten(0, -2)[:, : parts.width] if parts.train_inputs else None
     advice = [] if x is None else [_outside(kernel, x), _too_short(kernel, x)]
-    return tuple(
-        filter(
-            None,
-            [
-                *advice,
-                *contradicted_conditions(parts),
-                _across_a_gap(kernel, kernel.blank_row() if x is None else x[:1]),
-            ],
-        )
-    )
+    collapse = _collapse(parts, kernel)
+    # Without variance, any condition looks contradicted.
+    advice += [collapse] if collapse else contradicted_conditions(parts)
+    advice.append(_across_a_gap(kernel, kernel.blank_row() if x is None else x[:1]))
+    return tuple(filter(None, advice))
+
+
+def _collapse(parts: ModelParts, kernel: ConstrainedKernel) -> str | None:
+    if not parts.train_inputs:
+        return None
+    return collapse_of(kernel, parts.model.forward(*parts.train_inputs), parts.model.train_targets)
 
 
 def _correlations(kernel: Kernel, first: Tensor, second: Tensor) -> Tensor:

@@ -9,16 +9,16 @@ from __future__ import annotations
 import math
 
 import torch
-from gpytorch.kernels import ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from torch import Tensor
 
 from ..conditions.interface import Interface
 from ..conditions.periodic import Periodic
 from ..conditions.uncertain import uncertain_in
-from ..constructions.corners.corners import without_corner_warnings
 from ..constructions.weights import Weights
 from ..kernels.constrained import ConstrainedKernel
+from ..support.forwarding import is_plain_scale
+from ..support.guards import without_setup_warnings
 from .solvers.model import ModelParts
 from .solvers.prior import PriorProcess
 
@@ -45,8 +45,8 @@ def _log_density(misses: Tensor, covariance: Tensor, noise: Tensor) -> float:
 def contradicted_conditions(parts: ModelParts) -> list[str]:
     """Advice for each. It serves exact models of one output, whose kernel is a ConstrainedKernel, perhaps scaled."""
     model, kernel = parts.model, parts.kernel
-    scale = kernel.outputscale.detach() if type(kernel) is ScaleKernel else 1.0
-    kernel = kernel.base_kernel if type(kernel) is ScaleKernel else kernel
+    scale = kernel.outputscale.detach() if is_plain_scale(kernel) else 1.0
+    kernel = kernel.base_kernel if is_plain_scale(kernel) else kernel
     is_exact = bool(parts.train_inputs) and isinstance(
         model.likelihood, GaussianLikelihood | FixedNoiseGaussianLikelihood
     )
@@ -62,7 +62,7 @@ def contradicted_conditions(parts: ModelParts) -> list[str]:
     (whole,) = parts.train_inputs
     x = whole[every]
     advice = []
-    with torch.no_grad(), without_corner_warnings():
+    with torch.no_grad(), without_setup_warnings():
         noise = PriorProcess(parts, x).noise().diagonal()[every].double()
         misses = (model.train_targets[every] - model.mean_module(x)).double()
         stated = scale * kernel.forward(x, x).double()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -15,21 +16,25 @@ from gpytorch.priors import Prior
 from torch import Tensor, nn
 
 from ..conditions.base import BaseCondition, checked_conditions
-from ..constructions.choose import Chooser
-from ..constructions.corners.corners import without_corner_warnings
+from ..constructions.choose import Chooser, default_weights
 from ..constructions.plans.base import BoundField, OnInputColumns, Plan, Setting
 from ..constructions.weights import Weights
 from ..derivatives.covariance import evaluate_forward, refuse_last_dim_is_batch
-from ..derivatives.function import CovarianceFunction
+from ..derivatives.function import ConstantCovariance, CovarianceFunction, ProductCovariance
 from ..derivatives.registry import Request, builds, covariance_of, forward_covariance
 from ..fast import choose as fast
+from ..fast.shared_slices import SliceMemo
 from ..geometry.projections import Projection
 from ..saving import record
 from ..support.autodiff import outside_inference_mode
-from ..support.modules import copied, distinct_modules
-from ..support.rows import as_points
+from ..support.forwarding import let_forward
+from ..support.guards import without_setup_warnings
+from ..support.modules import copied, distinct_modules, require_same_device
+from ..support.rows import as_points, width_of
 from ..support.tensors import on_cpu
+from ..support.transforms import as_one_operation, is_transformed
 from .checks import conditions_by_task, require_constrainable, require_faithful, require_matching_targets
+from .collapse import require_some_variance, warn_if_far_below_the_data, warn_if_too_small_to_train
 from .lineage import note_copy, note_random_twin
 from .operator import OperatorKernel
 from .wrapper import WrapperKernel
@@ -58,6 +63,9 @@ class ConstrainedKernel(WrapperKernel):
         conditions: Conditions on one domain.
         weights: None picks the construction, and ``repr(kernel)`` says which. Otherwise a family such as
             `PolynomialWeights`, or your own map from points (..., n, d) to (..., n, conditions).
+        normalize: Whether to scale the covariance so that its variance equals the base kernel's, on average over the
+            domain. Each axis that is held takes away most of the variance, so use this from about four dimensions on.
+            The default construction may then differ.
 
     >>> ends = [cgrf.Dirichlet(cgrf.Interval(0, 1).boundary)]
     >>> kernel = cgrf.ConstrainedKernel(gpytorch.kernels.RBFKernel(), ends)
@@ -67,6 +75,10 @@ class ConstrainedKernel(WrapperKernel):
 
     not_saved = ("_cached_plans", "_checked_for")
 
+    normalize = False
+    adopts_saved_normalize = False
+    """Whether a state_dict decides `normalize`, as it must where the user did not."""
+    has_warned_of_collapse = False
     _cached_plans: Sequence[Plan] | None = None
     _checked_for: _Structure | None = None
     _is_loaded = False
@@ -77,8 +89,11 @@ class ConstrainedKernel(WrapperKernel):
         base_kernel: Kernel,
         conditions: Iterable[BaseCondition],
         weights: Weights | Callable[[Tensor], Tensor] | None = None,
+        *,
+        normalize: bool = False,
     ) -> None:
         super().__init__(base_kernel)
+        self.normalize = bool(normalize)
         self.conditions = checked_conditions(conditions)
         require_constrainable(self.conditions, weights)
         if any(isinstance(module, ConstrainedKernel | OperatorKernel) for module in base_kernel.modules()):
@@ -93,15 +108,20 @@ class ConstrainedKernel(WrapperKernel):
         self.condition_modules = distinct_modules(sources, already_in=self)
         self.space = self.conditions[0].space
         self.input_dims = _domain_dims(base_kernel, self.space.width)
+        if weights is None and self.space.width > 3:
+            self.weights = default_weights(self._setting(), self.normalize)
         self._set_up(self._structure())
+        require_some_variance(self)
+        let_forward(base_kernel)
 
     # A call.
 
     def __call__(self, x1: Tensor, x2: Tensor | None = None, *args: Any, **params: Any) -> Any:
         for x in (x1, x2):
             if x is not None:  # evaluation is lazy, and its errors would surface far from here
-                self.domain_columns(as_points(x).shape[-1])
-        if not args and not params.get("diag") and not params.get("last_dim_is_batch"):
+                require_same_device(self, x)
+                self.domain_columns(width_of(x))
+        if not (args or params.get("diag") or params.get("last_dim_is_batch") or is_transformed()):
             operator = fast.operator(self, x1, x1 if x2 is None else x2, params)
             if operator is not None:
                 return operator
@@ -109,9 +129,20 @@ class ConstrainedKernel(WrapperKernel):
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         refuse_last_dim_is_batch(self, params)
+        if is_transformed():
+            return as_one_operation(functools.partial(self._forward, diag=diag), [self], x1, x2)
+        return self._forward(x1, x2, diag, params.get("slice_memo"))
+
+    def _forward(self, x1: Tensor, x2: Tensor, diag: bool, memo: SliceMemo | None = None) -> Tensor:
         is_symmetric = x1 is x2
         x1 = as_points(x1)
         x2 = x1 if is_symmetric else as_points(x2)
+        matrix = self._evaluate(x1, x2, diag, memo)
+        if self.training and not diag and not self.has_warned_of_collapse:
+            warn_if_too_small_to_train(self, x1, x2, matrix)
+        return matrix
+
+    def _evaluate(self, x1: Tensor, x2: Tensor, diag: bool, memo: SliceMemo | None) -> Tensor:
         matrix = fast.matrix(self, x1, x2, diag)
         if matrix is not None:
             return matrix
@@ -119,22 +150,46 @@ class ConstrainedKernel(WrapperKernel):
         def build(kernel: Kernel, request: Request) -> CovarianceFunction:
             return fast.covariance(self, x1) or _constrained_covariance(self, request)
 
-        memo = params.get("slice_memo")
         if memo is not None and memo.serves(x1, x2):
             return memo.evaluate(self, x1, x2, diag, build)
-        return evaluate_forward(self, x1, x2, diag, params, build)
+        return evaluate_forward(self, x1, x2, diag, {}, build)
 
     def prediction_strategy(
         self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any
     ) -> Any:
         arguments = (train_inputs, train_prior_dist, train_labels, likelihood)
+        if not self.has_warned_of_collapse:
+            warn_if_far_below_the_data(self, train_prior_dist, train_labels)
         return fast.prediction(self, *arguments) or super().prediction_strategy(*arguments)
 
-    def bound_field(self, task: int, like: Tensor, shared: dict[Any, Any] | None = None) -> BoundField:
-        """One task of the constrained field, at the current hyperparameters. `shared` lasts for one call."""
+    def bound_field(
+        self, task: int, like: Tensor, shared: dict[Any, Any] | None = None, for_the_mean: bool = False
+    ) -> BoundField:
+        """One task of the constrained field, at the current hyperparameters. `shared` lasts for one call.
+
+        The mean does not depend on the base kernel's scale, so it is spared the normalisation.
+        """
+        shared = {} if shared is None else shared
         output = task if self.num_outputs_per_input(like, like) > 1 else 0
-        among_tasks = {} if shared is None else shared.setdefault(id(self), {})
-        return self.plan_of(task).bind(self.base_covariance, output, like, among_tasks)
+        is_scaled = self.normalize and not for_the_mean
+        base = functools.partial(self.scaled_base, shared) if is_scaled else self.base_covariance
+        return self.plan_of(task).bind(base, output, like, shared.setdefault((id(self), is_scaled), {}))
+
+    def variance_share(self, task: int, shared: dict[Any, Any] | None = None) -> Tensor:
+        """The share of the base kernel's variance that the conditions leave on average, (..., 1, 1)."""
+        shared = {} if shared is None else shared
+        key = id(self), "share", task
+        if key not in shared:
+            shared[key] = self.bound_field(task, self.blank_row(), shared, for_the_mean=True).variance_share()
+        return shared[key]
+
+    def scaled_base(self, shared: dict[Any, Any], tasks: tuple[int, int]) -> CovarianceFunction:
+        """k0 between two outputs. With `normalize`, it is divided by the share that the conditions leave of it."""
+        k0 = self.base_covariance(tasks)
+        if not self.normalize:
+            return k0
+        first, second = (self.variance_share(task, shared) for task in tasks)
+        return ProductCovariance([k0, ConstantCovariance((first * second).rsqrt())])
 
     def base_covariance(self, tasks: tuple[int, int]) -> CovarianceFunction:
         """k0 between two outputs, as a function of the domain's columns."""
@@ -200,7 +255,7 @@ class ConstrainedKernel(WrapperKernel):
             if not self._is_loaded:
                 require_faithful(self.base_kernel, self.space, self.input_dims is not None, self.blank_row())
             if needs_plans:
-                with without_corner_warnings() if has_warned else contextlib.nullcontext():
+                with without_setup_warnings() if has_warned else contextlib.nullcontext():
                     self._cached_plans = self._make_plans()
             self._checked_for = structure
             if needs_plans and not self._is_loaded:
@@ -212,13 +267,19 @@ class ConstrainedKernel(WrapperKernel):
 
     @outside_inference_mode
     @torch.no_grad()
-    def _make_plans(self) -> Sequence[Plan]:
+    def _setting(self) -> Setting:
         k0 = self.base_covariance((0, 0))
         outputs = self.num_outputs_per_input(self.blank_row(), self.blank_row())
         by_task = conditions_by_task(self.conditions, outputs)
+        return Setting(self.space, self.conditions, by_task, self.weights, outputs, k0, Chooser())
+
+    @outside_inference_mode
+    @torch.no_grad()
+    def _make_plans(self) -> Sequence[Plan]:
+        setting = self._setting()
         with on_cpu():
             require_matching_targets(self.conditions, self.batch_shape)
-            return Setting(self.space, self.conditions, by_task, self.weights, outputs, k0, Chooser()).plans()
+            return setting.plans()
 
     @outside_inference_mode
     @torch.no_grad()
@@ -228,7 +289,7 @@ class ConstrainedKernel(WrapperKernel):
         if not isinstance(self.weights, Weights):
             users_own.append(self.weights)
         for task in range(len(self.plans)):
-            self.bound_field(task, self.blank_row()).check(distinct_modules(users_own))
+            self.bound_field(task, self.blank_row(), for_the_mean=True).check(distinct_modules(users_own))
 
     # Copies, and saving.
 
@@ -248,13 +309,17 @@ class ConstrainedKernel(WrapperKernel):
 
     def extra_repr(self) -> str:
         constructions = " | ".join(dict.fromkeys(plan.describe() for plan in self.plans))
-        return "\n".join([f"construction: {constructions}", *map(repr, self.conditions)])
+        return "\n".join(
+            [f"construction: {constructions}" + ", normalized" * self.normalize, *map(repr, self.conditions)]
+        )
 
     def get_extra_state(self) -> Tensor:
-        return record.write(self.conditions, self.weights, self.input_dims)
+        return record.write(self.conditions, self.weights, self.input_dims, self.normalize)
 
     def set_extra_state(self, state: Tensor) -> None:
-        record.require_same(state, self.conditions, self.weights, self.input_dims)
+        normalize = record.is_normalized(state) if self.adopts_saved_normalize else self.normalize
+        record.require_same(state, self.conditions, self.weights, self.input_dims, normalize)
+        self.normalize = normalize
 
     def users_functions(self) -> Iterator[tuple[object, Any]]:
         """The conditions' own come first, since pickle would meet their modules before it meets them."""
@@ -264,6 +329,7 @@ class ConstrainedKernel(WrapperKernel):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({**state, "_is_loaded": True})
+        let_forward(self.base_kernel)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> ConstrainedKernel:
         twin = copied(self, memo)
@@ -293,10 +359,11 @@ def _constrained_covariance(kernel: ConstrainedKernel, request: Request) -> Cova
         return covariance_of(kernel.base_kernel, request._replace(latent=False))
     (s, t) = request.tasks
     like = kernel.blank_row()
-    left = kernel.bound_field(s, like, request.shared)
+    shared = {} if request.shared is None else request.shared
+    left = kernel.bound_field(s, like, shared)
     if s == t:
         return OnInputColumns(left, left, left.base, dims)
-    return OnInputColumns(left, kernel.bound_field(t, like, request.shared), kernel.base_covariance((s, t)), dims)
+    return OnInputColumns(left, kernel.bound_field(t, like, shared), kernel.scaled_base(shared, (s, t)), dims)
 
 
 def constrained_kernels(module: nn.Module) -> list[ConstrainedKernel]:

@@ -11,10 +11,13 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..saving.plain import Saved
+from ..support.forwarding import ForwardingKernel
 
 
-class WrapperKernel(Saved, Kernel):
+class WrapperKernel(Saved, ForwardingKernel, Kernel):
     """Its batch shape and outputs are those of `base_kernel`, and nothing else in it is batched."""
+
+    own_names = ("conditions", "domain", "map", "normalize", "operators", "space", "weights")
 
     def __init__(self, base_kernel: Kernel) -> None:
         if not isinstance(base_kernel, Kernel):

@@ -53,7 +53,9 @@ def identity(conditions: Sequence[BaseCondition], input_dims: list[int] | None) 
     return str([conditions[0].space.signature(), input_dims, *map(_condition, conditions)])
 
 
-def _record(conditions: Sequence[BaseCondition], weights: Any, input_dims: list[int] | None) -> dict[str, Any]:
+def _record(
+    conditions: Sequence[BaseCondition], weights: Any, input_dims: list[int] | None, normalize: bool
+) -> dict[str, Any]:
     if isinstance(weights, Weights):
         family = [type(weights).__name__, weights.settings()]
     else:
@@ -65,22 +67,34 @@ def _record(conditions: Sequence[BaseCondition], weights: Any, input_dims: list[
         "conditions": list(map(_condition, conditions)),
         "names": list(map(repr, conditions)),  # for messages only
         "weights": family,
+        "normalize": normalize,
     }
 
 
-def write(conditions: Sequence[BaseCondition], weights: Any, input_dims: list[int] | None) -> Tensor:
+def write(conditions: Sequence[BaseCondition], weights: Any, input_dims: list[int] | None, normalize: bool) -> Tensor:
     """As bytes in a tensor, since tools that walk a state_dict expect nothing but tensors."""
-    text = json.dumps(_record(conditions, weights, input_dims), default=int)
+    text = json.dumps(_record(conditions, weights, input_dims, normalize), default=int)
     return torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8).clone()
 
 
+def _read(state: Tensor) -> dict[str, Any]:
+    return json.loads(bytes(state.to(torch.uint8).tolist()))
+
+
+def is_normalized(state: Tensor) -> bool:
+    """Formats 1 and 2 had no such choice."""
+    return _read(state).get("normalize", False)
+
+
 def require_same(
-    state: Tensor, conditions: Sequence[BaseCondition], weights: Any, input_dims: list[int] | None
+    state: Tensor, conditions: Sequence[BaseCondition], weights: Any, input_dims: list[int] | None, normalize: bool
 ) -> None:
-    saved = json.loads(bytes(state.to(torch.uint8).tolist()))
+    saved = _read(state)
     plain.require_format(saved["format"])
-    today = _record(conditions, weights, input_dims)
+    today = _record(conditions, weights, input_dims, normalize)
     difference = format1.difference(saved, today, conditions) if saved["format"] == 1 else _difference(saved, today)
+    if is_normalized(state) != normalize:
+        difference = f"normalize={not normalize}"
     if difference is not None:
         raise RuntimeError(
             f"The state_dict was saved from a ConstrainedKernel with {difference}. It would not predict the same. "

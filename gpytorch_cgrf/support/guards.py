@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import importlib
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -46,3 +49,25 @@ def require_real(value: object, role: str) -> None:
             f"The {role} is complex, and fields here are real. Use two components for the real and imaginary parts, as "
             'in "Complex fields" in docs/equations.md.'
         )
+
+
+def is_traced() -> bool:
+    """Whether torch.jit, torch.compile or torch.func is recording the call."""
+    return torch.jit.is_tracing() or torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+
+
+_warnings_are_off = ContextVar("set-up warnings are off", default=False)
+
+
+@contextmanager
+def without_setup_warnings() -> Iterator[None]:
+    """For models that the package makes or moves by itself. It holds for this thread alone, unlike a filter."""
+    token = _warnings_are_off.set(True)
+    try:
+        yield
+    finally:
+        _warnings_are_off.reset(token)
+
+
+def are_warnings_off() -> bool:
+    return _warnings_are_off.get()

@@ -80,3 +80,12 @@ def copied(module: _Module, memo: dict[int, Any]) -> _Module:
 def on_log_scale() -> GreaterThan:
     """Positive, with no floor and no softplus, both of which depend on the units."""
     return GreaterThan(0.0, transform=torch.exp, inv_transform=torch.log)
+
+
+def require_same_device(module: nn.Module, x: Any) -> None:
+    parameter = next(module.parameters(), None)
+    if isinstance(x, Tensor) and parameter is not None and x.device != parameter.device:
+        raise RuntimeError(
+            f"The inputs are on {x.device}, but {type(module).__name__} is on {parameter.device}. Move both to one "
+            "device, with model.to(device) and x.to(device)."
+        )

@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .transforms import is_transformed
+
 Function = Callable[[Tensor], Tensor]
 
 
@@ -86,3 +88,10 @@ def side_by_side(parts: Sequence[Tensor], dim: int = -1) -> Tensor:
         return parts[0]
     batch = broadcast_shapes(*(part.shape[:-2] for part in parts))
     return torch.cat([part.expand(*batch, -1, -1) for part in parts], dim)
+
+
+def width_of(x: Any) -> int:
+    """The number of columns, of rows that `as_points` accepts. Under a transform their values cannot be read yet."""
+    if is_transformed():
+        return x.shape[-1] if x.dim() > 1 else 1
+    return as_points(x).shape[-1]

@@ -9,7 +9,6 @@ import gpytorch_cgrf as cgrf
 from gpytorch_cgrf.derivatives.registry import Request, covariance_of
 from gpytorch_cgrf.derivatives.tiles import contract
 from gpytorch_cgrf.fast import choose, linearised
-from gpytorch_cgrf.fast.stacked_box import StackedAxes
 from gpytorch_cgrf.fast.thin_products import DenseCovariance
 
 from ..helpers import assert_close, matern, rbf, star, toy_model
@@ -55,10 +54,8 @@ def flat_gradient(value, model, **options):
 @pytest.mark.parametrize("name", CASES)
 def test_values_and_two_derivatives_are_those_of_the_general_way(name, monkeypatch):
     model, read = reading(name)
-    calls = []
-    owner, method = (StackedAxes, "bind") if name.startswith("box") else (linearised._WithKnownSlopes, "apply")
-    path = getattr(owner, method)
-    monkeypatch.setattr(owner, method, lambda *args: calls.append(1) or path(*args))
+    calls, apply = [], linearised._WithKnownSlopes.apply
+    monkeypatch.setattr(linearised._WithKnownSlopes, "apply", lambda *args: calls.append(1) or apply(*args))
 
     def found():
         curved = flat_gradient(read().square(), model, create_graph=True).square().sum()

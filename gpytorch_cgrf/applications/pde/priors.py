@@ -16,7 +16,6 @@ from torch import Tensor
 
 from ...constructions.boundary import Boundary
 from ...constructions.corners.blends import is_cooling
-from ...constructions.corners.corners import without_corner_warnings
 from ...constructions.harmonic.construction import HarmonicWeights
 from ...constructions.plans.base import Plan
 from ...constructions.plans.coupled import CoupledPlan
@@ -32,6 +31,7 @@ from ...method import Field
 from ...saving.plain import Saved
 from ...support.autodiff import apply_components, partials
 from ...support.cache import PointCache
+from ...support.guards import without_setup_warnings
 from ...support.indices import times, total
 from ...support.modules import on_log_scale
 from ...support.rows import Function, per_row
@@ -77,7 +77,7 @@ class Family(Saved):
         """Again whenever an unknown that it depends on has moved."""
         if isinstance(self.weights, PdeDefault):
             self.weights = PdeDefault(diffusion_of(self.problem))
-        with without_corner_warnings():  # disagreeing corners are the solver's business
+        with without_setup_warnings():  # disagreeing corners are the solver's business
             self.kernel = ConstrainedKernel(self.base(np.zeros(self.count)), self.problem.conditions, self.weights)
         self.walls = self.problem.walls()
         self.relaxed_plans: Sequence[Plan] = [plan.relaxed() for plan in self.kernel.plans]

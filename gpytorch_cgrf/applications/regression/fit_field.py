@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from ...conditions.base import BaseCondition, checked_conditions
-from ...constructions.corners.corners import without_corner_warnings
 from ...geometry.domain import Domain
 from ...inference.contradicted import contradicted_conditions
 from ...inference.fitting.climb import Climb
@@ -21,6 +20,7 @@ from ...inference.fitting.vector import pack, principal_steps
 from ...inference.result import Estimate, Solution, Summary, format_noise
 from ...inference.solvers.model import ModelParts
 from ...support.autodiff import outside_inference_mode
+from ...support.guards import without_setup_warnings
 from ...support.progress import Progress
 from ...support.tensors import constant, farthest_first, on_cpu
 from .candidates import FieldModel, Recipe, Setup, geodesic_for, likelihood_for, recipes_for
@@ -130,7 +130,7 @@ def _fitted(setup: Setup, readings: Readings, rows: Tensor, progress: Progress) 
     for k, recipe in enumerate(recipes):
         progress.show(k / len(recipes), str(recipe))
         try:
-            with without_corner_warnings() if any(c.recipe.is_constrained for c in candidates) else on_cpu():
+            with without_setup_warnings() if any(c.recipe.is_constrained for c in candidates) else on_cpu():
                 model = FieldModel(recipe, setup, *data)
             with fitting(model):
                 climb = Climb(model, "fit_field")

@@ -50,7 +50,8 @@ class AxisByAxis(Construction):
         if terms > MAX_TERMS:
             raise ValueError(
                 f"These conditions need {terms:,} terms a row with this kernel, and the limit is {MAX_TERMS}. Use a "
-                "kernel that is a product over the axes: RBFKernel, or a ProductKernel of kernels with active_dims."
+                "kernel that is a product over the axes: RBFKernel, or a ProductKernel of kernels with active_dims. "
+                "With values alone, use TaperWeights."
             )
         if not axes:
             self.name = "boundary layer"

@@ -20,6 +20,8 @@ from ..boundary import Boundary
 _AGREE_WITHIN = 1e-10
 _WORTH_A_WARNING = 1e-5
 _PROBES = 257
+_PROBES_IN_MANY_DIMENSIONS = 67
+"""There the pairs of faces are many, and a target is often a costly simulator."""
 _POINTS_A_LINE = 32
 
 
@@ -61,10 +63,11 @@ class Meetings:
     def __init__(self, boundary: Boundary) -> None:
         self.boundary = boundary
         self.stretches = [(i, k) for i in boundary.sides for k in boundary.on(i)]
-        self.probes = {
-            (i, k): boundary.probe(i, boundary.conditions[k].part.pieces[i], _PROBES) for i, k in self.stretches
-        }
-        self.shuffle = torch.randperm(_PROBES, generator=seeded(), device="cpu")
+        count = _PROBES if boundary.space.width <= 3 else _PROBES_IN_MANY_DIMENSIONS
+        self.probes = {}
+        for i, k in self.stretches:
+            self.probes[i, k] = boundary.probe(i, boundary.conditions[k].part.pieces[i], count)
+        self.shuffle = torch.randperm(count, generator=seeded(), device="cpu")
         self.vertices = [vertex for i in boundary.sides for vertex in self._shared_vertices(i)]
 
     def worst(self) -> Clash | None:

@@ -3,32 +3,19 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from ...conditions.periodic import Periodic
+from ...support.guards import are_warnings_off
 from ...support.modules import distinct_modules, perturbed
 from ...support.rows import per_row
 from ..base import Background
 from ..boundary import Boundary
 from .clashes import Meetings
 from .lift import Lift
-
-_is_quiet = ContextVar("quiet corners", default=False)
-
-
-@contextmanager
-def without_corner_warnings() -> Iterator[None]:
-    """For this thread alone, which a warnings filter is not."""
-    token = _is_quiet.set(True)
-    try:
-        yield
-    finally:
-        _is_quiet.reset(token)
 
 
 class Corners:
@@ -68,7 +55,7 @@ class Corners:
             return
         self.background = SmoothedTargets.where_possible(self.boundary, self.periodic)
         self._always_lifted |= self.background is not None
-        if self.background is None and self.boundary.is_on_axes() and not _is_quiet.get():
+        if self.background is None and self.boundary.is_on_axes() and not are_warnings_off():
             self._has_warned_of_a_break = True
             warnings.warn(
                 f"{broken}, and the mean carries it into the domain. Breaks are smoothed only on bounded domains of "
@@ -93,7 +80,7 @@ class Corners:
 
     def _disagree_now(self) -> bool:
         clash = self.meetings.worst()
-        self._has_warned |= _is_quiet.get() and clash is not None
+        self._has_warned |= are_warnings_off() and clash is not None
         if clash is not None and clash.is_visible and not self._has_warned:
             self._has_warned = True
             warnings.warn(

@@ -45,8 +45,11 @@ class Lift:
         orders = sorted(set(boundary.orders))
         self.layers = [Layer(boundary, thickness, [order], faces_reach=wanted is None) for order in orders]
 
-    def field(self, device: torch.device, is_relaxed: bool) -> Field:
+    def field(self, device: torch.device, is_relaxed: bool, base_mean: Field | None = None) -> Field:
+        """The lift. With a base mean, it is that mean as the layers correct it."""
         field = self.background.field(device)
+        if base_mean is not None:
+            field = field.plus(base_mean)
         if is_relaxed and self.background.thickness:
             return field
         for layer in self.layers:

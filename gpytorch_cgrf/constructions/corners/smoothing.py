@@ -43,17 +43,20 @@ def broken_target(boundary: Boundary) -> str | None:
 
 
 class _SplineOfTargets(torch.autograd.Function):
-    """From the targets to the spline's coefficients. The adjoint gives a learnt target its gradient."""
+    """From the targets to the spline's coefficients. It is linear, so its adjoint gives derivatives of any order."""
 
     @staticmethod
-    def forward(ctx: Any, targets: Tensor, factors: Factorised, mapping: scipy.sparse.csr_array) -> Tensor:
-        ctx.operators = factors, mapping
-        return torch.from_numpy(mapping @ factors.solve(targets.detach().numpy()))
+    def forward(
+        ctx: Any, values: Tensor, factors: Factorised, mapping: scipy.sparse.csr_array, is_adjoint: bool
+    ) -> Tensor:
+        ctx.adjoint = factors, mapping, not is_adjoint
+        if is_adjoint:
+            return torch.from_numpy(factors.solve(mapping.T @ values.detach().numpy(), True))
+        return torch.from_numpy(mapping @ factors.solve(values.detach().numpy()))
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        factors, mapping = ctx.operators
-        return torch.from_numpy(factors.solve(mapping.T @ gradient.detach().numpy(), True)), None, None
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
+        return _SplineOfTargets.apply(gradient, *ctx.adjoint), None, None, None
 
 
 class SmoothedTargets(Background):
@@ -109,7 +112,9 @@ class SmoothedTargets(Background):
         with on_cpu():
             targets = self.scheme.targets()
         if targets.requires_grad or self._last is None or not torch.equal(self._last[0], targets):
-            solved = _SplineOfTargets.apply(targets.reshape(-1, len(self.scheme)).mT, self._factorised(), self._mapping)
+            solved = _SplineOfTargets.apply(
+                targets.reshape(-1, len(self.scheme)).mT, self._factorised(), self._mapping, False
+            )
             self._last = targets.detach(), solved.detach()
         else:
             solved = self._last[1]

@@ -145,7 +145,10 @@ def break_in(function: Datum, part: Part) -> Tensor | None:
     for patch in patches_of(part):
         for k, length in enumerate(patch.lengths):
             count = max(64, min(_ALONG_A_LINE, round(_ALONG_A_LINE * length)))
-            u = uniform(seeded(), _LINES if len(patch.lengths) > 1 else 1, 1, len(patch.lengths)).repeat(1, count, 1)
+            num_lines = _LINES if len(patch.lengths) > 1 else 1
+            if part.space.width > 3:  # a break there gets only a warning, which is not worth a costly target's time
+                count, num_lines = 48, 1
+            u = uniform(seeded(), num_lines, 1, len(patch.lengths)).repeat(1, count, 1)
             u[..., k] = constant((np.arange(count) + _OFFSET) / count)
             lines.append((patch, k, u, _sampled(function, patch, u)))
     spread = _range([values for *_, values in lines])

@@ -21,6 +21,7 @@ from ...geometry.space import Space
 from ...method import Field
 from ...support.indices import Coefficients, Columns, Index
 from ...support.rows import Function
+from ...support.tensors import on_cpu
 from ...support.trees import tensors_in
 from ..boundary import Boundary
 from ..elimination import by_order
@@ -95,6 +96,12 @@ class Plan:
         """Whether the targets enter through a lift, which does not depend on the kernel."""
         return False
 
+    @functools.cached_property
+    def even_points(self) -> Tensor:
+        """Those at which the variance is averaged."""
+        with torch.inference_mode(False), on_cpu():
+            return self.space.even_points(64)
+
     def snapped(self, x: Tensor) -> Tensor:
         """The rows in float64. Narrower ones that lie within rounding of the boundary are moved onto it."""
         return x if x.dtype == torch.float64 else self.snapping(x)
@@ -114,9 +121,17 @@ class Plan:
 class BoundField:
     """One task of the constrained field, at the current hyperparameters."""
 
+    plan: Plan
+    like: Tensor
+
     @property
     def base(self) -> CovarianceFunction:
         raise NotImplementedError
+
+    def variance_share(self) -> Tensor:
+        """The field's mean variance over the domain, as a share of the base field's, (..., 1, 1)."""
+        x = self.plan.even_points.to(self.like.device)
+        return mean_variance_share(self.covariance(self, self.base), self.base, x)
 
     def covariance(self, other: Any, base: CovarianceFunction) -> CovarianceFunction:
         """With another task, or itself. `base` is the covariance of their base fields."""
@@ -133,6 +148,17 @@ class BoundField:
     def check(self, learnt: nn.Module) -> None:
         """Refuse what shows only when the stages run. `learnt` holds the user's weights and projections."""
         raise NotImplementedError
+
+
+LEAST_SHARE = 1e-10
+"""What is added to a share of the variance. Below it, dividing by that share would only magnify rounding."""
+
+
+def mean_variance_share(covar: CovarianceFunction, base: CovarianceFunction, x: Tensor) -> Tensor:
+    """The mean variance under `covar` at the rows x, over that under `base`, (..., 1, 1)."""
+    constrained = covar.variances(x).mean(-2, keepdim=True)
+    free = base.variances(x).mean(-2, keepdim=True)
+    return (constrained / free.clamp_min(1e-300)).clamp_min(0) + LEAST_SHARE
 
 
 class OnInputColumns(CovarianceFunction):

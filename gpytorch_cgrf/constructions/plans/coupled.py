@@ -152,6 +152,8 @@ class _CoupledCovariance(Lemma1LowRank):
 
 
 class CoupledField(BoundField):
+    plan: CoupledPlan
+
     def __init__(self, plan: CoupledPlan, base: BaseOfTasks, like: Tensor, shared: dict[str, Any]) -> None:
         self.plan = plan
         self.shared = shared

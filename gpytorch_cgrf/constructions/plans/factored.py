@@ -25,11 +25,14 @@ from ..functionals.points import PointRules
 from ..functionals.stage import FunctionalStage
 from ..one_stage.construction import is_asked_for
 from ..weights import Weights
-from .base import BaseOfTasks, BoundField, Plan, Setting
+from .base import BaseOfTasks, BoundField, Plan, Setting, mean_variance_share
 from .snapping import Snapping
 
+MAX_EVALUATIONS = 3**10
+"""The most values of the base mean or of a target that one row of the mean may take."""
 
-def _groups_of_columns(setting: Setting) -> list[Columns]:
+
+def groups_of_columns(setting: Setting) -> list[Columns]:
     """The finest groups that the kernel, the weights and the conditions all factorise over."""
     space, weights = setting.space, setting.weights
     joined = setting.covar.groups()
@@ -57,7 +60,7 @@ class FactoredPlan(Plan):
     @classmethod
     def for_tasks(cls, setting: Setting) -> list[FactoredPlan]:
         """All group the columns alike, so that their covariances multiply group by group."""
-        groups = _groups_of_columns(setting)
+        groups = groups_of_columns(setting)
         tasks = zip(setting.boundaries, setting.by_task)
         return [cls(setting, boundary, conditions, groups) for boundary, conditions in tasks]
 
@@ -191,6 +194,8 @@ def _through(stages: list[FunctionalStage | None], field: Field, with_targets: b
 class FactoredField(BoundField):
     """The factors act first. The integrals, and then the points, condition a field that meets all before them."""
 
+    plan: FactoredPlan
+
     def __init__(self, plan: FactoredPlan, base: CovarianceFunction, like: Tensor) -> None:
         self.plan = plan
         self._base = base
@@ -239,6 +244,16 @@ class FactoredField(BoundField):
                 covar = Lemma1LowRank(covar, mine, theirs)
         return covar
 
+    def variance_share(self) -> Tensor:
+        """The mean of a product over columns is the product of the means, which a few points give in any dimension."""
+        if any(self.last_stages):
+            return super().variance_share()
+        x = self.plan.even_points.to(self.like.device)
+        shares = []
+        for factor in self.factors:
+            shares.append(mean_variance_share(factor.covariance(factor, self.base, self.like), factor.base, x))
+        return functools.reduce(times, shares)
+
     def _through_factors(self, field: Field, with_targets: bool) -> Field:
         for factor in sorted(self.factors, key=_Factor.cost_rank):
             field = factor.constrain(field, with_targets)
@@ -246,10 +261,14 @@ class FactoredField(BoundField):
         return field
 
     def mean(self, base: Callable[[int], Field], task: int) -> Field:
-        lift = self.plan.corners.lift()
+        corners = self.plan.corners
+        lift = corners.lift()
         field = self._through_factors(base(task), with_targets=lift is None)
         if lift is not None:
-            field = field.plus(lift.field(self.like.device, self.plan.corners.is_relaxed))
+            field = field.plus(lift.field(self.like.device, corners.is_relaxed))
+        if field.cost > MAX_EVALUATIONS and not self.plan.periodic and (lift := corners.lift(is_needed=True)):
+            # Stages on d axes read 3^d points. Blending the 2d faces is exact too, though less smooth inside.
+            field = lift.field(self.like.device, False, base(task))
         return _through(self.last_stages, field, True)
 
     def covariance_in(self, columns: Columns) -> CovarianceFunction:

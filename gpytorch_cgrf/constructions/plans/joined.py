@@ -157,6 +157,8 @@ class JoinedPlan(Plan):
 
 
 class JoinedField(BoundField):
+    plan: JoinedPlan
+
     def __init__(self, plan: JoinedPlan, fields: list[BoundField], like: Tensor) -> None:
         self.plan = plan
         self.fields = fields

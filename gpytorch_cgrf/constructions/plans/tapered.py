@@ -10,22 +10,29 @@ import torch
 from torch import Tensor, nn
 
 from ...conditions.classical import Dirichlet
-from ...derivatives.function import CovarianceFunction, Derivatives, FeatureRequest, product
+from ...derivatives.function import ConstantCovariance, CovarianceFunction, Derivatives, FeatureRequest, product
+from ...derivatives.radial import SquaredExponential
 from ...method import Field
 from ...support.autodiff import partials
 from ...support.cache import PointCache
 from ...support.indices import Index
 from ...support.rows import Function, per_row
+from ...support.tensors import constant
 from ..boundary import Boundary
 from ..corners.corners import Corners
 from ..taper.distance import SmoothDistance
-from ..taper.weights import TaperWeights
+from ..taper.weights import DefaultTaper, TaperWeights
+from ..weights import PolynomialWeights
 from .base import BaseOfTasks, BoundField, Plan, Setting
 from .snapping import Snapping
 
 
 class TaperedPlan(Plan):
     """For one task."""
+
+    interpolant: Plan | None = None
+    """If it is there, it gives the mean: the base mean, corrected axis by axis. That is far closer to a smooth field
+    than a blend of the faces is."""
 
     @classmethod
     def serves(cls, setting: Setting) -> bool:
@@ -39,7 +46,15 @@ class TaperedPlan(Plan):
                     f"TaperWeights enforce only Dirichlet conditions on stretches of boundary, without a projection, "
                     f"and not {condition}. Drop weights= to let the kernel choose."
                 )
-        return [cls(boundary, setting.weights) for boundary in setting.boundaries]
+        plans = [cls(boundary, setting.weights) for boundary in setting.boundaries]
+        if isinstance(setting.weights, DefaultTaper) and any(plan.level is None for plan in plans):
+            # Polynomial weights ignore the kernel, so any that is a product over the axes serves here.
+            width = setting.space.width
+            stand_in = SquaredExponential(range(width), [constant([[1.0]])] * width)
+            interpolants = setting.plans(given_weights=PolynomialWeights(), covar=stand_in)
+            for plan, interpolant in zip(plans, interpolants):
+                plan.interpolant = interpolant
+        return plans
 
     def __init__(self, boundary: Boundary, weights: TaperWeights) -> None:
         for i in boundary.sides:
@@ -56,14 +71,20 @@ class TaperedPlan(Plan):
         }
         self.sizes: list[float] = []
         """For each of the `distances`, the size of its shape."""
+        self.by_shape: list[tuple[int, int]] = []
+        """The numbers of each shape's two distances, or of its only one and -1."""
         for i, side in boundary.sides.items():
-            self.sizes += [space.shapes[i].size] * (1 if i in self.surfaces else len(side.pieces))
+            count = 1 if i in self.surfaces else len(side.pieces)
+            first = len(self.sizes)
+            self.sizes += [space.shapes[i].size] * count
+            self.by_shape.append((first, first + 1 if count == 2 else -1))
         self.cache = PointCache()
         values = [condition.target_value for condition in self.conditions]
         targets = {value.source if value.is_number else None for value in values} or {0.0}
         self.level = targets.pop() if len(targets) == 1 else None
         """The one number that all the conditions ask for, if they do."""
-        self.corners = Corners(boundary, (), None) if self.level is None else None
+        needs_a_lift = self.level is None and not isinstance(weights, DefaultTaper)
+        self.corners = Corners(boundary, (), None) if needs_a_lift else None
 
     def distances(self, x: Tensor) -> Tensor:
         """From each face, and from the pieces of each other shape, (..., n, sizes)."""
@@ -81,13 +102,23 @@ class TaperedPlan(Plan):
     def taper(self, x: Tensor) -> Tensor:
         if not self.sizes:
             return torch.ones_like(x[..., 0])
-        reaches = torch.stack(
-            [torch.as_tensor(self.weights.reach_in(size), dtype=x.dtype).to(x) for size in self.sizes]
-        )
+        return functools.reduce(torch.mul, self._factors(x).unbind(-1))
+
+    def _factors(self, x: Tensor) -> Tensor:
+        """1 - exp(-d / reach) for each of the `distances`."""
+        reaches = self.weights.reach_in(x.new_tensor(self.sizes))
         # Beyond a face the distance is negative, and the taper must stay bounded there.
         in_reaches = (self.cache("distances", x, self.distances) / reaches).clamp_min(-1)
-        factors = -torch.expm1(-in_reaches)
-        return functools.reduce(torch.mul, factors.unbind(-1))
+        return -torch.expm1(-in_reaches)
+
+    def mean_square(self, device: torch.device) -> Tensor:
+        """Of the taper over the domain. It is a product over the shapes, so a few points give it in any dimension."""
+        x = self.even_points.to(device)
+        if not self.sizes:
+            return x.new_ones(())
+        factors = torch.nn.functional.pad(self._factors(x), (0, 1), value=1.0)
+        first, second = zip(*self.by_shape)
+        return (factors[:, first] * factors[:, second]).square().mean(0).prod()
 
     @property
     def thickness(self) -> float:
@@ -117,6 +148,8 @@ class _Tapers(CovarianceFunction):
 
 
 class TaperedField(BoundField):
+    plan: TaperedPlan
+
     def __init__(self, plan: TaperedPlan, base: CovarianceFunction, like: Tensor) -> None:
         self.plan = plan
         self._base = base
@@ -129,9 +162,15 @@ class TaperedField(BoundField):
     def covariance(self, other: TaperedField, base: CovarianceFunction) -> CovarianceFunction:
         return product([base, _Tapers(self.plan, other.plan)], self.like)
 
+    def variance_share(self) -> Tensor:
+        return self.plan.mean_square(self.like.device).reshape(1, 1)
+
     def mean(self, base: Callable[[int], Field], task: int) -> Field:
         """h + taper (m0 - h), where h is any function that meets the targets."""
         plan, m0 = self.plan, base(task)
+        if plan.interpolant is not None:
+            no_kernel = ConstantCovariance(self.like.new_ones(1, 1, dtype=torch.float64))
+            return plan.interpolant.bind(lambda tasks: no_kernel, 0, self.like, {}).mean(base, task)
         h: Function = functools.partial(per_row, plan.level or 0.0)
         if plan.corners and (lift := plan.corners.lift(is_needed=True)):
             h = lift.field(self.like.device, False).function

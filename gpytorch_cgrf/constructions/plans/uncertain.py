@@ -144,6 +144,8 @@ class _Summand(NamedTuple):
 
 
 class UncertainField(BoundField):
+    plan: UncertainPlan
+
     def __init__(
         self, plan: UncertainPlan, base: BaseOfTasks, output: int, like: Tensor, shared: dict[str, Any]
     ) -> None:
@@ -218,6 +220,12 @@ class UncertainField(BoundField):
                 product([mine.field.covariance(theirs.field, between), ConstantCovariance(mine.share)], self.like)
             )
         return SumCovariance(parts)
+
+    def variance_share(self) -> Tensor:
+        """An error of a stated size does not scale with the base kernel, so only the rest counts then."""
+        if any(error.uncertain.stddev is not None for error in self.mixture.errors):
+            return self.exact.variance_share()
+        return super().variance_share()
 
     def mean(self, base: Callable[[int], Field], task: int) -> Field:
         return self.exact.mean(base, task)

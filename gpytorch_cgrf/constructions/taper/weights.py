@@ -42,7 +42,7 @@ class TaperWeights(Weights):
         if reach is None:
             self.raw_reach = torch.nn.Parameter(torch.tensor(math.log(_FIRST_REACH)))
 
-    def reach_in(self, size: float) -> Tensor | float:
+    def reach_in(self, size: Tensor | float) -> Tensor | float:
         return self.given_reach or size * self.raw_reach.double().exp()
 
     @property
@@ -55,3 +55,11 @@ class TaperWeights(Weights):
 
     def extra_repr(self) -> str:
         return f"reach={float(self.reach.detach()):.3g}"
+
+
+class DefaultTaper(TaperWeights):
+    """The taper that a kernel chooses by itself, on a box of many axes. A smooth field wants a long reach there."""
+
+    def __init__(self, first_reach: float) -> None:
+        super().__init__()
+        self.raw_reach.data.fill_(math.log(first_reach))

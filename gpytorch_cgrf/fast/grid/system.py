@@ -9,11 +9,9 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from ...support.tensors import seeded, uniform
 from ..linearised import linearised
@@ -22,6 +20,7 @@ from .iteration import Iteration
 
 _MOST_GAP_ENTRIES = 1 << 24
 """Up to this many missing places times all places, B[m, :] is formed, and all is exact."""
+_MOST_DENSE_ROWS = 5000
 _PROBES = 8
 _TOLERANCE = 1e-10
 _PROBE_TOLERANCE = 1e-6
@@ -92,7 +91,31 @@ class System:
 
     def solve(self, rows: Tensor) -> Tensor:
         """rows A⁻¹."""
-        return _GridSolve.apply(self, rows.double(), *self.inputs)
+        rows = rows.double()
+        with torch.no_grad():
+            result = self._solved(rows)
+
+        def pull(gradient: Tensor) -> list[Tensor]:
+            by_rows = self._solved(gradient)
+            if not any(tensor.requires_grad for tensor in self.inputs):
+                return [by_rows, *map(torch.zeros_like, self.inputs)]
+            return [by_rows, *self._pulled(self.table(-by_rows), self.table(result))]
+
+        def densely(rows: Tensor, *inputs: Tensor) -> Tensor:
+            return torch.cholesky_solve(rows.mT, self._dense_factor(*inputs)).mT
+
+        return linearised(result, pull, densely, rows, *self.inputs)
+
+    def _dense_factor(self, noise: Tensor, *factors: Tensor) -> Tensor:
+        """The Cholesky factor of A, through which second derivatives go."""
+        if len(self.places) > _MOST_DENSE_ROWS:
+            raise RuntimeError(
+                f"On a grid of more than {_MOST_DENSE_ROWS:,} rows, the likelihood has first derivatives only. Use an "
+                "optimiser that needs no more, or fewer rows."
+            )
+        coordinates = torch.unravel_index(self.places, self.shape)
+        blocks = (factor[along_axis][:, along_axis] for factor, along_axis in zip(factors, coordinates))
+        return torch.linalg.cholesky(functools.reduce(torch.mul, blocks) + noise.expand(len(self.places)).diag())
 
     def _pulled(self, left: Tensor, right: Tensor) -> list[Tensor]:
         """The gradients of sum_k left[k]' A right[k], for tables, by the noise and by each factor."""
@@ -127,25 +150,7 @@ class System:
                 by_own.addmm_(self.vectors[axis] * (weights - beyond), self.vectors[axis].mT).diagonal().add_(beyond)
             return [slope.mul_(gradient) for slope in (by_noise, *by_factors)]
 
-        return linearised(value, pull, _only_once, *self.inputs)
+        def densely(*inputs: Tensor) -> Tensor:
+            return 2 * self._dense_factor(*inputs).diagonal().log().sum()
 
-
-def _only_once(*inputs: Tensor) -> Tensor:
-    raise RuntimeError("On a large grid the likelihood has first derivatives only. Raise max_cholesky_size for more.")
-
-
-class _GridSolve(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, system: System, rows: Tensor, *inputs: Tensor) -> Tensor:
-        ctx.system = system
-        ctx.save_for_backward(result := system._solved(rows))
-        return result
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        system = ctx.system
-        by_rows = system._solved(gradient)
-        if not any(ctx.needs_input_grad[2:]):
-            return None, by_rows, *[None] * len(system.inputs)
-        return None, by_rows, *system._pulled(system.table(-by_rows), system.table(*ctx.saved_tensors))
+        return linearised(value, pull, densely, *self.inputs)

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ...conditions.operators import Component, Identity
 from ...fast.grid.operators import NoisyGrid
+from ...support.guards import without_setup_warnings
 from ...support.indices import total
 from ...support.rows import missing_rows
 from ..solvers.model import ModelParts
@@ -132,7 +133,8 @@ class Likelihood:
             if callback is not None:
                 callback()
             try:
-                value = objective()
+                with without_setup_warnings():  # a search may pass through a collapsed variance, and leave it again
+                    value = objective()
                 gradient = coordinates.gradient(point, value) if value.requires_grad else np.zeros_like(point)
             except (torch.linalg.LinAlgError, NotPSDError, NanError, ValueError) as error:
                 self.last_error = error
