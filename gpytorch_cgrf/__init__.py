@@ -37,6 +37,7 @@ from .geometry.shapes.points import Points
 from .geometry.shapes.polygon import Polygon
 from .geometry.shapes.product import Product
 from .geometry.shapes.solid import Solid
+from .inference.averaging import average_hyperparameters
 from .inference.fitting.fit import fit
 from .inference.fitting.fit_pde import fit_pde
 from .inference.paths import sample_paths
@@ -125,6 +126,7 @@ __all__ = [
     "Term",
     "Traction",
     "Uncertain",
+    "average_hyperparameters",
     "covariance",
     "fit",
     "fit_field",

@@ -1,4 +1,6 @@
+import copy
 import pickle
+from pathlib import Path
 
 import gpytorch
 import pytest
@@ -13,6 +15,7 @@ from botorch.sampling import SobolQMCNormalSampler
 from botorch.sampling.pathwise import draw_matheron_paths
 
 import gpytorch_cgrf as cgrf
+from benchmarks.regression import dimensions
 from gpytorch_cgrf.botorch import ConstrainedSingleTaskGP
 
 from .helpers import assert_close, assert_exact, matern, rbf
@@ -126,3 +129,26 @@ def test_verify_looks_inside_a_variational_model():
     kernel, x = cgrf.ConstrainedKernel(rbf(), [cgrf.Dirichlet(FIELD.boundary, 2.0)]), FIELD.sample(10)
     mean = cgrf.ConstrainedMean(gpytorch.means.ConstantMean(), kernel)
     assert_exact(SingleTaskVariationalGP(x, harvest(x), covar_module=kernel, mean_module=mean, inducing_points=x[:4]))
+
+
+@pytest.mark.parametrize("width", [8, 4, 10])
+@pytest.mark.quick_cases(1)
+def test_it_learns_a_bump_in_many_dimensions_and_stays_exact(width):
+    box = dimensions.cube(width)
+    x = box.sample(10 * width)
+    model = ConstrainedSingleTaskGP(x, dimensions.bump(x)[:, None], [cgrf.Dirichlet(box.boundary)])
+    fit_gpytorch_mll(gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model))
+    centre = torch.full((1, width), 0.5)
+    assert_close(model.posterior(centre).mean, dimensions.bump(centre), 0.03)
+    assert_exact(model)
+
+
+def test_what_release_0_2_0_saved_predicts_as_before():
+    saved = torch.load(Path(__file__).parent / "saved" / "botorch-0.2.0.pickle", weights_only=False)
+    model = ConstrainedSingleTaskGP(saved["x"], saved["y"], [cgrf.Dirichlet(cgrf.Box([0, 0], [1, 2]).boundary, 1.0)])
+    again = copy.deepcopy(model)
+    model.load_state_dict(saved["state_dict"])
+    again.load_state_dict(model.state_dict())
+    for opened in (model, again, saved["model"]):
+        belief = opened.posterior(saved["x"] / 2)
+        assert_close(torch.cat([belief.mean, belief.variance]), saved["predictions"], 1e-9)

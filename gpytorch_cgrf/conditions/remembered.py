@@ -107,7 +107,7 @@ def state_of(function: Any, skipped: set[tuple[Any, ...]]) -> State | None:
             if data is not None or id(thing) in seen:
                 continue
             seen[id(thing)] = thing
-            state[route] = len(thing) if isinstance(thing, list | set | dict) else type(thing)
+            state[route] = len(thing) if isinstance(thing, list | set | dict) else id(type(thing))
             if isinstance(thing, types.FunctionType):
                 names = _names_in(thing.__code__)
                 state[route] = thing.__code__

@@ -105,6 +105,10 @@ class Construction:
         """The covariance, the mean and the features all follow from what this returns."""
         raise NotImplementedError
 
+    def without_cancellation(self, base: CovarianceFunction, like: Tensor) -> CovarianceFunction | None:
+        """The constrained covariance in a form that keeps its digits when it is tiny, if that is needed and known."""
+        return None
+
     def check(self, base: CovarianceFunction, covar: CovarianceFunction, learnt: nn.Module, like: Tensor) -> None:
         """Refuse what shows only when the stages run. `covar` is the result, and `learnt` the user's own modules."""
 

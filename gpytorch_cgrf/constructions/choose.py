@@ -53,7 +53,7 @@ class Chooser:
         raise ValueError("\n".join([*named, advice, *reasons]))
 
 
-def default_weights(setting: Setting, normalize: bool) -> DefaultTaper | None:
+def default_weights(setting: Setting) -> DefaultTaper | None:
     """A taper, for values on the faces of many axes under a kernel that is no product over them. Otherwise None.
 
     Anchors cannot cover such a box, and axis by axis a row takes up to 3^d terms.
@@ -65,7 +65,7 @@ def default_weights(setting: Setting, normalize: bool) -> DefaultTaper | None:
     for columns in groups_of_columns(setting):
         if len(columns) <= 3:
             continue
-        if normalize:
+        if setting.normalize:
             return DefaultTaper(first_reach=0.3)
         for boundary in setting.boundaries:
             terms = math.prod(1 + len(side.pieces) for axis, side in boundary.sides.items() if axis in columns)

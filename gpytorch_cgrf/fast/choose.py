@@ -143,7 +143,7 @@ def covariance(kernel: ConstrainedKernel, x: Tensor) -> CovarianceFunction | Non
     scale = 1.0 if stock.scaled is None else stock.scaled.outputscale.double()
     bound = stock.path.axes.bind(stock.inner.lengthscale, scale)
     if bound is not None and kernel.normalize:
-        bound.scale = scale / bound.variance_share(stock.plan.even_points.to(x.device))
+        bound.normalize(stock.plan.even_points.to(x.device))
     return bound
 
 

@@ -16,6 +16,7 @@ from torch import Tensor
 from ..constructions import recipe
 from ..constructions.axis.construction import AxisByAxis
 from ..constructions.axis.faces import Faces
+from ..constructions.axis.long import LONG_FROM, projector, series_features
 from ..constructions.base import Unconstrained
 from ..constructions.plans.base import LEAST_SHARE
 from ..constructions.weights import KernelWeights
@@ -51,6 +52,9 @@ class _Constants(NamedTuple):
     """From the derivatives at the ends to the functionals."""
     responses: Tensor
     """The targets, and what the functionals make of the constant 1, (axes, functionals, 2)."""
+    centres: Tensor
+    sizes: Tensor
+    """Infinite for an axis that is unbounded, or has no condition."""
 
 
 class StackedAxes:
@@ -78,7 +82,10 @@ class StackedAxes:
         # matrix[axis, j, k, e] multiplies derivative k at end e in functional j.
         matrix = axes[0].nodes.new_zeros(width, self.size, self.order + 1, 2)
         nodes, floors, targets = (matrix.new_zeros(width, count) for count in (2, self.size, self.size))
+        centres, sizes = matrix.new_zeros(width, 1, 1), matrix.new_full((width, 1, 1), torch.inf)
         for faces in axes:
+            if faces.axis.is_bounded:
+                centres[faces.column], sizes[faces.column] = sum(faces.bounds) / 2, faces.axis.size
             of_axis = faces.matrix(matrix)
             count = len(faces.entries)
             matrix[faces.column, :count, : faces.order + 1, : len(faces.ends)] = of_axis.mT
@@ -100,6 +107,8 @@ class StackedAxes:
             floors=floors,
             mixer=matrix.flatten(2).mT.contiguous(),
             responses=torch.stack([targets, matrix[:, :, 0].sum(-1)], -1),
+            centres=centres,
+            sizes=sizes,
         )
 
     def bind(self, lengthscale: Tensor, scale: Tensor | float = 1.0) -> StackedCovariance | None:
@@ -114,9 +123,7 @@ class StackedAxes:
             margin = self.size * recipe.SINGULAR_BELOW * torch.maximum(gram.diagonal(dim1=-2, dim2=-1), known.floors)
             if torch.linalg.cholesky_ex(gram - torch.diag_embed(margin)).info.any():
                 return None
-        return StackedCovariance(
-            self, rates, known.nodes, known.mixer, torch.linalg.cholesky_ex(gram).L, known.responses, scale
-        )
+        return StackedCovariance(self, rates, known, torch.linalg.cholesky_ex(gram).L, scale)
 
 
 class StackedCovariance(CovarianceFunction):
@@ -126,23 +133,42 @@ class StackedCovariance(CovarianceFunction):
     is_light = True
 
     def __init__(
-        self,
-        axes: StackedAxes,
-        rates: Tensor,
-        nodes: Tensor,
-        mixer: Tensor,
-        factor: Tensor,
-        responses: Tensor,
-        scale: Tensor | float,
+        self, axes: StackedAxes, rates: Tensor, constants: _Constants, factor: Tensor, scale: Tensor | float
     ) -> None:
         self.scale = scale
         self.axes = axes
         self.rates = rates
-        self.nodes = nodes
-        self.mixer = mixer
+        self.known = constants
+        self.nodes, self.mixer, self.responses = constants.nodes, constants.mixer, constants.responses
         self.factor = factor
-        self.responses = responses
-        self.expansion = (len(nodes) / 2) ** 0.5
+        self.expansion = (len(self.nodes) / 2) ** 0.5
+        self.is_short: Tensor | None = None
+        """1 or 0 for each axis, if there are long ones that take the series of constructions/axis/long.py."""
+
+    def normalize(self, x: Tensor) -> None:
+        """Divide by the share of the variance that is left, measured at rows that are even along each axis."""
+        inverse_lengths = (-2 * self.rates).sqrt()
+        is_long = inverse_lengths * self.known.sizes * LONG_FROM <= 1
+        if is_long.any():
+            self._use_series(is_long, inverse_lengths)
+        _, A, B = self.encode(x, ())
+        k0 = 1.0 if self.is_short is None else self.is_short[:, 0, 0]
+        shares = k0 - (A * B).sum(-1).mean(-1)
+        self.scale = self.scale / (shares.clamp_min(0) + LEAST_SHARE).prod()
+
+    def _use_series(self, is_long: Tensor, inverse_lengths: Tensor) -> None:
+        constants = self.known
+        self.is_short = (~is_long).double()
+        # The short axes take part with a harmless length-scale, and are then multiplied by zero.
+        self.series_scale = torch.where(is_long, inverse_lengths, 0.5 / constants.sizes.nan_to_num(posinf=1.0))
+        ends = (self.nodes.mT - constants.centres) * constants.sizes.isfinite()
+        at_ends = [series_features(ends, self.series_scale, order) for order in range(self.axes.order + 1)]
+        L_phi = self.mixer.mT @ torch.cat(at_ends, -2)
+        terms = L_phi.shape[-1]
+        # A missing functional gets a feature of its own, which nothing reads.
+        padding = constants.padding.view_as(self.factor)
+        L_phi = torch.where(is_long, L_phi, torch.eye(self.axes.size, terms).to(L_phi))
+        self.P = projector(torch.cat([L_phi, padding], -1))[..., :terms, :terms] * is_long
 
     def _covariances(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The rows' columns, (..., axes, n, 1), and v(x) on each axis, (..., axes, n, functionals)."""
@@ -151,29 +177,34 @@ class StackedCovariance(CovarianceFunction):
         columns = x.mT.contiguous().unsqueeze(-1)
         return columns, by_node(columns - self.nodes, self.rates, self.axes.order) @ self.mixer
 
-    def encode(self, x: Tensor, indices: Sequence[Index], right: bool = False) -> tuple[Tensor, Tensor]:
-        columns, covariances = self._covariances(x)
-        return columns, recipe.whiten(self.factor, covariances)
+    def encode(self, x: Tensor, indices: Sequence[Index], right: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        """The columns, and the factors A and B of Lemma 1."""
+        columns, v = self._covariances(x)
+        whitened = recipe.whiten(self.factor, v)
+        if self.is_short is None:
+            return columns, whitened, whitened
+        offsets = (columns - self.known.centres) * (1 - self.is_short)
+        features = series_features(offsets, self.series_scale) @ self.P
+        whitened = whitened * self.is_short
+        return columns, torch.cat([whitened, features], -1), torch.cat([whitened, -features], -1)
 
     def _derivatives(self, left: Any, right: Any, diag: bool) -> Derivatives:
-        (x1, A), (x2, B) = left, right
+        (x1, A, _), (x2, _, B) = left, right
         if diag or x1.shape[-2] * x2.shape[-2] < WORTHWHILE_FROM:
             gaps = x1 - (x2 if diag else x2.mT)
             k0 = (gaps * gaps * self.rates).exp_()
+            k0 = k0 if self.is_short is None else k0 * self.is_short
             axes = list(subtract_product(k0, A, B, diag).unbind(-3))
         else:  # stacking large matrices would only add passes over them
             rates = self.rates.expand(len(self.nodes), 1, 1)
             axes = []
-            for column, other, a, b, rate in zip(*(stack.unbind(-3) for stack in (x1, x2, A, B, rates))):
-                k0 = SquaredDistances.apply(column, other, rate).exp_()
-                axes.append(subtract_product(k0, a, b))
+            for axis, (column, other, a, b) in enumerate(zip(*(stack.unbind(-3) for stack in (x1, x2, A, B)))):
+                if self.is_short is None or self.is_short[axis]:
+                    k0 = SquaredDistances.apply(column, other, rates[axis]).exp_()
+                    axes.append(subtract_product(k0, a, b))
+                else:
+                    axes.append(-a @ b.mT)
         return lambda a, b: times(functools.reduce(times, axes), self.scale)
-
-    def variance_share(self, x: Tensor) -> Tensor:
-        """The mean variance over the box as a share of the base kernel's, from rows that are even along each axis."""
-        _, whitened = self.encode(x, ())
-        by_axis = 1 - whitened.square().sum(-1).mean(-1)
-        return (by_axis.clamp_min(0) + LEAST_SHARE).prod()
 
     def mean(self, x: Tensor, constant: Tensor) -> Tensor:
         """A constant base mean, (..., 1), through every stage."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 
 import torch
+from gpytorch.models.deep_gps import DeepGP
 from torch import Tensor
 
 from ..derivatives.tiles import Rows
@@ -93,6 +94,8 @@ class PredictionReader(Reader):
     def _prepare(self, use_data: bool) -> None:
         assert self.parts.inputs is not None
         self.dtype = self.parts.inputs.dtype
+        if isinstance(self.parts.outer, DeepGP):  # the inputs of a later layer say nothing of the model's
+            self.template = self.template.new_zeros(1, max(self.columns) + 1)
 
     def _predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         model = self.parts.outer

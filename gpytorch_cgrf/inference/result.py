@@ -145,10 +145,12 @@ class _AtEstimates(Operator):
 
 
 class Solution(Saved):
-    """A field with bands, as `solve_pde` and `fit_field` return it. Call it at points, and print it for a report.
+    """A field with bands, as `fit_field`, `solve_pde` and `average_hyperparameters` return it.
+
+    Call it at points, and print it for a report.
 
     Args:
-        process: The field. Those two functions pass it; you need not make a Solution yourself.
+        process: The field. Those functions pass it; you need not make a Solution yourself.
         summary: What there is to report of it.
 
     Attributes:

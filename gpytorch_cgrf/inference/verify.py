@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from gpytorch.means import MultitaskMean
+from gpytorch.models.deep_gps import DeepGP
 from torch import Tensor, nn
 
 from ..conditions.base import BaseCondition, Probe
@@ -29,6 +30,7 @@ from .outputs import TOLERANCE, can_predict, output_residuals
 from .readers import PredictionReader, Reader
 from .segments import hidden_break
 from .solvers.model import ModelParts
+from .solvers.variational import STRATEGIES
 
 _LIMITS = {torch.float64: (1e-9, 1e-10), torch.float32: (1e-5, 1e-5)}
 _QUADRATURE_LIMITS = (1e-3, QUADRATURE_VARIANCE)
@@ -180,14 +182,15 @@ def verify(model: Any) -> Report:
     In float64 the mean's residual must be at most 1e-9 of the scale of L u, and the variance of L u at most 1e-10 of
     the base kernel's. In float32 both limits are 1e-5. An integral is measured by an independent rule, and may show a
     quadrature error of up to 1e-3. The model's own output must also meet each condition of first order, by finite
-    differences, to 2e-3. A model that transforms its inputs or outputs is measured through its predictions.
+    differences, to 2e-3. A model that transforms its inputs or outputs is measured through its predictions, and so are
+    deep GPs and the less usual variational strategies.
 
     For an `Uncertain` target it reports the error's deviation. A step or a kink inside the mean, which autograd cannot
     see, fails a model that observes derivatives.
 
     The report's ``.advice`` names training points outside the domain, a length-scale far below the data's spacing, a
-    kernel that correlates points across a gap, and an exact condition that the readings contradict. It leaves ``.ok``
-    as it is.
+    kernel that correlates points across a gap, a variance that has collapsed, and an exact condition that the readings
+    contradict. It leaves ``.ok`` as it is.
 
     Args:
         model: An exact or variational model with a `mean_module` and a `covar_module`.
@@ -204,6 +207,9 @@ def verify(model: Any) -> Report:
     reason = parts.transformation()
     if prior_only:
         notes.append("The model's forward takes several inputs, so only the prior of its two modules was measured.")
+    elif isinstance(parts.outer, DeepGP) or (parts.strategy is not None and type(parts.strategy) not in STRATEGIES):
+        reason = "a deep GP" if isinstance(parts.outer, DeepGP) else type(parts.strategy).__name__
+        notes.append(f"The model was measured through its predictions, since no closed form is known for {reason}.")
     elif reason:
         notes.append(
             f"The model was measured through its predictions, because {reason}. Conditions hold in the units that the "

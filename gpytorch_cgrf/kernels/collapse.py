@@ -23,7 +23,6 @@ _SMALL_SHARE = 1e-3
 """Of the base kernel's variance. With more left, the conditions are not to blame."""
 _HOPELESS_SHARE = 1e-6
 """With less, a model is warned before it is trained."""
-_NO_SHARE = 1e-8
 _LEAST_NOISE = 1e-4
 """GPyTorch's floor on the noise variance. A field that varies less cannot be told from noise."""
 
@@ -46,7 +45,7 @@ def _is_sum_over_columns(kernel: ConstrainedKernel) -> bool:
 
 
 def _explanation(kernel: ConstrainedKernel, share: float) -> str:
-    if share < _NO_SHARE and _is_sum_over_columns(kernel):
+    if share < _HOPELESS_SHARE and _is_sum_over_columns(kernel):
         return (
             "The conditions leave this kernel no variance at all: a sum of functions of single columns is fixed by its "
             "values on the boundary. Use a product of kernels, or add a term that reads all the columns."
@@ -64,7 +63,7 @@ def _warn(kernel: ConstrainedKernel, explanation: str) -> None:
 
 def require_some_variance(kernel: ConstrainedKernel) -> None:
     """For a new kernel. If nothing is left it warns, or refuses if it was asked to scale that nothing up."""
-    if not _is_sum_over_columns(kernel) or (share := _least_share(kernel)) >= _NO_SHARE:
+    if not _is_sum_over_columns(kernel) or (share := _least_share(kernel)) >= _HOPELESS_SHARE:
         return
     if kernel.normalize:
         raise ValueError(_explanation(kernel, share))

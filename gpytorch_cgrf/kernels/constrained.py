@@ -37,6 +37,7 @@ from .checks import conditions_by_task, require_constrainable, require_faithful,
 from .collapse import require_some_variance, warn_if_far_below_the_data, warn_if_too_small_to_train
 from .lineage import note_copy, note_random_twin
 from .operator import OperatorKernel
+from .strategies import warn_if_inexact
 from .wrapper import WrapperKernel
 
 _WITHOUT_A_MODE = (nn.ModuleList, Interval, Prior)
@@ -46,7 +47,7 @@ class _Structure(NamedTuple):
     """What a kernel's set-up depends on."""
 
     kinds: list[Any]
-    """Of the weights, and of each part of the base kernel. The plans depend on these."""
+    """Of the weights and of each part of the base kernel, and `normalize`. The plans depend on these."""
     modes: list[bool]
     """Whether each network in the base kernel is in training mode, where it may mix the rows."""
 
@@ -73,12 +74,14 @@ class ConstrainedKernel(WrapperKernel):
     tensor([0.0000, 0.1216, 0.0000])
     """
 
-    not_saved = ("_cached_plans", "_checked_for")
+    not_saved = ("_cached_plans", "_checked_for", "_looks_for_a_model", "has_warned_of_collapse")
 
     normalize = False
     adopts_saved_normalize = False
     """Whether a state_dict decides `normalize`, as it must where the user did not."""
     has_warned_of_collapse = False
+    _looks_for_a_model = 20
+    """How many more calls look for a variational model that would spoil the conditions. A user may try a few first."""
     _cached_plans: Sequence[Plan] | None = None
     _checked_for: _Structure | None = None
     _is_loaded = False
@@ -109,7 +112,7 @@ class ConstrainedKernel(WrapperKernel):
         self.space = self.conditions[0].space
         self.input_dims = _domain_dims(base_kernel, self.space.width)
         if weights is None and self.space.width > 3:
-            self.weights = default_weights(self._setting(), self.normalize)
+            self.weights = default_weights(self._setting())
         self._set_up(self._structure())
         require_some_variance(self)
         let_forward(base_kernel)
@@ -121,6 +124,8 @@ class ConstrainedKernel(WrapperKernel):
             if x is not None:  # evaluation is lazy, and its errors would surface far from here
                 require_same_device(self, x)
                 self.domain_columns(width_of(x))
+        if self._looks_for_a_model and not is_transformed():
+            self._looks_for_a_model = 0 if warn_if_inexact(self.conditions) else self._looks_for_a_model - 1
         if not (args or params.get("diag") or params.get("last_dim_is_batch") or is_transformed()):
             operator = fast.operator(self, x1, x1 if x2 is None else x2, params)
             if operator is not None:
@@ -233,7 +238,7 @@ class ConstrainedKernel(WrapperKernel):
         return plans[task if len(plans) > 1 else 0]
 
     def _structure(self) -> _Structure:
-        kinds: list[Any] = [_kind(self.weights)]
+        kinds: list[Any] = [_kind(self.weights), self.normalize]
         modes = []
         for module in self.base_kernel.modules():
             if isinstance(module, Kernel):
@@ -271,7 +276,7 @@ class ConstrainedKernel(WrapperKernel):
         k0 = self.base_covariance((0, 0))
         outputs = self.num_outputs_per_input(self.blank_row(), self.blank_row())
         by_task = conditions_by_task(self.conditions, outputs)
-        return Setting(self.space, self.conditions, by_task, self.weights, outputs, k0, Chooser())
+        return Setting(self.space, self.conditions, by_task, self.weights, outputs, k0, Chooser(), self.normalize)
 
     @outside_inference_mode
     @torch.no_grad()

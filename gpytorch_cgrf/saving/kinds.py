@@ -95,7 +95,7 @@ KINDS = {
     "Check": "inference.verify.Check",
     "Report": "inference.verify.Report",
     "FieldModel": "applications.regression.candidates.FieldModel",
-    "Mixture": "applications.regression.mixture.Mixture",
+    "Mixture": "inference.mixture.Mixture",
     "CollocatedField": "applications.pde.collocated.CollocatedField",
     "Expansion": "applications.pde.collocated.Expansion",
     "Collocation": "applications.pde.collocation.Collocation",

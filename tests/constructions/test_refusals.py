@@ -47,7 +47,7 @@ CASES = {
     "NaN or infinite on its part": lambda: kernel(Dirichlet(LEFT, lambda x: x[..., 0].log())),
     "different domains": lambda: kernel(Dirichlet(LEFT), Dirichlet(DISK.boundary)),
     "no conditions": kernel,
-    "limit is 243.*product": lambda: kernel(Dirichlet(HYPERCUBE.boundary), base=matern()),
+    "limit is 243.*product": lambda: kernel(cgrf.Robin(HYPERCUBE.boundary, 1.0, 1.0), base=rbf() + rbf()),
     "GridInterpolationKernel": lambda: kernel(Dirichlet(ROD.left), base=kernels.GridInterpolationKernel(rbf(), 9, 1)),
     "names task 1": lambda: kernel(Dirichlet(LEFT, task=0), Neumann(BOTTOM, task=1)),
     "half-integer": lambda: cgrf.HalfIntegerMaternKernel(2.0),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,10 +12,12 @@ from torch import Tensor
 
 from ...conditions.base import BaseCondition, checked_conditions
 from ...geometry.domain import Domain
+from ...inference.averaging import laplace_draws, parameters_at, with_parameters
 from ...inference.contradicted import contradicted_conditions
 from ...inference.fitting.climb import Climb
 from ...inference.fitting.likelihood import fitting
-from ...inference.fitting.vector import pack, principal_steps
+from ...inference.fitting.vector import pack
+from ...inference.mixture import Mixture
 from ...inference.result import Estimate, Solution, Summary, format_noise
 from ...inference.solvers.model import ModelParts
 from ...support.autodiff import outside_inference_mode
@@ -24,7 +25,6 @@ from ...support.guards import without_setup_warnings
 from ...support.progress import Progress
 from ...support.tensors import constant, farthest_first, on_cpu
 from .candidates import FieldModel, Recipe, Setup, geodesic_for, likelihood_for, recipes_for
-from .mixture import Mixture
 from .readings import Readings
 from .stacking import HeldOut, held_out, stacking_weights
 
@@ -40,8 +40,6 @@ _FEW = 80
 _DRAWS = 12
 _CLEAR_GAIN = 3.0
 """In nats, over the plain GP."""
-_WIDEST_DRAW = 1.5
-"""Of a log scale. Beyond it the curvature at the optimum says little."""
 
 
 class _Candidate(NamedTuple):
@@ -157,33 +155,18 @@ def _witness(candidates: Sequence[_Candidate], best: FieldModel) -> FieldModel:
 
 
 def _with_draws(chosen: Sequence[tuple[float, FieldModel]]) -> list[tuple[float, FieldModel]]:
-    """Each model shares its weight with pairs of opposite draws from the Laplace approximation of its parameters."""
+    """Each model shares its weight with draws of its hyperparameters."""
     members = []
     generator = np.random.default_rng(0)
     for weight, model in chosen:
         with fitting(model):
             climb = Climb(model, "fit_field")
             centre = climb.coordinates.get()
-            axes = principal_steps(climb.covariance(centre), _WIDEST_DRAW)
-            steps = generator.standard_normal((max(1, round(weight * _DRAWS / 2)), len(centre))) @ axes
-            points = [
-                (centre + sign * step).clip(climb.coordinates.lower, climb.coordinates.upper)
-                for step in steps
-                for sign in (1, -1)
-            ]
-            # The approximation is poor where the likelihood falls far faster than a normal's would.
-            peak = climb.nats(centre)
-            points = [point for point in points if climb.nats(point) < peak + len(centre) + 3]
-            states = []
-            for point in [*points, centre]:
-                climb.coordinates.set(point)
-                states.append([parameter.detach().clone() for parameter in model.parameters()])
-        members.append((weight / len(states), model))
-        for state in states[:-1]:
-            twin = copy.deepcopy(model)
-            for parameter, value in zip(twin.parameters(), state):
-                parameter.data = value
-            members.append((weight / len(states), twin))
+            pairs = max(1, round(weight * _DRAWS / 2))
+            states = parameters_at(climb, laplace_draws(climb, centre, pairs, generator))
+            climb.coordinates.set(centre)
+        twins = [model, *(with_parameters(model, state) for state in states)]
+        members += [(weight / len(twins), twin) for twin in twins]
     return members
 
 

@@ -11,12 +11,14 @@ import math
 from torch import Tensor, nn
 
 from ...derivatives.function import CovarianceFunction
+from ...derivatives.radial import SquaredExponential
 from ..anchored.weights import AnchoredWeights
 from ..base import Binding, Construction, Problem
 from ..growth import require_moderate_variance
 from ..layer.layout import lay_out
-from ..weights import RecipeWeights
+from ..weights import KernelWeights, RecipeWeights
 from .faces import Faces
+from .long import LongAxis
 from .stage import AxisStage
 
 MAX_TERMS = 243
@@ -67,6 +69,12 @@ class AxisByAxis(Construction):
         if len(self.columns) == 1 and stages:  # the feet are then fixed points, and the change is of low rank
             return Binding(self.layers, stages[0])
         return Binding([*self.layers, *stages])
+
+    def without_cancellation(self, base: CovarianceFunction, like: Tensor) -> CovarianceFunction | None:
+        is_conditioning = len(self.columns) == 1 and type(self.recipe) is KernelWeights
+        if is_conditioning and isinstance(base, SquaredExponential) and LongAxis.serves(self.faces[0], base):
+            return LongAxis(self.faces[0], base, like)
+        return None
 
     def check(self, base: CovarianceFunction, covar: CovarianceFunction, learnt: nn.Module, like: Tensor) -> None:
         if len(self.columns) > 1 and self.recipe is not None:

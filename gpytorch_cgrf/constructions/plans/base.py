@@ -46,6 +46,7 @@ class Setting:
     outputs: int
     covar: CovarianceFunction
     chooser: Chooser
+    normalize: bool
 
     def plans(self, **changes: Any) -> Sequence[Plan]:
         """One plan for each task, in this setting with some of its fields changed."""

@@ -7,6 +7,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from ...conditions.base import BaseCondition
@@ -73,6 +74,10 @@ class FactoredPlan(Plan):
         self.periodic = [c for c in conditions if isinstance(c, Periodic)]
         self.integrals = [c for c in conditions if isinstance(c, Integral)]
         self.at_points = [c for c in conditions if len(c.part.points)]
+        self.keeps_digits = setting.normalize and not self.integrals
+        """Whether a tiny covariance must be right to many digits, since it will be scaled up."""
+        self.evens_features = setting.normalize and setting.outputs == 1
+        """Whether random features are resampled. Tasks cannot be, since they share theirs."""
         self._require_known()
         self._require_smooth(setting.covar)
         self.constructions = []
@@ -154,14 +159,17 @@ class FactoredPlan(Plan):
 class _Factor:
     """One construction, bound to the factors of the base kernel that lie in its columns."""
 
-    def __init__(self, construction: Construction, base: CovarianceFunction, like: Tensor) -> None:
+    def __init__(self, construction: Construction, base: CovarianceFunction, like: Tensor, keeps_digits: bool) -> None:
         self.construction = construction
+        self.keeps_digits = keeps_digits
         self.columns = construction.columns
         self.base = product(base.restrict(self.columns), like)
         self.stages, self.fixed = construction.bind(self.base, like)
 
     def covariance(self, other: _Factor, base: CovarianceFunction, like: Tensor) -> CovarianceFunction:
         """The covariance with another task's factor, whose base fields have the covariance `base`."""
+        if other is self and self.keeps_digits and (covar := self.construction.without_cancellation(self.base, like)):
+            return covar
         if other is self and self.fixed is not None:
             return Lemma1LowRank(self.fixed.covar, self.fixed, self.fixed, closed=self.fixed.has_antiderivatives)
         inner = self.base if other is self else product(base.restrict(self.columns), like)
@@ -200,7 +208,7 @@ class FactoredField(BoundField):
         self.plan = plan
         self._base = base
         self.like = like
-        self.factors = [_Factor(construction, base, like) for construction in plan.constructions]
+        self.factors = [_Factor(construction, base, like, plan.keeps_digits) for construction in plan.constructions]
 
     @property
     def base(self) -> CovarianceFunction:
@@ -282,9 +290,13 @@ class FactoredField(BoundField):
     def factor_features(self, draw: FeatureRequest) -> list[Field]:
         """Base features through the stages, factor by factor."""
         constants = [Field(covar.features(draw), frozenset([0])) for covar in self.base.constants()]
-        return constants + [
+        fields = [
             factor.constrain(Field(factor.base.features(draw), factor.columns), False, draw) for factor in self.factors
         ]
+        if self.plan.evens_features and not draw.batch_rank:
+            x = self.plan.even_points.to(self.like.device)
+            fields = [_of_equal_variance(field, x, draw.generator) for field in fields]
+        return constants + fields
 
     def features(self, draw: FeatureRequest) -> Function:
         factors = self.factor_features(draw)
@@ -301,3 +313,20 @@ class FactoredField(BoundField):
             stage.rules.check(stage)
         for factor in self.factors:
             factor.construction.check(factor.base, factor.covariance(factor, self.base, self.like), learnt, self.like)
+
+
+def _of_equal_variance(features: Field, x: Tensor, generator: torch.Generator) -> Field:
+    """Random features with the same covariance, resampled so that each has the same mean variance at `x`.
+
+    The conditions leave most of the variance to the few features of high frequency. In a product over many axes,
+    hardly any feature would have one on each, and the draws would vary too little.
+    """
+    variances = features.function(x).square().mean(-1)
+    chosen = torch.multinomial(variances, len(variances), replacement=True, generator=generator)
+    scales = (variances.mean() / variances[chosen]).sqrt()
+
+    def resampled(rows: Tensor) -> Tensor:
+        values = features.function(rows)[chosen]
+        return (values.movedim(0, -1) * scales).movedim(-1, 0)
+
+    return features._replace(function=resampled)

@@ -104,6 +104,10 @@ class Climb:
         scouts = [self._minimise(self._with_targets(start), _SCOUTING) for start in starts]
         return self._settle(self._minimise(min(scouts, key=lambda scout: scout.value).point, _POLISHING))
 
+    def from_here(self) -> Optimum:
+        """One climb from the model's present values. It leaves the model at the optimum."""
+        return self._settle(self._minimise(self.coordinates.get(), _POLISHING))
+
     def by_role(self, point: np.ndarray) -> dict[str, np.ndarray]:
         roles = self.coordinates.roles
         shared = ("length", "noise", "variance", "level", "factor", "target")

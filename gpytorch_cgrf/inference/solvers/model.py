@@ -8,15 +8,23 @@ import gpytorch
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal
 from gpytorch.kernels import InducingPointKernel, Kernel
+from gpytorch.models.deep_gps import DeepGP, DeepGPLayer
 from gpytorch.variational import IndependentMultitaskVariationalStrategy, LMCVariationalStrategy
 from linear_operator import to_dense
 from torch import Tensor
 
 from ...derivatives.covariance import Groups, OutputCovariance
 from ...derivatives.tiles import Rows
+from ...kernels.constrained import constrained_kernels
 from ...kernels.operator import OperatorKernel, grouped
 from ...means import OperatorMean
 from ...support.guards import GPYTORCH_TURN
+
+
+def _constrained_layer(model: DeepGP) -> Any:
+    """The last layer that has conditions, or else the last."""
+    layers = [module for module in model.modules() if isinstance(module, DeepGPLayer)]
+    return ([layer for layer in layers if constrained_kernels(layer)] or layers)[-1]
 
 
 class ModelParts:
@@ -27,6 +35,8 @@ class ModelParts:
             model = model.in_users_units()
         self.outer = model
         """What the user calls. BoTorch keeps a variational model inside another."""
+        if isinstance(model, DeepGP):
+            model = _constrained_layer(model)
         if not hasattr(model, "mean_module") and isinstance(getattr(model, "model", None), gpytorch.models.GP):
             model = model.model
         for name in ("mean_module", "covar_module"):
@@ -97,6 +107,8 @@ class ModelParts:
         """What stands between the two modules and the model's predictions, if anything does."""
         if self.train_inputs and len(self.train_inputs) > 1:
             return "its forward takes several inputs"
+        if isinstance(self.outer, DeepGP):
+            return "it is a deep GP, whose layers feed one another"
         if self.inputs is None:
             return None
         x = self.inputs[..., :6, :].detach()

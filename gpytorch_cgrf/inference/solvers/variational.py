@@ -8,6 +8,8 @@ from gpytorch.variational import UnwhitenedVariationalStrategy, VariationalStrat
 from .base import CholeskySolver
 from .prior import PriorProcess
 
+STRATEGIES = (VariationalStrategy, UnwhitenedVariationalStrategy)
+
 
 class VariationalSolver(CholeskySolver):
     """Z is the inducing points, and mu and S are those of the learnt distribution."""
@@ -19,7 +21,7 @@ class VariationalSolver(CholeskySolver):
     def __init__(self, prior: PriorProcess) -> None:
         super().__init__(prior)
         strategy = prior.parts.strategy
-        if type(strategy) not in (VariationalStrategy, UnwhitenedVariationalStrategy):
+        if type(strategy) not in STRATEGIES:
             raise ValueError(
                 f"{type(strategy).__name__} is not supported here. Use VariationalStrategy or "
                 "UnwhitenedVariationalStrategy, alone or inside an LMC or independent multitask strategy."

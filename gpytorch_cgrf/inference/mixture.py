@@ -10,21 +10,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...conditions.base import BaseCondition, normal_by_column
-from ...conditions.uncertain import Uncertain, uncertain_in
-from ...derivatives.tiles import Rows
-from ...geometry.space import Space
-from ...inference.outside import FAR, distances_outside
-from ...inference.posterior import Process
-from ...inference.result import FittedField
-from ...inference.solvers.model import ModelParts
-from ...inference.solvers.process import PosteriorProcess
-from ...support.indices import total
-from ...support.tensors import format_point
+from ..conditions.base import BaseCondition, normal_by_column
+from ..conditions.uncertain import Uncertain, uncertain_in
+from ..derivatives.tiles import Rows
+from ..geometry.space import Space
+from ..support.indices import total
+from ..support.tensors import format_point
+from .outside import FAR, distances_outside
+from .posterior import Process
+from .result import FittedField
+from .solvers.model import ModelParts
+from .solvers.prior import PriorProcess
+from .solvers.process import PosteriorProcess
 
 
 class Mixture(FittedField):
-    """Its moments are the mixture's, so its bands hold the disagreement between the members. The first is the best."""
+    """Its moments are the mixture's, so its bands hold the disagreement between the members."""
 
     not_saved = ("processes",)
 
@@ -34,8 +35,7 @@ class Mixture(FittedField):
         self.members = list(members)
         self.domain = space
         self.conditions = conditions
-        targets = self.model().train_targets
-        self.num_tasks = targets.shape[-1] if targets.dim() > 1 else None
+        self.num_tasks = PriorProcess(ModelParts(self.model()), self.points()[:1]).num_tasks
         self.has_warned = False
 
     @functools.cached_property
@@ -77,7 +77,8 @@ class Mixture(FittedField):
             return within + ((weighted * offsets[-1]).sum(0) if diag else weighted.mT @ offsets[-1])
 
     def points(self) -> Tensor:
-        return self.model().train_inputs[0]
+        model = self.model()
+        return model.train_inputs[0][:, : ModelParts(model).width]
 
     def model(self) -> Any:
         return self.members[0][1]
