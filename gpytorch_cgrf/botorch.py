@@ -29,6 +29,7 @@ from .geometry.space import Space
 from .inference.paths import sample_paths
 from .kernels.constrained import ConstrainedKernel
 from .means import ConstrainedMean, constant_of
+from .saving import record
 from .saving.plain import Saved
 from .support.forwarding import Forwarding
 
@@ -48,8 +49,8 @@ class ConstrainedSingleTaskGP(Saved, SingleTaskGP):  # type: ignore[misc]  # its
         conditions: Conditions on one domain.
         train_Yvar: Known noise variances, (n, 1).
         likelihood: By default, BoTorch's.
-        covar_module: A base kernel, in the inputs' own units. By default, BoTorch's RBF kernel, which is then
-            constrained with ``normalize=True``.
+        covar_module: A base kernel, in the inputs' own units. By default, BoTorch's RBF kernel with an output
+            scale, constrained with ``normalize=True``.
         mean_module: A base mean of the standardised outcome. By default, a constant.
         outcome_transform: ``Standardize``, which is the default, or None.
         input_transform: ``Normalize`` or another affine transform, for the default kernel.
@@ -103,11 +104,19 @@ class ConstrainedSingleTaskGP(Saved, SingleTaskGP):  # type: ignore[misc]  # its
                 )
         base = covar_module or _default_kernel(_extents(conditions[0].space, train_X, input_transform))
         kernel = ConstrainedKernel(base.to(train_X), conditions, weights, normalize=covar_module is None)
-        kernel.adopts_saved_normalize = covar_module is None  # release 0.2.0 did not normalize
         super().__init__(train_X, train_Y, train_Yvar, likelihood, kernel, mean_module, outcome_transform)
         scaling = getattr(self, "outcome_transform", None)
         in_units = ConstrainedMean(_Rescaled(self.mean_module, scaling, to_users=True), kernel)
         self.mean_module = _Rescaled(in_units, scaling, to_users=False)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """Up to release 0.2.0, the default kernel had no output scale and no `normalize`. It goes back to that form."""
+        kernel: Any = self.covar_module
+        if kernel.normalize and f"{prefix}covar_module.base_kernel.raw_lengthscale" in state_dict:
+            if (saved := state_dict.get(f"{prefix}covar_module._extra_state")) is not None:
+                record.require_same(saved, kernel.conditions, kernel.weights, kernel.input_dims, normalize=False)
+            kernel.base_kernel, kernel.normalize = kernel.base_kernel.base_kernel, False
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     @property
     def size_of_users_unit(self) -> float:
@@ -135,13 +144,18 @@ def _extents(space: Space, x: Tensor, transform: Any) -> Tensor:
 
 
 def _default_kernel(extents: Tensor) -> Kernel:
-    """BoTorch's: a log-normal prior that grows with the dimension (Hvarfner, Hellsten and Nardi, 2024)."""
+    """BoTorch's RBF kernel, with its log-normal prior (Hvarfner, Hellsten and Nardi, 2024), and an output scale.
+
+    BoTorch needs no scale for standardised outcomes. But conditions may explain nearly all of those.
+    """
     centre = math.sqrt(2) + math.log(len(extents)) / 2 + extents.log()
     prior = gpytorch.priors.LogNormalPrior(centre, torch.full_like(centre, math.sqrt(3)))
     floor = gpytorch.constraints.GreaterThan(0.025 * extents, transform=torch.exp, inv_transform=torch.log)
     kernel = gpytorch.kernels.RBFKernel(len(extents), lengthscale_prior=prior, lengthscale_constraint=floor).to(extents)
     kernel.lengthscale = prior.mode
-    return kernel
+    scale_prior = gpytorch.priors.LogNormalPrior(4.0, 2.0)  # its mode is 1
+    positive = gpytorch.constraints.Positive(transform=torch.exp, inv_transform=torch.log)
+    return gpytorch.kernels.ScaleKernel(kernel, scale_prior, positive).to(extents)
 
 
 def _moments(scaling: Standardize | None, like: Tensor) -> tuple[Tensor, Tensor]:

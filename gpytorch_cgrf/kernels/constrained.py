@@ -77,8 +77,6 @@ class ConstrainedKernel(WrapperKernel):
     not_saved = ("_cached_plans", "_checked_for", "_looks_for_a_model", "has_warned_of_collapse")
 
     normalize = False
-    adopts_saved_normalize = False
-    """Whether a state_dict decides `normalize`, as it must where the user did not."""
     has_warned_of_collapse = False
     _looks_for_a_model = 20
     """How many more calls look for a variational model that would spoil the conditions. A user may try a few first."""
@@ -322,9 +320,7 @@ class ConstrainedKernel(WrapperKernel):
         return record.write(self.conditions, self.weights, self.input_dims, self.normalize)
 
     def set_extra_state(self, state: Tensor) -> None:
-        normalize = record.is_normalized(state) if self.adopts_saved_normalize else self.normalize
-        record.require_same(state, self.conditions, self.weights, self.input_dims, normalize)
-        self.normalize = normalize
+        record.require_same(state, self.conditions, self.weights, self.input_dims, self.normalize)
 
     def users_functions(self) -> Iterator[tuple[object, Any]]:
         """The conditions' own come first, since pickle would meet their modules before it meets them."""

@@ -81,7 +81,7 @@ def _read(state: Tensor) -> dict[str, Any]:
     return json.loads(bytes(state.to(torch.uint8).tolist()))
 
 
-def is_normalized(state: Tensor) -> bool:
+def _is_normalized(state: Tensor) -> bool:
     """Formats 1 and 2 had no such choice."""
     return _read(state).get("normalize", False)
 
@@ -93,7 +93,7 @@ def require_same(
     plain.require_format(saved["format"])
     today = _record(conditions, weights, input_dims, normalize)
     difference = format1.difference(saved, today, conditions) if saved["format"] == 1 else _difference(saved, today)
-    if is_normalized(state) != normalize:
+    if _is_normalized(state) != normalize:
         difference = f"normalize={not normalize}"
     if difference is not None:
         raise RuntimeError(

@@ -16,6 +16,7 @@ INTRODUCTORY = [
     "unknown_functions",
     "layers_and_radiation",
     "solving_a_pde",
+    "emulator",
     "bayesian_optimisation",
 ]
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
