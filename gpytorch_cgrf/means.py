@@ -12,6 +12,7 @@ from gpytorch.means import ConstantMean, Mean, MultitaskMean, ZeroMean
 from gpytorch.module import RandomModuleMixin
 from torch import Tensor, nn
 
+from .conditions.classical import Neumann
 from .conditions.operators import Operator
 from .constructions.plans.base import BoundField, Plan
 from .constructions.plans.factored import MAX_EVALUATIONS
@@ -28,9 +29,10 @@ from .support.chunks import in_row_chunks, rows_at_once
 from .support.differences import Differentiable
 from .support.forwarding import Forwarding
 from .support.grids import repeated_values
+from .support.guards import is_transformed
 from .support.modules import call_in_float64, copied, require_same_device
 from .support.rows import Function, as_points, broadcast_shapes, per_row, with_columns
-from .support.transforms import as_one_operation, is_transformed
+from .support.transforms import as_one_operation
 
 _COST_OF_AN_EVALUATION = 64
 """The numbers that a base mean or a target, such as a small network, is taken to hold for each point."""
@@ -178,6 +180,8 @@ class ConstrainedMean(_WrapperMean):
         constants = [constant_of(mean, x) for mean in base_means]
         if all(type(mean) is ZeroMean for mean in base_means) and self._is_homogeneous(task):
             return per_row(constants[task], x)
+        if all(constant is not None for constant in constants) and self._is_insulated():
+            return per_row(constants[task], x)
         if constants[task] is not None and (result := fast.mean(kernel, x, constants[task])) is not None:
             return result
 
@@ -192,6 +196,12 @@ class ConstrainedMean(_WrapperMean):
 
     def _is_homogeneous(self, task: int) -> bool:
         return all(condition.target_value.is_zero for condition in self.kernel.plan_of(task).conditions)
+
+    def _is_insulated(self) -> bool:
+        """Whether every condition is du/dn = 0, which a constant meets as it is."""
+        return all(
+            type(condition) is Neumann and condition.target_value.is_zero for condition in self.kernel.conditions
+        )
 
     def _row_by_row(self, bound: BoundField, task: int, x: Tensor, points: Tensor) -> Tensor:
         """For a base mean that also reads columns outside the domain. Each row becomes a batch that keeps its own."""

@@ -9,7 +9,7 @@ import torch
 from linear_operator import to_dense
 from torch import Tensor, nn
 
-from ..support.autodiff import is_differentiating, partials
+from ..support.autodiff import is_differentiating, partials, released, row_derivative, tracking
 from ..support.guards import GPYTORCH_TURN
 from ..support.indices import Index, lowered
 from ..support.modules import call_in_float64
@@ -41,6 +41,14 @@ class _Forward(nn.Module):
             # GPyTorch passes through __call__ twice unless another kernel is being evaluated. A model sees this.
             with gpytorch.settings.lazily_evaluate_kernels(True):
                 return to_dense(self.kernel(x1, x2))
+
+
+def _derivative(known: dict[Index, Tensor], x: Tensor, index: Index) -> Tensor:
+    """D^index by x, from the lower derivatives in `known`. It adds those that it had to compute."""
+    if index not in known:
+        lower, column = lowered(index)
+        known[index] = row_derivative(_derivative(known, x, lower), x, column)
+    return known[index]
 
 
 class Opaque(CovarianceFunction):
@@ -84,27 +92,33 @@ class Autograd(Opaque):
 
         return partials(evaluate, pairs.movedim(-2, 0)[..., None, :], [a + b])[a + b][..., 0].movedim(0, -1)
 
-    def _by_shifting(self, x1: Tensor, x2: Tensor, indices: list[Index]) -> dict[Index, Tensor]:
+    def _by_shifting(self, x1: Tensor, x2: Tensor) -> Derivatives:
         """Whole matrices of derivatives, by moving all rows of x1 together, and all of x2.
 
-        A network then sees each point once, and not once for each pair. An index counts the columns of x1, then x2's.
+        A network then sees each point once, and not once for each pair. All derivatives share that one evaluation.
         """
         width = x1.shape[-1]
+        shifts = x1.new_zeros(1, 2 * width)
+        known = dict[Index, Tensor]()
 
-        def shifted(shifts: Tensor) -> Tensor:
-            return self._matrix(x1 + shifts[:, :width], x2 + shifts[:, width:], self.tasks)[..., None]
+        def entry(a: Index, b: Index) -> Tensor:
+            with tracking(shifts.requires_grad_()):
+                if not known:
+                    matrix = self._matrix(x1 + shifts[:, :width], x2 + shifts[:, width:], self.tasks)
+                    known[(0,) * 2 * width] = matrix[..., None]
+                found = _derivative(known, shifts, a + b)
+            return released(found[..., 0])
 
-        found = partials(shifted, x1.new_zeros(1, 2 * width), indices)
-        return {index: values[..., 0] for index, values in found.items()}
+        return entry
 
-    def _between(self, left: Tensor, right: Tensor, a: Index, b: Index) -> Tensor:
+    def _between(self, left: Tensor, right: Tensor, a: Index, b: Index, whole: Derivatives) -> Tensor:
         """D^a D'^b k for all pairs of rows."""
         n, m = left.shape[-2], right.shape[-2]
         if left.dim() > 2 or right.dim() > 2 or n * m <= _FEW_PAIRS or is_differentiating():
             repeated = right.repeat(*[1] * (right.dim() - 2), n, 1)
             return self._pairs(left.repeat_interleave(m, -2), repeated, a, b, self.tasks).unflatten(-1, (n, m))
 
-        matrix = self._by_shifting(left, right, [a + b])[a + b]
+        matrix = whole(a, b)
         # Points that agree in a column may be at distance zero for some part of the kernel, so those go pair by pair.
         x1, x2 = left.detach()[:, None, self.dims], right.detach()[:, self.dims]
         spread = torch.maximum(x1.amax((0, 1)), x2.amax(0)) - torch.minimum(x1.amin((0, 1)), x2.amin(0))
@@ -117,6 +131,7 @@ class Autograd(Opaque):
     def _derivatives(self, left: Tensor, right: Tensor, diag: bool) -> Derivatives:
         n = left.shape[-2]
         m = right.shape[-2]
+        whole = self._by_shifting(left, right)
 
         def entry(a: Index, b: Index) -> Tensor:
             if not (n and m):
@@ -128,7 +143,7 @@ class Autograd(Opaque):
             if not (any(a) or any(b) or is_differentiating()):
                 batch = broadcast_shapes(left.shape[:-2], right.shape[:-2])
                 return self._matrix(left.expand(*batch, -1, -1), right.expand(*batch, -1, -1), self.tasks)
-            return self._between(left, right, a, b)
+            return self._between(left, right, a, b, whole)
 
         return entry
 

@@ -28,11 +28,11 @@ from ..geometry.projections import Projection
 from ..saving import record
 from ..support.autodiff import outside_inference_mode
 from ..support.forwarding import let_forward
-from ..support.guards import without_setup_warnings
+from ..support.guards import is_transformed, without_setup_warnings
 from ..support.modules import copied, distinct_modules, require_same_device
 from ..support.rows import as_points, width_of
 from ..support.tensors import on_cpu
-from ..support.transforms import as_one_operation, is_transformed
+from ..support.transforms import as_one_operation
 from .checks import conditions_by_task, require_constrainable, require_faithful, require_matching_targets
 from .collapse import require_some_variance, warn_if_far_below_the_data, warn_if_too_small_to_train
 from .lineage import note_copy, note_random_twin

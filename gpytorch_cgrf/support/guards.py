@@ -51,6 +51,12 @@ def require_real(value: object, role: str) -> None:
         )
 
 
+def is_transformed() -> bool:
+    """Whether the call runs under torch.compile or torch.func."""
+    is_exporting = getattr(torch.compiler, "is_exporting", bool)()
+    return (torch.compiler.is_compiling() and not is_exporting) or torch._C._are_functorch_transforms_active()
+
+
 def is_traced() -> bool:
     """Whether torch.jit, torch.compile or torch.func is recording the call."""
     return torch.jit.is_tracing() or torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()

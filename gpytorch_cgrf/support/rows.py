@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .transforms import is_transformed
+from .guards import is_transformed
 
 Function = Callable[[Tensor], Tensor]
 

@@ -18,11 +18,6 @@ _Tensors = tuple[Tensor, ...]
 _Operation = Callable[..., _Tensors]
 
 
-def is_transformed() -> bool:
-    is_exporting = getattr(torch.compiler, "is_exporting", bool)()
-    return (torch.compiler.is_compiling() and not is_exporting) or torch._C._are_functorch_transforms_active()
-
-
 def as_one_operation(evaluate: Callable[..., Tensor], modules: Sequence[nn.Module], *inputs: Tensor) -> Tensor:
     """`evaluate(*inputs)`, which reads the parameters of some modules, hidden from the transforms that are active."""
     if torch.compiler.is_compiling():

@@ -1,8 +1,8 @@
 """`average_hyperparameters`."""
 
 import copy
-import pickle
 import functools
+import pickle
 import statistics
 
 import gpytorch
