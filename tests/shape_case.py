@@ -94,6 +94,7 @@ class ShapeCase:
         assert 1 / model.mean_module(domain.sample(1)).item() == pytest.approx(area, abs=4 * error + 0.02 * area)
 
     @pytest.mark.parametrize("kind", KINDS)
+    @pytest.mark.quick_cases(2)
     def test_conditions_hold_by_finite_differences(self, kind):
         domain = self.domain()
         model = toy_model(domain, matern(0.8, nu=3.5), [met_by_wave(kind, domain.boundary)]).eval()
@@ -115,6 +116,7 @@ class ShapeCase:
 
     @pytest.mark.filterwarnings("ignore:.*No smooth field")
     @pytest.mark.parametrize("start", [0.0, 1.0])
+    @pytest.mark.quick_cases(1)
     def test_a_product_with_time(self, start):
         time, space = cgrf.Product(cgrf.Interval(0, 1), self.domain()).factors
         base = rbf(active_dims=[0]) * matern(active_dims=list(range(1, 1 + len(self.lower))))

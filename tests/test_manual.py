@@ -30,6 +30,7 @@ def test_the_examples_of_fields_and_plots():
 
 
 @pytest.mark.float32
+@pytest.mark.slow
 def test_the_examples_of_equations():
     names = manual_examples("docs/equations.md")
     assert names["temperature"].mean.item() == pytest.approx(18.25, abs=0.01)

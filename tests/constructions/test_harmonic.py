@@ -152,6 +152,7 @@ def test_a_target_is_learnt():
 
 
 @pytest.mark.float32
+@pytest.mark.slow
 def test_other_models():
     conditions, batch = [Dirichlet(DISK.boundary, 2.0)], torch.Size([2])
     assert_exact(toy_model(DISK, Deep(), conditions, weights=HarmonicWeights()))

@@ -27,7 +27,7 @@ CASES = {
     "ring": (RING, lambda: rbf(0.07), [cgrf.Dirichlet(RING.inner, 1.0), cgrf.Dirichlet(RING.outer, -1.0)], 30),
     "anchored box": (CUBE, matern, [cgrf.Dirichlet(CUBE.face(0, "lower") | CUBE.face(1, "lower"), 1.0)], 30),
     "flux": (STAR, lambda: matern(0.2), [cgrf.Neumann(STAR.boundary, 0.5)], 30),
-    "flux in tiles": (STAR, lambda: matern([0.1, 0.2], nu=1.5, ard_num_dims=2), [cgrf.Neumann(STAR.boundary)], 400),
+    "flux in tiles": (STAR, lambda: matern([0.1, 0.2], nu=1.5, ard_num_dims=2), [cgrf.Neumann(STAR.boundary, 1)], 400),
     "mixed": (RING, lambda: rbf(0.07), [cgrf.Dirichlet(RING.inner, 1.0), cgrf.Robin(RING.outer, 2.0, 0.3, 1.0)], 30),
     "uncertain": (STAR, lambda: matern(0.2), [cgrf.Dirichlet(STAR.boundary, cgrf.Uncertain(0.5))], 400),
     "uncertain flux": (RING, lambda: matern(0.2), [cgrf.Robin(RING.outer, 1.0, 1.0, cgrf.Uncertain())], 30),
@@ -67,6 +67,14 @@ def test_values_and_two_derivatives_are_those_of_the_general_way(name, monkeypat
     for ours, general in zip(fast, found()):
         assert_close(ours, general, 1e-7)
     assert len(calls) == taken
+
+
+def test_a_constant_under_insulation_is_what_the_theorem_makes_of_it():
+    x = STAR.sample(20)
+    for condition in (cgrf.Neumann(STAR.boundary), cgrf.Robin(STAR.boundary, 0.0, 1.0)):
+        model = toy_model(STAR, matern(0.2), [condition])
+        model.mean_module.constant = 0.3
+        assert_close(model.mean_module(x), 0.3, 1e-12)
 
 
 @pytest.mark.parametrize("name", ["star", "box"])

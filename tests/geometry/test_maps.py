@@ -39,7 +39,7 @@ def test_outlines_with_pieces_and_touching_rings(name, kind):
 
 
 @pytest.mark.parametrize("name", GEOMETRIES)
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 def test_harmonic_and_geodesic_on_them(name):
     domain = Polygon.from_geometry(GEOMETRIES[name])
     base, linear = cgrf.GeodesicKernel(matern(2.0), domain), lambda x: x[..., 0] - 2 * x[..., 1]

@@ -45,6 +45,7 @@ def test_conditions_stay_exact_and_the_model_stays_as_it_was():
     assert field.ok and field.integral().stddev > 0 and "5 draws" in repr(field) and 0 < field.noise < 1
 
 
+@pytest.mark.slow
 def test_several_tasks_and_a_tight_prior():
     x, likelihood = ROD.sample(8), gpytorch.likelihoods.MultitaskGaussianLikelihood(2)
     inner = rbf(0.3, lengthscale_prior=gpytorch.priors.LogNormalPrior(-1.0, 0.01))

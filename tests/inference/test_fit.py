@@ -177,6 +177,7 @@ def test_advice_on_points_outside_and_short_lengthscales():
     assert "1 of the 40 training points lie outside" in advice(ExactModel(x, y, rbf(), FLOOR))
 
 
+@pytest.mark.slow
 def test_advice_on_gaps():
     domain = gaps.ramsay().domain()
     walls = [cgrf.Neumann(domain.boundary)]

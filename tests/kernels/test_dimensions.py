@@ -144,7 +144,7 @@ def test_any_kernel_serves_and_what_worked_keeps_its_construction(width, constru
 
 @pytest.mark.parametrize("base", [rbf, matern])
 @pytest.mark.parametrize("width", [5, 12, 20])
-@pytest.mark.quick_cases(3)
+@pytest.mark.quick_cases(2)
 def test_a_function_on_all_faces_holds_in_any_dimension(width, base):
     box = cube(width)
     x, rim = box.sample(6), box.boundary.sample(40)

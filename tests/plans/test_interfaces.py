@@ -70,7 +70,7 @@ def inside_the_disk(ratio, x):
 
 @pytest.mark.parametrize("ratio", [1e-4, 1e4])
 @pytest.mark.parametrize("is_piecewise", [True, False])
-@pytest.mark.quick_cases(2)
+@pytest.mark.slow
 def test_a_jump_in_the_conductivity_is_not_taken_for_a_slope(ratio, is_piecewise):
     regions = REGIONS["a disk"]()
     by_hand = functools.partial(inside_the_disk, ratio)

@@ -81,7 +81,7 @@ def test_one_task_is_uncertain_beside_a_coupled_condition():
 
 
 @pytest.mark.parametrize("offset, is_wrong", [(0.0, False), (1.0, True)])
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 def test_the_deviation_is_learnt_and_a_wrong_exact_value_gets_advice(offset, is_wrong):
     x = DISK.sample(60)
     y = 1 - x.square().sum(-1) + offset * (1 + x[:, 0]) + 0.02 * torch.randn(60)

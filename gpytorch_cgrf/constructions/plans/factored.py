@@ -295,7 +295,9 @@ class FactoredField(BoundField):
         ]
         if self.plan.evens_features and not draw.batch_rank:
             x = self.plan.even_points.to(self.like.device)
-            fields = [_of_equal_variance(field, x, draw.generator) for field in fields]
+            for k, factor in enumerate(self.factors):
+                variance = factor.covariance(factor, self.base, self.like).variances(x).mean()
+                fields[k] = _of_equal_variance(fields[k], x, variance, draw.generator)
         return constants + fields
 
     def features(self, draw: FeatureRequest) -> Function:
@@ -315,15 +317,15 @@ class FactoredField(BoundField):
             factor.construction.check(factor.base, factor.covariance(factor, self.base, self.like), learnt, self.like)
 
 
-def _of_equal_variance(features: Field, x: Tensor, generator: torch.Generator) -> Field:
-    """Random features with the same covariance, resampled so that each has the same mean variance at `x`.
+def _of_equal_variance(features: Field, x: Tensor, variance: Tensor, generator: torch.Generator) -> Field:
+    """Random features, resampled and scaled so that each has this variance, on average over `x`.
 
     The conditions leave most of the variance to the few features of high frequency. In a product over many axes,
     hardly any feature would have one on each, and the draws would vary too little.
     """
     variances = features.function(x).square().mean(-1)
     chosen = torch.multinomial(variances, len(variances), replacement=True, generator=generator)
-    scales = (variances.mean() / variances[chosen]).sqrt()
+    scales = (variance / variances[chosen]).sqrt()
 
     def resampled(rows: Tensor) -> Tensor:
         values = features.function(rows)[chosen]
