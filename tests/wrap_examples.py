@@ -1,9 +1,11 @@
 """A pytest plugin that changes the two lines in every model of GPyTorch's own example tests.
 
-It holds a face far from the data, so each test should pass as it does unwrapped. In GPyTorch's source distribution, with
-this checkout on PYTHONPATH and its `tests` folder too:
+It holds a face far from the data. Run it in GPyTorch's source distribution, with this folder on PYTHONPATH:
 
     python -m pytest -p wrap_examples test/examples
+
+A test is expected to fail if docs/limits.md refuses its kernel, if it counts Cholesky factors or needs a low-rank
+covariance, or if it loads an unwrapped model's state. For the nearly periodic spectral mixture, this face is not far.
 """
 
 import functools

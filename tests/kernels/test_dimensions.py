@@ -112,6 +112,14 @@ def test_sample_paths_keep_their_variance_on_many_held_axes():
     assert_close(draws.var(0) / model.covar_module(unseen, diag=True), 1.0, 0.3)
 
 
+def test_normalized_paths_serve_a_domain_in_some_of_the_columns():
+    x, unseen = torch.rand(20, 3), torch.rand(5, 3)
+    model = normalized(x, x[:, 0], rbf(1.0, active_dims=[0, 2]), [cgrf.Dirichlet(cube(2).boundary)]).eval()
+    with gpytorch.settings.prior_mode():
+        draws = cgrf.sample_paths(model, 2000)(unseen)
+    assert_close(draws.var(0) / model.covar_module(unseen, diag=True), 1.0, 0.3)
+
+
 def test_normalize_is_saved_and_checked():
     x, held = cube(4).sample(6), [cgrf.Dirichlet(cube(4).boundary, 1.0)]
     for base in (rbf, matern):
