@@ -9,7 +9,7 @@ import torch
 from linear_operator import to_dense
 from torch import Tensor, nn
 
-from ..support.autodiff import is_differentiating, partials, released, row_derivative, tracking
+from ..support.autodiff import is_differentiating, partials, partials_from, released, tracking
 from ..support.guards import GPYTORCH_TURN
 from ..support.indices import Index, lowered
 from ..support.modules import call_in_float64
@@ -41,14 +41,6 @@ class _Forward(nn.Module):
             # GPyTorch passes through __call__ twice unless another kernel is being evaluated. A model sees this.
             with gpytorch.settings.lazily_evaluate_kernels(True):
                 return to_dense(self.kernel(x1, x2))
-
-
-def _derivative(known: dict[Index, Tensor], x: Tensor, index: Index) -> Tensor:
-    """D^index by x, from the lower derivatives in `known`. It adds those that it had to compute."""
-    if index not in known:
-        lower, column = lowered(index)
-        known[index] = row_derivative(_derivative(known, x, lower), x, column)
-    return known[index]
 
 
 class Opaque(CovarianceFunction):
@@ -106,7 +98,7 @@ class Autograd(Opaque):
                 if not known:
                     matrix = self._matrix(x1 + shifts[:, :width], x2 + shifts[:, width:], self.tasks)
                     known[(0,) * 2 * width] = matrix[..., None]
-                found = _derivative(known, shifts, a + b)
+                found = partials_from(known, shifts, [a + b])[a + b]
             return released(found[..., 0])
 
         return entry

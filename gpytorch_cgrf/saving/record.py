@@ -77,23 +77,14 @@ def write(conditions: Sequence[BaseCondition], weights: Any, input_dims: list[in
     return torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8).clone()
 
 
-def _read(state: Tensor) -> dict[str, Any]:
-    return json.loads(bytes(state.to(torch.uint8).tolist()))
-
-
-def _is_normalized(state: Tensor) -> bool:
-    """Formats 1 and 2 had no such choice."""
-    return _read(state).get("normalize", False)
-
-
 def require_same(
     state: Tensor, conditions: Sequence[BaseCondition], weights: Any, input_dims: list[int] | None, normalize: bool
 ) -> None:
-    saved = _read(state)
+    saved = json.loads(bytes(state.to(torch.uint8).tolist()))
     plain.require_format(saved["format"])
     today = _record(conditions, weights, input_dims, normalize)
     difference = format1.difference(saved, today, conditions) if saved["format"] == 1 else _difference(saved, today)
-    if _is_normalized(state) != normalize:
+    if saved.get("normalize", False) != normalize:  # formats 1 and 2 had no such choice
         difference = f"normalize={not normalize}"
     if difference is not None:
         raise RuntimeError(

@@ -101,7 +101,11 @@ def partials_at_each(function: Function, requests: Sequence[tuple[Tensor, list[I
 
 def _partials_of(values: Tensor, x: Tensor, indices: Iterable[Index]) -> dict[Index, Tensor]:
     """For values that were computed from x under `tracking`."""
-    known = {(0,) * x.shape[-1]: values}
+    return partials_from({(0,) * x.shape[-1]: values}, x, indices)
+
+
+def partials_from(known: dict[Index, Tensor], x: Tensor, indices: Iterable[Index]) -> dict[Index, Tensor]:
+    """The same from the derivatives in `known`, the values among them. It adds those that it has to compute."""
     gradients: dict[Index, Tensor | None] = {}
     indices = list(indices)
     waiting = indices[::-1]
