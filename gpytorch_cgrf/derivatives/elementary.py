@@ -5,12 +5,14 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..support.indices import Index, times, total
 from ..support.rows import Function
+from .basis import FiniteBasis
 from .function import CovarianceFunction, Derivatives, FeatureRequest, NoSpectrum, TooRough, facing
 from .radial import cosines
 
@@ -56,7 +58,7 @@ class PeriodicCovariance(CovarianceFunction):
         )
 
 
-class DotProduct(CovarianceFunction):
+class DotProduct(FiniteBasis):
     """offset + sum_c slope_variances[c] x_c x'_c."""
 
     def __init__(self, dims: Sequence[int], slope_variances: Sequence[Tensor], offset: Tensor) -> None:
@@ -64,6 +66,15 @@ class DotProduct(CovarianceFunction):
         self.columns = frozenset(dims)
         self.slope_variances = list(slope_variances)
         self.offset = offset
+
+    def basis(self, x: Tensor, index: Index) -> Tensor:
+        ones = torch.ones_like(x[..., :1])
+        columns = [ones * (not any(index))]
+        for dim in self.dims:
+            is_its_slope = sum(index) == index[dim] == 1
+            columns.append(ones * is_its_slope if any(index) else x[..., dim, None])
+        variances = torch.cat(torch.broadcast_tensors(self.offset, *self.slope_variances), -1)
+        return torch.cat(columns, -1) * variances.clamp_min(1e-300).sqrt()
 
     def _derivatives(self, left: Tensor, right: Tensor, diag: bool) -> Derivatives:
         def entry(a: Index, b: Index) -> Tensor:
@@ -110,7 +121,23 @@ class Lookup(CovarianceFunction):
         return lambda x: draw.leading(self._choice(x, self.tasks[0]) @ heights + torch.zeros_like(x[..., :1]))
 
 
-class Cosines(CovarianceFunction):
+class _Waves(torch.autograd.Function):
+    """The cosines and the sines of some phases, over the root of their number. Each is the other's derivative."""
+
+    @staticmethod
+    def forward(ctx: Any, phases: Tensor) -> Tensor:
+        waves = torch.cat([phases.cos(), phases.sin()], -1).mul_(phases.shape[-1] ** -0.5)
+        ctx.save_for_backward(waves)
+        return waves
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        cosines, sines = ctx.saved_tensors[0].chunk(2, -1)
+        by_cosines, by_sines = gradient.chunk(2, -1)
+        return torch.addcmul(by_sines * cosines, by_cosines, sines, value=-1)
+
+
+class Cosines(FiniteBasis):
     """The mean over some frequencies f of cos(f . (x - x')). `frequencies` are (..., columns, count)."""
 
     def __init__(self, dims: Sequence[int], frequencies: Tensor) -> None:
@@ -118,18 +145,19 @@ class Cosines(CovarianceFunction):
         self.columns = frozenset(dims)
         self.frequencies = frequencies
 
-    def _waves(self, x: Tensor, index: Index) -> Tensor:
+    def basis(self, x: Tensor, index: Index) -> Tensor:
         """D^index of each cosine and each sine, (..., n, 2 count). Each derivative turns the phase by a quarter."""
-        phases = x[..., self.dims] @ self.frequencies + sum(index) * math.pi / 2
-        heights: Tensor | float = self.frequencies.shape[-1] ** -0.5
+        phases = x[..., self.dims] @ self.frequencies
+        if not any(index):
+            return _Waves.apply(phases)
+        heights = self.frequencies.new_tensor(float(self.sees(index)))
         for position, dim in enumerate(self.dims):
-            if index[dim]:
-                heights = heights * self.frequencies[..., position, None, :] ** index[dim]
-        return torch.cat([heights * phases.cos(), heights * phases.sin()], -1)
+            heights = heights * self.frequencies[..., position, None, :] ** index[dim]
+        return _Waves.apply(phases + sum(index) * math.pi / 2) * torch.cat([heights, heights], -1)
 
     def _derivatives(self, left: Tensor, right: Tensor, diag: bool) -> Derivatives:
-        on_left = functools.cache(functools.partial(self._waves, left))
-        on_right = functools.cache(functools.partial(self._waves, right))
+        on_left = functools.cache(functools.partial(self.basis, left))
+        on_right = functools.cache(functools.partial(self.basis, right))
         if diag:
             return lambda a, b: (on_left(a) * on_right(b)).sum(-1, keepdim=True)
         return lambda a, b: on_left(a) @ on_right(b).mT

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -23,6 +23,7 @@ from .function import (
     TooRough,
     product,
 )
+from .interpolated import GridAxis, Interpolated
 from .matern import Matern
 from .radial import RationalQuadratic, SquaredExponential
 
@@ -38,6 +39,8 @@ class Request(NamedTuple):
     """True asks for the field itself, beneath operator tags and inducing points."""
     shared: dict[Any, Any] | None = None
     """Where a kernel may keep work that all pairs of its outputs need."""
+    bounds: Mapping[int, tuple[float, float]] | None = None
+    """For the base of a constrained kernel, how far the domain reaches in each of its columns."""
 
 
 Builder = Callable[[Any, Request], CovarianceFunction]
@@ -223,7 +226,27 @@ def _lcm(kernel: kernels.LCMKernel, request: Request) -> CovarianceFunction:
     return parts[0] if len(parts) == 1 else SumCovariance(parts)
 
 
-@builds(kernels.InducingPointKernel, kernels.GridKernel, kernels.GridInterpolationKernel)
+@builds(kernels.GridInterpolationKernel)
+def _interpolated(kernel: kernels.GridInterpolationKernel, request: Request) -> CovarianceFunction:
+    if request.bounds is None:
+        return _approximation(kernel, request)
+    if kernel.batch_shape:
+        raise ValueError("A GridInterpolationKernel with a batch shape cannot be constrained. Make one model for each.")
+    if kernel.num_dims != len(request.dims):
+        raise ValueError(
+            f"GridInterpolationKernel has num_dims={kernel.num_dims}, but receives {len(request.dims)} columns."
+        )
+    axes = []
+    for column, nodes in zip(request.dims, kernel.grid):
+        # Without grid_bounds, GPyTorch moves the grid with the rows. No condition could hold then.
+        first, last = request.bounds[column] if kernel.grid_is_dynamic else (float(nodes[0]), float(nodes[-1]))
+        if math.isinf(last - first):
+            raise ValueError("On an unbounded domain, give the GridInterpolationKernel its grid_bounds.")
+        axes.append(GridAxis.between(column, first, last, len(nodes)))
+    return Interpolated(covariance_of(kernel.base_kernel, request), axes, kernel.grid[0].device)
+
+
+@builds(kernels.InducingPointKernel, kernels.GridKernel)
 def _approximation(kernel: kernels.Kernel, request: Request) -> CovarianceFunction:
     if request.latent and isinstance(kernel, kernels.InducingPointKernel):
         return covariance_of(kernel.base_kernel, request)

@@ -56,7 +56,7 @@ class Rows(NamedTuple):
     def values(cls, x: Tensor) -> Rows:
         return cls(x, {(0,) * x.shape[-1]: 1.0})
 
-    def sliced(self, span: slice) -> Rows:
+    def sliced(self, span: slice | Tensor) -> Rows:
         def sliced(coefficients: Coefficients) -> Coefficients:
             return {a: at_rows(coefficient, span) for a, coefficient in coefficients.items()}
 

@@ -10,20 +10,25 @@ from weakref import WeakKeyDictionary
 
 import gpytorch
 import torch
+from gpytorch import kernels
 from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
-from ..constructions.plans.base import Plan
+from ..constructions.plans.base import OnInputColumns, Plan
 from ..constructions.plans.uncertain import UncertainPlan
+from ..derivatives.covariance import result_dtype, same_rows
 from ..derivatives.function import CovarianceFunction
-from ..derivatives.registry import computes_its_own
+from ..derivatives.registry import Request, computes_its_own, forward_covariance
 from ..support.forwarding import is_plain_scale
 from ..support.grids import Grid, grid_of
 from ..support.guards import is_traced
+from ..support.rows import as_points
 from ..support.tensors import on_cpu
 from .anchored_training import AnchoredTraining
 from .box_training import BoxTraining
+from .features.low_rank import FeaturePrediction
+from .features.path import structured
 from .grid.path import grid_operator, grid_prediction
 from .shared_slices import SliceMemo
 from .stacked_box import StackedAxes
@@ -37,6 +42,15 @@ IS_ON = True
 
 _ALWAYS_A_GRID_FROM = 10_000
 """Rows. Below, a grid is dense like any other rows if GPyTorch's ``max_cholesky_size`` asks for a Cholesky factor."""
+
+_WITH_FEATURES = (
+    kernels.GridInterpolationKernel,
+    kernels.LinearKernel,
+    kernels.RFFKernel,
+    kernels.SpectralDeltaKernel,
+)
+_DENSE_UP_TO = 256
+"""Rows of a kernel with features."""
 
 _PREPARED: WeakKeyDictionary[Plan, BoxTraining | AnchoredTraining | None] = WeakKeyDictionary()
 """What a fast path has worked out once for a plan. It is kept here, so that plans know nothing of fast paths."""
@@ -78,9 +92,31 @@ def operator(kernel: ConstrainedKernel, x1: Tensor, x2: Tensor, params: dict[str
 
 def prediction(kernel: ConstrainedKernel, inputs: Any, prior: Any, labels: Tensor, likelihood: Any) -> Any:
     """In place of GPyTorch's prediction strategy."""
+    if _keeps_features(kernel, inputs[0], inputs[0]):
+        return FeaturePrediction(inputs, prior, labels, likelihood)
     if grid_for(kernel, inputs[0]) is None:
         return None
     return grid_prediction(kernel, inputs, prior, labels, likelihood)
+
+
+def _keeps_features(kernel: ConstrainedKernel, x1: Tensor, x2: Tensor) -> bool:
+    if not IS_ON or max(len(x1), len(x2)) <= _DENSE_UP_TO or max(x1.dim(), x2.dim()) > 2 or is_traced():
+        return False
+    base = kernel.base_kernel
+    inner = base.base_kernel if is_plain_scale(base) else base
+    return isinstance(inner, _WITH_FEATURES) and not kernel.batch_shape and bool(len(x1) and len(x2))
+
+
+def with_features(kernel: ConstrainedKernel, x1: Tensor, x2: Tensor) -> LinearOperator | None:
+    """In place of ``kernel.forward``, for a base kernel that has features."""
+    if not _keeps_features(kernel, x1, x2):
+        return None
+    is_symmetric = same_rows(x1, x2)
+    x1, x2 = as_points(x1), as_points(x2)
+    covar = forward_covariance(kernel, Request(range(x1.shape[-1])))
+    if not isinstance(covar, OnInputColumns):  # a subclass computes its own
+        return None
+    return structured(covar, x1, None if is_symmetric else x2, result_dtype(kernel, x1))
 
 
 class Stock(NamedTuple):

@@ -44,10 +44,10 @@ def _collapse(parts: ModelParts, kernel: ConstrainedKernel) -> str | None:
     return collapse_of(kernel, parts.model.forward(*parts.train_inputs), parts.model.train_targets)
 
 
-def _correlations(kernel: Kernel, first: Tensor, second: Tensor) -> Tensor:
-    """Row by row. Of several tasks or a batch, the largest."""
+def _correlations(kernel: Kernel, first: Tensor, second: Tensor, constrained: bool = False) -> Tensor:
+    """Row by row, of the base kernel by default. Of several tasks or a batch, the largest."""
     first, second = first.double(), second.double()
-    covariance = OutputCovariance(kernel, first)
+    covariance = OutputCovariance(kernel, first, constrained=constrained)
 
     def between(a: Tensor, b: Tensor) -> Tensor:
         return covariance(Rows.values(a), Rows.values(b), True, torch.float64)
@@ -78,7 +78,7 @@ def _too_short(kernel: ConstrainedKernel, x: Tensor) -> str | None:
     neighbours = torch.from_numpy(cKDTree(scaled.numpy()).query(scaled[rows].numpy(), [2])[1][:, 0])
     # A column outside the domain may be a task number, so each pair shares it.
     others = with_columns(x[rows], columns, x[neighbours][:, columns])
-    correlation = float(_correlations(kernel.base_kernel, x[rows], others).median())
+    correlation = float(_correlations(kernel, x[rows], others).median())
     if correlation > 0.1:
         return None
     spacing = float((x[rows] - others).norm(dim=-1).median())
@@ -102,8 +102,8 @@ def _across_a_gap(kernel: ConstrainedKernel, template: Tensor) -> str | None:
             continue
         shape_columns = [columns[c] for c in space.columns[i]]
         first, second, farther = (with_columns(base.expand(len(p), -1), shape_columns, p.to(base)) for p in pairs)
-        across = _correlations(kernel, first, second).minimum(_correlations(kernel.base_kernel, first, second))
-        excess = across - _correlations(kernel.base_kernel, first, farther)
+        across = _correlations(kernel, first, second, constrained=True).minimum(_correlations(kernel, first, second))
+        excess = across - _correlations(kernel, first, farther)
         if excess.max() > 0.4:
             k = excess.argmax()
             return (

@@ -16,6 +16,8 @@ from ..conditions.interface import Interface
 from ..conditions.periodic import Periodic
 from ..conditions.uncertain import uncertain_in
 from ..constructions.weights import Weights
+from ..derivatives.covariance import OutputCovariance
+from ..derivatives.tiles import Rows
 from ..kernels.constrained import ConstrainedKernel
 from ..support.forwarding import is_plain_scale
 from ..support.guards import without_setup_warnings
@@ -65,7 +67,7 @@ def contradicted_conditions(parts: ModelParts) -> list[str]:
     with torch.no_grad(), without_setup_warnings():
         noise = PriorProcess(parts, x).noise().diagonal()[every].double()
         misses = (model.train_targets[every] - model.mean_module(x)).double()
-        stated = scale * kernel.forward(x, x).double()
+        stated = scale * kernel(x).to_dense().double()
         as_stated = _log_density(misses, stated, noise)
         for condition in kernel.conditions:
             if uncertain_in(condition.target_value) or isinstance(condition, Periodic | Interface):
@@ -76,10 +78,10 @@ def contradicted_conditions(parts: ModelParts) -> list[str]:
                     others.append(other if uncertain_in(other.target_value) else other.with_target(0.0))
             weights = kernel.weights if isinstance(kernel.weights, Weights) else None
             try:
-                free = ConstrainedKernel(kernel.base_kernel, others, weights) if others else kernel.base_kernel
+                free = ConstrainedKernel(kernel.base_kernel, others, weights) if others else kernel
             except ValueError:  # the others cannot be enforced without it
                 continue
-            freed = scale * free(x).to_dense().double()
+            freed = scale * OutputCovariance(free, x, constrained=bool(others))(Rows.values(x), None).double()
             gain = max(_log_density(misses, stated.lerp(freed, share), noise) for share in _SHARES) - as_stated
             if gain > _LEAST_GAIN:
                 advice.append(

@@ -111,6 +111,8 @@ def require_faithful(kernel: Kernel, space: Space, skips_active_dims: bool, like
                 f"The outputs of {type(module).__name__} are derivatives, which conditions would treat as separate "
                 "fields. Constrain the plain kernel, and observe slopes with OperatorKernel and tag."
             )
+    if any(isinstance(module, kernels.GridInterpolationKernel) for module in kernel.modules()):
+        return  # GPyTorch's forward is no yardstick: it moves the grid, and gives each axis another's covariance
     # Pairs at every distance, so that some are correlated whatever the length-scale.
     first, far = space.sample(2 * _POINTS, seeded()).to(like).chunk(2)
     second = first.lerp(far, torch.logspace(-3.5, 0, _POINTS).to(like)[:, None])

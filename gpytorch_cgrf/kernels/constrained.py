@@ -13,6 +13,7 @@ from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
 from gpytorch.module import RandomModuleMixin
 from gpytorch.priors import Prior
+from linear_operator.operators import LinearOperator
 from torch import Tensor, nn
 
 from ..conditions.base import BaseCondition, checked_conditions
@@ -114,6 +115,7 @@ class ConstrainedKernel(WrapperKernel):
         self._set_up(self._structure())
         require_some_variance(self)
         let_forward(base_kernel)
+        self._checked_for = self._structure()  # that changed a class, but not what it computes
 
     # A call.
 
@@ -130,10 +132,12 @@ class ConstrainedKernel(WrapperKernel):
                 return operator
         return super().__call__(x1, x2, *args, **params)
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor | LinearOperator:
         refuse_last_dim_is_batch(self, params)
         if is_transformed():
             return as_one_operation(functools.partial(self._forward, diag=diag), [self], x1, x2)
+        if not diag and (operator := fast.with_features(self, x1, x2)) is not None:
+            return operator
         return self._forward(x1, x2, diag, params.get("slice_memo"))
 
     def _forward(self, x1: Tensor, x2: Tensor, diag: bool, memo: SliceMemo | None = None) -> Tensor:
@@ -197,7 +201,12 @@ class ConstrainedKernel(WrapperKernel):
     def base_covariance(self, tasks: tuple[int, int]) -> CovarianceFunction:
         """k0 between two outputs, as a function of the domain's columns."""
         build = covariance_of if self.input_dims is None else forward_covariance
-        return build(self.base_kernel, Request(range(self.space.width), tasks))
+        return build(self.base_kernel, Request(range(self.space.width), tasks, bounds=self.bounds_by(None)))
+
+    def bounds_by(self, dims: Sequence[int] | None) -> dict[int, tuple[float, float]]:
+        """The domain's bounds, by the input columns that it lies in. None means its own columns."""
+        lower, upper = self.space.bounds
+        return dict(zip(dims or range(self.space.width), zip(lower.tolist(), upper.tolist())))
 
     def blank_row(self) -> Tensor:
         """A row of zeros with the domain's width, in float64 and on the kernel's device."""
@@ -357,7 +366,7 @@ def _constrained_covariance(kernel: ConstrainedKernel, request: Request) -> Cova
     """k_A between two tasks."""
     dims = [request.dims[i] for i in kernel.domain_columns(len(request.dims))]
     if not request.constrained:
-        return covariance_of(kernel.base_kernel, request._replace(latent=False))
+        return covariance_of(kernel.base_kernel, request._replace(latent=False, bounds=kernel.bounds_by(dims)))
     (s, t) = request.tasks
     like = kernel.blank_row()
     shared = {} if request.shared is None else request.shared

@@ -48,7 +48,7 @@ CASES = {
     "different domains": lambda: kernel(Dirichlet(LEFT), Dirichlet(DISK.boundary)),
     "no conditions": kernel,
     "limit is 243.*product": lambda: kernel(cgrf.Robin(HYPERCUBE.boundary, 1.0, 1.0), base=rbf() + rbf()),
-    "GridInterpolationKernel": lambda: kernel(Dirichlet(ROD.left), base=kernels.GridInterpolationKernel(rbf(), 9, 1)),
+    "GridKernel": lambda: kernel(Dirichlet(ROD.left), base=kernels.GridKernel(rbf(), [torch.linspace(0, 1, 9)])),
     "names task 1": lambda: kernel(Dirichlet(LEFT, task=0), Neumann(BOTTOM, task=1)),
     "half-integer": lambda: cgrf.HalfIntegerMaternKernel(2.0),
     r"cross.*\(0.5, 0.5\)": lambda: Polygon([(0, 0), (1, 1), (1, 0), (0, 1)]),

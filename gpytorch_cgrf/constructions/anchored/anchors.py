@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ...conditions.base import BaseCondition, normal_by_column
+from ...derivatives.basis import FiniteBasis
 from ...derivatives.function import CovarianceFunction
 from ...derivatives.stencil import Stencil, Tap
 from ...geometry.shape import Shape
@@ -244,9 +245,16 @@ class AnchorValues(FixedFeet):
 
     def corrected(self, u: Function, coefficients: Tensor, component: ComponentIndex = None) -> Function:
         """Theorem 1: u(x) + v(x)' coefficients, where those are what `solved` gives."""
+        k0 = self.bare.base
+        if isinstance(k0, FiniteBasis) and len(self.bare.between) == 1 and self.M.dim() == 2:
+            # v(x) = phi(x)' phi(anchors), so the sum over the anchors is taken once for all rows.
+            weights = coefficients @ torch.cat([k0.basis_of(stencil, self.zero) for stencil in self.stencils])
+            v_at, coefficients = functools.partial(k0.basis, index=self.zero), weights
+        else:
+            v_at = functools.partial(self.v_at, component=component)
 
         def correction(x: Tensor) -> Tensor:
-            return torch.einsum("...nm,...m->...n", self.v_at(x, component), coefficients)
+            return torch.einsum("...nm,...m->...n", v_at(x), coefficients)
 
         cost = 4 * coefficients.shape[-1]  # a kernel holds about four such matrices
         return lambda x: u(x) + in_row_chunks(correction, x, cost)

@@ -181,13 +181,14 @@ class OnInputColumns(CovarianceFunction):
     def _local(self, index: Index) -> Index:
         return tuple(index[dim] for dim in self.dims)
 
-    def _points(self, x: Tensor, right: bool) -> Tensor:
+    def points(self, x: Tensor, right: bool) -> Tensor:
+        """The rows in the domain's columns, in float64."""
         if self.dims != list(range(x.shape[-1])):
             x = x[..., self.dims]
         return self.sides[right].plan.snapped(x)
 
     def encode(self, x: Tensor, indices: Sequence[Index], right: bool = False) -> Any:
-        return self.inner.encode(self._points(x, right), sorted({self._local(a) for a in indices}), right)
+        return self.inner.encode(self.points(x, right), sorted({self._local(a) for a in indices}), right)
 
     def _derivatives(self, left: Any, right: Any, diag: bool) -> Derivatives:
         derivatives = self.inner.derivatives(left, right, diag)
@@ -209,4 +210,4 @@ class OnInputColumns(CovarianceFunction):
 
     def features(self, draw: FeatureRequest) -> Function:
         features = self.sides[0].features(draw._replace(origin=draw.origin[self.dims]))
-        return lambda x: features(self._points(x, False))
+        return lambda x: features(self.points(x, False))

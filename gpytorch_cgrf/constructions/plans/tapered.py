@@ -131,7 +131,7 @@ class TaperedPlan(Plan):
         return "taper"
 
 
-class _Tapers(CovarianceFunction):
+class Tapers(CovarianceFunction):
     """The product of the two sides' tapers."""
 
     is_plain = False
@@ -160,7 +160,7 @@ class TaperedField(BoundField):
         return self._base
 
     def covariance(self, other: TaperedField, base: CovarianceFunction) -> CovarianceFunction:
-        return product([base, _Tapers(self.plan, other.plan)], self.like)
+        return product([base, Tapers(self.plan, other.plan)], self.like)
 
     def variance_share(self) -> Tensor:
         return self.plan.mean_square(self.like.device).reshape(1, 1)
