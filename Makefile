@@ -26,7 +26,7 @@ lint: $(VENV)/.dev
 docs: $(VENV)/.dev
 	$(BIN)/sphinx-build -W --keep-going -q docs build/docs
 
-benchmarks: $(VENV)/.tutorials
+benchmarks: $(VENV)/.tutorials $(VENV)/.peers
 	$(BIN)/python -m benchmarks $(NAME) $(if $(THREADS),--threads $(THREADS))
 
 notebooks: $(VENV)/.tutorials
@@ -44,7 +44,7 @@ installs: $(VENV)/.dev
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.demo $(VENV)/.tutorials $(VENV)/.dev: setup.cfg constraints.txt | $(BIN)/python
+$(VENV)/.demo $(VENV)/.tutorials $(VENV)/.peers $(VENV)/.dev: setup.cfg constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install -q -c constraints.txt torch
 	$(BIN)/python -m pip install -q -c constraints.txt -e ".[$(subst .,,$(@F))]"
 	touch $@

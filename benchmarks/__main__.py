@@ -8,8 +8,9 @@ import warnings
 import torch
 
 SUBJECTS = {
-    "speed": ("steps", "box", "shapes", "operators", "variational", "growth", "hops"),
+    "speed": ("steps", "box", "shapes", "operators", "variational", "growth", "hops", "features", "scale", "maps"),
     "regression": ("dimensions", "emulators", "averaging", "priors", "gaps", "lake", "surveys", "solids", "tensile"),
+    "surveys": ("whole",),
     "equations": ("equations", "unseen", "rough", "exercises", "materials", "pde", "vectors"),
     "inverse": ("calibration", "functions", "unseen_functions", "soil", "open_hole"),
 }

@@ -15,6 +15,7 @@ from torch import Tensor
 from ..kernels.constrained import constrained_kernels
 from ..support.autodiff import outside_inference_mode
 from ..support.progress import Progress
+from .fitting.by_neighbours import likelihood_of
 from .fitting.climb import Climb
 from .fitting.likelihood import Likelihood, fitting
 from .fitting.vector import principal_steps
@@ -121,7 +122,7 @@ def average_hyperparameters(model: Any, draws: int = 32) -> Solution:
     fitted = _in_float64(model)
     walker = copy.deepcopy(fitted)
     with fitting(walker), Progress("average_hyperparameters") as progress:
-        climb = Climb(walker, "average_hyperparameters")
+        climb = Climb(likelihood_of(walker, "average_hyperparameters"))
         if not climb.coordinates.parts:
             raise ValueError("The model has no hyperparameter to average over. Unfreeze one, or use posterior.")
         centre = climb.from_here().point

@@ -52,29 +52,33 @@ class Mixture(FittedField):
     def cost_of_a_row(self) -> int:
         return max(process.cost_of_a_row() for process in self.processes)
 
-    def _means(self, rows: Rows) -> tuple[Tensor, Tensor]:
-        """The mixture's, and each member's."""
-        means = torch.stack([process.mean(rows) for process in self.processes])
-        return torch.tensordot(means.new_tensor([weight for weight, _ in self.members]), means, 1), means
+    def _mixed(self, of_members: Sequence[Tensor]) -> Tensor:
+        return total(weight * value for (weight, _), value in zip(self.members, of_members))
 
     def mean(self, rows: Rows) -> Tensor:
-        with torch.set_grad_enabled(torch.is_grad_enabled() and rows.x.requires_grad):
-            return self._means(rows)[0]
+        with _gradients_by(rows):
+            return self._mixed([process.mean(rows) for process in self.processes])
+
+    def moments(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        with _gradients_by(rows):
+            means, variances = zip(*(process.moments(rows, at_any_cost=True) for process in self.processes))
+            mean = self._mixed(means)
+            return mean, self._mixed(variances) + self._mixed([(own - mean).flatten().square() for own in means])
 
     def covariance(self, left: Rows, right: Rows | None, diag: bool = False) -> Tensor:
-        with torch.set_grad_enabled(torch.is_grad_enabled() and left.x.requires_grad):
-            within = total(
-                w * process.covariance(left, right, diag) for (w, _), process in zip(self.members, self.processes)
-            )
+        with _gradients_by(left):
+            within = self._mixed([process.covariance(left, right, diag) for process in self.processes])
             if len(self.members) == 1:
                 return within
-            offsets = []
-            sides = [left] if right is None else [left, right]
-            for rows in sides:
-                mean, of_members = self._means(rows)
-                offsets.append((of_members - mean).flatten(1))
-            weighted = offsets[0] * within.new_tensor([weight for weight, _ in self.members])[:, None]
-            return within + ((weighted * offsets[-1]).sum(0) if diag else weighted.mT @ offsets[-1])
+            first = self._offsets(left)
+            second = first if right is None else self._offsets(right)
+            return within + self._mixed([a * b if diag else a.outer(b) for a, b in zip(first, second)])
+
+    def _offsets(self, rows: Rows) -> list[Tensor]:
+        """Of each member's mean from the mixture's."""
+        means = [process.mean(rows).flatten() for process in self.processes]
+        mean = self._mixed(means)
+        return [own - mean for own in means]
 
     def points(self) -> Tensor:
         model = self.model()
@@ -100,7 +104,12 @@ class Mixture(FittedField):
         )
 
 
-class _LeftSide:
+def _gradients_by(rows: Rows) -> torch.set_grad_enabled:
+    """A fitted field has gradients by its points alone."""
+    return torch.set_grad_enabled(torch.is_grad_enabled() and rows.x.requires_grad)
+
+
+class _LeftSide(Process):
     """Of a condition, which is what its uncertain target has turned out to be."""
 
     dtype = torch.float64

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 import numbers
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -29,15 +30,19 @@ from .solvers.base import COST_OF_THE_PRIOR, Solver
 from .solvers.model import ModelParts
 from .solvers.prior import interleaved_mean
 from .solvers.process import PosteriorProcess
+from .solvers.vecchia.kriging import Kriging
+from .solvers.vecchia.solver import NeighbourSolver
 
 
 class _Paths(Saved):
     """A pickle holds the frozen modules and the random numbers. The features are made again from their seed."""
 
-    not_saved = ("covariance", "features")
+    not_saved = ("covariance", "features", "kriging")
 
     has_grid = False
     """Whether the observed rows make up one."""
+    misses: tuple[Tensor, Tensor, Any, Tensor, Tensor] | None = None
+    """With many readings, the arguments of `Kriging` for what each prior draw misses of them."""
 
     def __init__(self, parts: ModelParts, origin: Tensor, num_paths: int, num_features: int, seed: int) -> None:
         process = PosteriorProcess(parts, origin[None])
@@ -55,10 +60,20 @@ class _Paths(Saved):
         self.heights = origin.new_empty(*process.batch_shape, num_paths, num_features, dtype=torch.float64)
         self.heights.normal_(std=num_features**-0.5, generator=generator)
         self.observed: Groups | None = None
-        if process.solver is not None:
-            self.coefficients = self._matheron(process.solver, generator)
-            self.observed = _detached(process.solver.observed)
-            self.has_grid = process.solver.grid is not None
+        solver = process.solver
+        if isinstance(solver, NeighbourSolver):
+            drawn = self._at_readings(solver)
+            misses = solver.residuals - drawn - solver.draw_noise(drawn, generator)
+            self.misses = solver.x.clone(), misses, solver.noise, solver.lengths, solver.inducing
+        elif solver is not None:
+            self.coefficients = solver.coefficients_for_paths(self._at_readings(solver), generator)
+            self.observed = _detached(solver.observed)
+            self.has_grid = solver.grid is not None
+
+    @functools.cached_property
+    def kriging(self) -> Kriging:
+        assert self.misses is not None
+        return Kriging(self.covariance, *self.misses)
 
     def _make_features(self) -> None:
         self.covariance = OutputCovariance(self.kernel, self.origin[None], outputs=self.layout.outputs, latent=True)
@@ -78,11 +93,10 @@ class _Paths(Saved):
         with torch.no_grad():
             self._make_features()
 
-    def _matheron(self, solver: Solver, generator: torch.Generator) -> Tensor:
-        """What multiplies Cov(u(x), u(Z)) in each path, (..., paths, observed rows)."""
+    def _at_readings(self, solver: Solver) -> Tensor:
+        """The prior's draws at Z, (..., paths, observed rows)."""
         drawn = mean_of_groups(self._prior, self.layout.outputs, solver.observed)
-        drawn = (drawn if solver.observed.rows[0].picked else drawn.flatten(-2)).movedim(0, -2)
-        return solver.coefficients_for_paths(drawn, generator)
+        return (drawn if solver.observed.rows[0].picked else drawn.flatten(-2)).movedim(0, -2)
 
     def _prior(self, x: Tensor) -> Tensor:
         """Zero-mean draws, (paths, ..., n, outputs)."""
@@ -105,6 +119,8 @@ class _Paths(Saved):
 
     @property
     def _cost_of_a_row(self) -> int:
+        if self.misses is not None:
+            return len(self.heights)
         if self.observed is None:
             return COST_OF_THE_PRIOR
         outputs = self.layout.outputs * self.layout.batch_shape.numel()
@@ -113,6 +129,8 @@ class _Paths(Saved):
     def _latent(self, x: Tensor) -> Tensor:
         rows = Groups([Rows.values(x)])
         values = self._prior(x).flatten(-2) + interleaved_mean(self.mean, self.layout.outputs, rows)
+        if self.misses is not None:
+            return values + self.kriging.moments(Rows.values(x))[0]
         if self.observed is None:
             return values
         if self.has_grid:

@@ -16,6 +16,7 @@ from ..derivatives.covariance import rows_of, same_rows
 from ..derivatives.tiles import Rows
 from ..support.autodiff import outside_inference_mode
 from ..support.chunks import chunks, end_to_end
+from ..support.progress import Progress
 from ..support.rows import as_points
 from .solvers.model import ModelParts
 from .solvers.process import PosteriorProcess
@@ -33,6 +34,10 @@ class Process(Protocol):
 
     def mean(self, rows: Rows) -> Tensor: ...
 
+    def moments(self, rows: Rows) -> tuple[Tensor, Tensor | None]:
+        """The mean, and the variances if it is best to find both at once."""
+        return self.mean(rows), None
+
     def covariance(self, left: Rows, right: Rows | None, diag: bool = False) -> Tensor: ...
 
 
@@ -43,6 +48,8 @@ class _PosteriorKernel(Kernel):
         super().__init__(batch_shape=batch_shape)
         self.process = process
         self.operator = operator
+        self.known: tuple[Tensor, Tensor] | None = None
+        """Some rows, and their variances."""
 
     @property
     def dtype(self) -> torch.dtype:
@@ -66,6 +73,8 @@ class _PosteriorKernel(Kernel):
 
         if not diag:
             return block(x1, x2)
+        if same and self.known is not None and torch.equal(x1, self.known[0]):
+            return self.known[1].to(self.dtype)
         cost = self.process.cost_of_a_row()
         return end_to_end(
             map(block, chunks(x1, cost, -2), chunks(x2, cost, -2)), x1.shape[-2] * self.num_outputs_per_input(x1, x2)
@@ -78,6 +87,7 @@ def posterior(model: Any, x: Tensor, operator: Operator = Identity()) -> Multiva
 
     It is the prior if the model has no data, or under ``gpytorch.settings.prior_mode()``. The mean and the variances
     take memory linear in the number of points; under ``torch.no_grad()`` they keep nothing but the result.
+    Beyond 11,000 scattered readings it conditions each point on its neighbours, and warns that it does.
 
     Args:
         model: A model with a `mean_module` and a `covar_module`.
@@ -97,13 +107,27 @@ def posterior(model: Any, x: Tensor, operator: Operator = Identity()) -> Multiva
     return distribution_of(process, x, operator)
 
 
+def _moments_in_chunks(process: Process, x: Tensor, operator: Operator, row_dim: int) -> Tensor:
+    """The mean, stacked on the variances if the process gives those too."""
+    pieces = chunks(x, process.cost_of_a_row(), -2)
+
+    def of_piece(k: int) -> Tensor:
+        progress.show(k / len(pieces))
+        mean, variances = process.moments(rows_of(operator, pieces[k]))
+        return mean[None] if variances is None else torch.stack([mean, variances.reshape(mean.shape)])
+
+    with Progress("predicting") as progress:
+        return end_to_end(map(of_piece, range(len(pieces))), x.shape[-2], row_dim)
+
+
 def distribution_of(process: Process, x: Tensor, operator: Operator) -> MultivariateNormal:
     """The mean at once, and the covariance when it is asked for."""
-    means = (process.mean(rows_of(operator, chunk)) for chunk in chunks(x, process.cost_of_a_row(), -2))
     has_tasks = process.num_tasks and not operator.named_components()
     row_dim = -2 if has_tasks else -1
-    mean = end_to_end(means, x.shape[-2], row_dim).to(process.dtype)
+    mean, *variances = _moments_in_chunks(process, x, operator, row_dim).to(process.dtype)
     kernel = _PosteriorKernel(process, operator, mean.shape[:row_dim])
+    if variances:
+        kernel.known = x.detach().clone(), variances[0].flatten(row_dim)
     if mean.shape[:row_dim] and x.shape[-2] <= _DENSE_BATCHES_UP_TO:
         covariance = to_linear_operator(kernel.forward(x, x))
     else:

@@ -86,6 +86,9 @@ class FittedField(Saved):
     def mean(self, rows: Rows) -> Tensor:
         raise NotImplementedError
 
+    def moments(self, rows: Rows) -> tuple[Tensor, Tensor | None]:
+        return self.mean(rows), None
+
     def covariance(self, left: Rows, right: Rows | None, diag: bool = False) -> Tensor:
         raise NotImplementedError
 

@@ -14,7 +14,6 @@ import gpytorch_cgrf as cgrf
 from benchmarks.equations import materials
 from benchmarks.regression import surveys
 from gpytorch_cgrf import Dirichlet, Uncertain, plotting
-from gpytorch_cgrf.applications.regression import fit_field as module
 from gpytorch_cgrf.applications.regression.stacking import held_out
 from tutorials.models.report import outside_data
 
@@ -98,13 +97,21 @@ def test_several_outputs_in_their_own_units():
     assert field.noise.shape == field.integral().mean.shape == (2,)
 
 
-@pytest.mark.parametrize("most, note", [(11_000, "uses all of them"), (100, "inducing points")])
-def test_many_readings(monkeypatch, most, note):
-    for name, value in (("_MOST_WHILE_FITTING", 100), ("_MOST_EXACT", most), ("_INDUCING", 25)):
-        monkeypatch.setattr(module, name, value)
-    x, y = arch(600, 0.1)
-    field = cgrf.fit_field(x, y, ENDS, noise=torch.full((600,), 0.1))
-    assert note in repr(field) and (field(x).mean - (math.pi * x).sin()).abs().mean() < 0.015
+@pytest.mark.parametrize("count", [1200, 2400])
+def test_many_readings(count):
+    x, y = arch(count, 0.1)
+    field = cgrf.fit_field(x, y, ENDS, noise=torch.full((count,), 0.1))
+    assert ("nearest neighbours" in repr(field)) == (count > 2000)
+    assert (field(x).mean - (math.pi * x).sin()).abs().mean() < 0.008
+    volume = field.integral()
+    assert abs(volume.mean - 2 / math.pi) < 3 * volume.stddev and 0.7 < volume.stddev * count**0.5 / 0.1 < 1.1
+    assert_close(field.model(torch.tensor([0.0, 0.5])).mean, torch.tensor([0.0, 1.0]), 0.02)
+    assert_close(pickle.loads(pickle.dumps(field))(x[:5]).mean, field(x[:5]).mean)
+
+
+def test_too_many_readings_are_refused():
+    with pytest.raises(ValueError, match="limit of fit_field is 5,000,000"):
+        cgrf.fit_field(torch.zeros(5_000_001), torch.zeros(5_000_001))
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from torch import Tensor
 from ...conditions.uncertain import Uncertain
 from ...constructions import recipe
 from ...derivatives.tiles import Rows
+from ...inference.posterior import Process
 from ...saving.plain import Saved
 from .collocation import Posterior
 
@@ -35,7 +36,7 @@ class SourceError(Saved):
         return self.variance * (1 + r) * (-r).exp()
 
 
-class UncertainSource(Saved):
+class UncertainSource(Saved, Process):
     """The posterior of the source of one equation. `variance` is the field's, which the rows are relative to."""
 
     dtype = torch.float64

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import copy
+import functools
 import importlib.util
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import gpytorch
@@ -15,13 +17,15 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from torch import Tensor
 
 from ...conditions.base import BaseCondition
+from ...conditions.classical import Dirichlet
 from ...conditions.uncertain import uncertain_in
 from ...constructions.harmonic.construction import HarmonicWeights
 from ...constructions.taper.weights import TaperWeights
-from ...geometry.domain import Domain
+from ...geometry.domain import Domain, Part
 from ...geometry.planar.plane import plane_of
 from ...geometry.solid.triangles import triangles_of
 from ...geometry.space import Space
+from ...inference.posterior import posterior
 from ...kernels.constrained import ConstrainedKernel
 from ...kernels.geodesic import GeodesicKernel
 from ...means import ConstrainedMean
@@ -29,6 +33,8 @@ from ...saving.plain import Saved
 from ...support.modules import on_log_scale
 from ...support.tensors import seeded
 
+MOST_SOLVED_EXACTLY = 2000
+"""Values. Beyond, a map from neighbours is the quicker, and as good."""
 _DETOUR = 1.1
 """Geodesic distance is tried if some paths through the domain are this much longer than the straight line."""
 
@@ -41,6 +47,11 @@ class Recipe(NamedTuple):
     is_constrained: bool = False
     weights: Callable[[], Any] | None = None
 
+    @property
+    def is_default(self) -> bool:
+        """Whether it is the default construction, with straight distances."""
+        return self.is_constrained and self.weights is None and self.metric != "geodesic"
+
     def __str__(self) -> str:
         construction = (
             "plain GP" if not self.is_constrained else "default" if self.weights is None else self.weights.__name__
@@ -49,12 +60,28 @@ class Recipe(NamedTuple):
         return ", ".join(filter(None, [construction, smoothness, self.metric]))
 
 
-class Setup(NamedTuple):
+@dataclass
+class Setup:
     conditions: Sequence[BaseCondition]
     space: Space | None
     outputs: int
-    geodesic: GeodesicKernel | None
-    """A pattern, since its map is slow to make."""
+    notes: list[str]
+
+    @functools.cached_property
+    def geodesic(self) -> GeodesicKernel | None:
+        """A pattern, since its map is slow to make."""
+        return _geodesic_for(self.space, self.notes)
+
+    @property
+    def is_one_level(self) -> bool:
+        """Whether the whole boundary is held at one number, as a shore is."""
+        levels = set()
+        for condition in self.conditions:
+            error = uncertain_in(condition.target_value)
+            value = condition.target_value if error is None else error.value
+            is_whole = type(condition) is Dirichlet and _is_whole_boundary(condition.part)
+            levels.add(value.source if is_whole and value.is_number else None)
+        return len(levels) == 1 and None not in levels
 
     @property
     def is_binding(self) -> bool:
@@ -63,7 +90,14 @@ class Setup(NamedTuple):
         return any(error is None or error.stddev is not None for error in errors)
 
 
-def geodesic_for(space: Space | None, notes: list[str]) -> GeodesicKernel | None:
+def _is_whole_boundary(part: Part) -> bool:
+    shapes = [(part.space.shapes[i], pieces) for i, pieces in part.pieces.items()]
+    return bool(shapes) and all(
+        shape.measure(pieces) > 0.999 * shape.measure(shape.boundary) for shape, pieces in shapes
+    )
+
+
+def _geodesic_for(space: Space | None, notes: list[str]) -> GeodesicKernel | None:
     """For the one plane shape of a domain, if it has gaps or bays."""
     if space is None:
         return None
@@ -102,13 +136,12 @@ def recipes_for(setup: Setup, width: int) -> Iterator[Recipe]:
         yield Recipe(0.5, metric)
         if metric and (space is None or len(space.axes) == width):
             yield from (Recipe(order, "one length") for order in (1.5, 2.5))
-        yield from (Recipe(order, "geodesic") for order in (1.5, 2.5, math.inf) if setup.geodesic)
+        yield from (Recipe(order, "geodesic") for order in (1.5, 2.5, math.inf))
         return
     assert space is not None
     yield from (Recipe(order, metric, True) for order in (1.5, 2.5, math.inf))
     yield from (Recipe(order, metric, True, TaperWeights) for order in (1.5, 2.5))
-    if setup.geodesic:
-        yield Recipe(2.5, "geodesic", True)
+    yield Recipe(2.5, "geodesic", True)
     if plane_of(space) is not None and not space.axes or triangles_of(space):
         yield Recipe(2.5, metric, True, HarmonicWeights)
 
@@ -162,6 +195,9 @@ def likelihood_for(outputs: int, deviations: Tensor | None) -> likelihoods.Likel
 class FieldModel(Saved, gpytorch.models.ExactGP):
     """An ordinary exact model in the user's units. It learns its own copy of all that the conditions hold."""
 
+    uses_neighbours = False
+    """Whether its posterior is Vecchia's approximation."""
+
     def __init__(self, recipe: Recipe, setup: Setup, x: Tensor, y: Tensor, deviations: Tensor | None) -> None:
         super().__init__(x, y.squeeze(-1), likelihood_for(setup.outputs, deviations))
         self.covar_module = _base(recipe, setup, x.shape[-1])
@@ -173,9 +209,12 @@ class FieldModel(Saved, gpytorch.models.ExactGP):
             self.covar_module = ConstrainedKernel(self.covar_module, copy.deepcopy(list(setup.conditions)), weights)
             self.mean_module = ConstrainedMean(self.mean_module, self.covar_module)
         self.double()
+        self.uses_neighbours = y.numel() > MOST_SOLVED_EXACTLY
 
     def __call__(self, *inputs: Tensor, **options: Any) -> Any:
         """By a Cholesky factor, since GPyTorch's iterative solver stops at a tolerance that depends on the units."""
+        if self.uses_neighbours and not self.training and gpytorch.settings.prior_mode.off():
+            return posterior(self, inputs[0].double())
         with gpytorch.settings.fast_computations(False, False, False):
             return super().__call__(*(x.double() for x in inputs), **options)
 

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-import gpytorch
 import numpy as np
 import torch
 from torch import Tensor
@@ -15,38 +14,26 @@ from ...geometry.domain import Domain
 from ...inference.averaging import laplace_draws, parameters_at, with_parameters
 from ...inference.contradicted import contradicted_conditions
 from ...inference.fitting.climb import Climb
-from ...inference.fitting.likelihood import fitting
+from ...inference.fitting.likelihood import Likelihood, fitting
 from ...inference.fitting.vector import pack
 from ...inference.mixture import Mixture
 from ...inference.result import Estimate, Solution, Summary, format_noise
 from ...inference.solvers.model import ModelParts
 from ...support.autodiff import outside_inference_mode
-from ...support.guards import without_setup_warnings
 from ...support.progress import Progress
-from ...support.tensors import constant, farthest_first, on_cpu
-from .candidates import FieldModel, Recipe, Setup, geodesic_for, likelihood_for, recipes_for
+from ...support.tensors import constant, on_cpu
+from .candidates import MOST_SOLVED_EXACTLY, FieldModel, Setup
 from .readings import Readings
-from .stacking import HeldOut, held_out, stacking_weights
+from .contest import FEW, Candidate, Contest
+from .stacking import stacking_weights, without_the_needless
 
-_MOST_WHILE_FITTING = 1500
-"""Values. The candidates are fitted and compared on a sample of this size, and then given all the readings."""
-_MOST_EXACT = 11_000
-"""Values. Their matrix and its factor take 2 GB."""
-_INDUCING = 2000
-_EVALUATIONS = 25
-"""For each candidate but the first, which starts them."""
-_FEW = 80
-"""With fewer readings the hyperparameters are in doubt, and draws of them are mixed too."""
 _DRAWS = 12
+_MANY = 500
+"""With more readings a map is costly, and candidates that hardly move it are dropped."""
+_VERY_MANY = 50_000
+"""With more, one candidate is kept."""
 _CLEAR_GAIN = 3.0
 """In nats, over the plain GP."""
-
-
-class _Candidate(NamedTuple):
-    recipe: Recipe
-    model: FieldModel
-    alone: HeldOut
-    in_blocks: HeldOut
 
 
 @outside_inference_mode
@@ -85,19 +72,22 @@ def fit_field(
     with on_cpu(), Progress("fit_field") as progress:
         readings = Readings(x, y, noise, space)
         notes = readings.notes
-        setup = Setup(conditions, space, readings.y.shape[-1], geodesic_for(space, notes))
-        rows = readings.some(_MOST_WHILE_FITTING // setup.outputs)
-        candidates = _fitted(setup, readings, rows, progress)
-        weights = _weights(candidates, setup, readings.y.numel())
-        chosen = [(float(weights[k]), candidates[k].model) for k in weights.argsort(descending=True) if weights[k]]
+        setup = Setup(conditions, space, readings.y.shape[-1], notes)
+        contest = Contest(setup, readings, progress)
+        candidates = contest.candidates
+        weights = _weights(contest)
+        kept = [k for k in weights.argsort(descending=True) if weights[k]]
+        for k in kept:
+            contest.polish(candidates[k])
+        chosen = [(float(weights[k]), candidates[k].model) for k in kept]
         best = chosen[0][1]
         if setup.is_binding:
             notes += contradicted_conditions(ModelParts(_witness(candidates, best)))
         summary = Summary("Fitted.", notes=notes)
-        summary.coefficients, summary.covariance = _learnt_numbers(best, conditions)
-        members = _with_draws(chosen) if len(readings) < _FEW else chosen
-        if len(rows) < len(readings):
-            notes.append(_give_all_readings(members, readings))
+        summary.coefficients, summary.covariance = _learnt_numbers(contest, best, conditions)
+        members = _with_draws(chosen) if len(readings) < FEW else chosen
+        if best.uses_neighbours:
+            notes.append("There are many readings, so each point is predicted from its nearest neighbours (Vecchia).")
         if noise is None:
             summary.noise = _noise(chosen)
         else:
@@ -108,46 +98,23 @@ def fit_field(
         return solution
 
 
-def _weights(candidates: Sequence[_Candidate], setup: Setup, num_values: int) -> Tensor:
+def _weights(contest: Contest) -> Tensor:
     """Each candidate's weight in the mixture. The more values there are, the fewer candidates it can afford."""
-    most = max(1, int((_MOST_EXACT / num_values) ** 2)) if num_values <= _MOST_EXACT else 2
-    is_eligible = constant([c.recipe.is_constrained or not setup.is_binding for c in candidates]).bool()
-    log_densities = torch.stack([torch.cat([c.alone.log_densities, c.in_blocks.log_densities]) for c in candidates])
+    candidates, count = contest.candidates, contest.readings.y.numel()
+    most = len(candidates) if count <= MOST_SOLVED_EXACTLY else 2 if count <= _VERY_MANY else 1
+    is_eligible = constant(list(map(contest.is_eligible, candidates))).bool()
+    log_densities = torch.stack([torch.cat([kind.log_densities for kind in c.held_out]) for c in candidates])
     weights = torch.zeros(len(candidates), dtype=torch.float64)
     weights[is_eligible] = stacking_weights(log_densities[is_eligible], most)
-    return weights
+    if count <= _MANY:
+        return weights
+    noise = _noise([(1.0, candidates[weights.argmax()].model)])
+    return without_the_needless(weights, [candidate.held_out for candidate in candidates], noise**2)
 
 
-def _fitted(setup: Setup, readings: Readings, rows: Tensor, progress: Progress) -> list[_Candidate]:
-    """Those that can serve. If no constrained one can, the refusal of the first."""
-    recipes = list(recipes_for(setup, readings.x.shape[-1]))
-    data = readings.x[rows], readings.y[rows], None if readings.deviations is None else readings.deviations[rows]
-    candidates: list[_Candidate] = []
-    refusals = []
-    start = None
-    for k, recipe in enumerate(recipes):
-        progress.show(k / len(recipes), str(recipe))
-        try:
-            with without_setup_warnings() if any(c.recipe.is_constrained for c in candidates) else on_cpu():
-                model = FieldModel(recipe, setup, *data)
-            with fitting(model):
-                climb = Climb(model, "fit_field")
-                best = climb.from_scratch() if start is None else climb.from_roles(start, _EVALUATIONS)
-                # The first estimate of each role stands. Only a constrained model has targets to learn.
-                start = climb.by_role(best.point) | (start or {})
-            candidates.append(_Candidate(recipe, model, *held_out(model)))
-        except (ValueError, torch.linalg.LinAlgError) as refusal:
-            if not candidates:
-                raise
-            refusals.append(refusal)
-    if setup.conditions and not any(candidate.recipe.is_constrained for candidate in candidates):
-        raise refusals[0]
-    return candidates
-
-
-def _witness(candidates: Sequence[_Candidate], best: FieldModel) -> FieldModel:
+def _witness(candidates: Sequence[Candidate], best: FieldModel) -> FieldModel:
     """The model by which to judge the conditions. A taper can hide a wrong value, by shrinking to the plain GP."""
-    scores = {c.model: float(c.alone.log_densities.sum()) for c in candidates}
+    scores = {c.model: float(c.held_out[0].log_densities.sum()) for c in candidates}
     if scores[best] > scores[candidates[0].model] + _CLEAR_GAIN:
         return best
     defaults = [c.model for c in candidates if c.recipe.is_constrained and c.recipe.weights is None]
@@ -160,7 +127,7 @@ def _with_draws(chosen: Sequence[tuple[float, FieldModel]]) -> list[tuple[float,
     generator = np.random.default_rng(0)
     for weight, model in chosen:
         with fitting(model):
-            climb = Climb(model, "fit_field")
+            climb = Climb(Likelihood(model, "fit_field"))
             centre = climb.coordinates.get()
             pairs = max(1, round(weight * _DRAWS / 2))
             states = parameters_at(climb, laplace_draws(climb, centre, pairs, generator))
@@ -170,7 +137,9 @@ def _with_draws(chosen: Sequence[tuple[float, FieldModel]]) -> list[tuple[float,
     return members
 
 
-def _learnt_numbers(model: FieldModel, conditions: Sequence[BaseCondition]) -> tuple[list[Estimate], Tensor]:
+def _learnt_numbers(
+    contest: Contest, model: FieldModel, conditions: Sequence[BaseCondition]
+) -> tuple[list[Estimate], Tensor]:
     """The Parameters of the conditions, under the best candidate. The user's own are left at these estimates."""
     copies = getattr(model.covar_module, "conditions", ())
     pairs = {}
@@ -185,7 +154,7 @@ def _learnt_numbers(model: FieldModel, conditions: Sequence[BaseCondition]) -> t
     if not pairs:
         return [], torch.zeros(0, 0, dtype=torch.float64)
     with fitting(model):
-        climb = Climb(model, "fit_field")
+        climb = Climb(contest.likelihood_of(model))
         parts = climb.coordinates.parts
         names = [pairs.get(id(part.parameter)) for part in parts for _ in range(part.parameter.numel())]
         kept = [k for k, name in enumerate(names) if name]
@@ -195,35 +164,21 @@ def _learnt_numbers(model: FieldModel, conditions: Sequence[BaseCondition]) -> t
     return list(map(Estimate, filter(None, names), numbers.tolist(), covariance.diagonal().sqrt().tolist())), covariance
 
 
-def _give_all_readings(members: Sequence[tuple[float, FieldModel]], readings: Readings) -> str:
-    outputs = readings.y.shape[-1]
-    for _, model in members:
-        model.set_train_data(readings.x, readings.y.squeeze(-1), strict=False)
-        if readings.deviations is not None:
-            model.likelihood = likelihood_for(outputs, readings.deviations).eval()
-    note = f"The candidates were fitted and compared on about {_MOST_WHILE_FITTING // outputs:,} of the readings."
-    if readings.y.numel() <= _MOST_EXACT:
-        return f"{note} The result uses all of them."
-    inducing = readings.x[farthest_first(readings.x / readings.x.std(0).clamp_min(1e-300), _INDUCING // outputs)]
-    for _, model in members:
-        model.covar_module = gpytorch.kernels.InducingPointKernel(model.covar_module, inducing, model.likelihood).eval()
-    return (
-        f"{note} All are too many for an exact model, so the result sums them up at {len(inducing):,} inducing points."
-    )
-
-
 def _noise(chosen: Sequence[tuple[float, FieldModel]]) -> float | Tensor:
-    variances = [w * (m.likelihood.task_noises if m.train_targets.dim() > 1 else m.likelihood.noise) for w, m in chosen]
+    variances = []
+    for weight, model in chosen:
+        has_tasks = model.train_targets.dim() > 1
+        variances.append(weight * (model.likelihood.task_noises if has_tasks else model.likelihood.noise.mean()[None]))
     deviations = torch.stack(variances).detach().sum(0).sqrt()
     return float(deviations) if len(deviations) == 1 else deviations
 
 
-def _table(candidates: Sequence[_Candidate], weights: Tensor, count: int, noise: float | Tensor) -> list[str]:
+def _table(candidates: Sequence[Candidate], weights: Tensor, count: int, noise: float | Tensor) -> list[str]:
     outputs = candidates[0].model.train_targets.shape[1:].numel()
     lines = [f"{count:,} readings, with a noise deviation of {format_noise(noise, outputs)}"]
     lines.append(f"{'weight':>6}  {'held-out RMSE':>13}  candidate")
     for k in weights.argsort(descending=True, stable=True):
-        errors = candidates[k].alone.misses.reshape(-1, outputs).square().mean(0).sqrt()
+        errors = candidates[k].held_out[0].misses.reshape(-1, outputs).square().mean(0).sqrt()
         lines.append(
             f"{weights[k]:6.2f}  {', '.join(f'{error:.3g}' for error in errors.tolist()):>13}  {candidates[k].recipe}"
         )

@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.spatial import cKDTree
 from torch import Tensor
 
 from ...geometry.space import Space
 from ...inference.misfits import checked_noise
 from ...inference.outside import distances_outside, far_outside
-from ...support.tensors import constant, distinct_rows, seeded
+from ...support.tensors import constant, distinct_rows
 
-_NEIGHBOURHOODS = 20
+MOST_VALUES = 5_000_000
 
 
 class Readings:
@@ -24,6 +23,11 @@ class Readings:
         x, y = _table(x, "x"), _table(y, "y")
         if len(x) != len(y):
             raise ValueError(f"x has {len(x)} rows and y has {len(y)}. Give one position for each reading.")
+        if y.numel() > MOST_VALUES:
+            raise ValueError(
+                f"There are {y.numel():,} values, and the limit of fit_field is {MOST_VALUES:,}. Average the readings "
+                "over small cells first, or fit the survey in parts."
+            )
         if space is not None and x.shape[-1] != space.width:
             raise ValueError(
                 f"x has {x.shape[-1]} column(s), but the domain has {space.width}. Pass the positions alone."
@@ -57,15 +61,6 @@ class Readings:
 
     def __len__(self) -> int:
         return len(self.x)
-
-    def some(self, count: int) -> Tensor:
-        """The rows of a sample. A fifth lie in a few close groups, which tell the noise from the finest variation."""
-        order = torch.randperm(len(self), generator=seeded())
-        if len(self) <= count:
-            return order.sort().values
-        places = ((self.x - self.x.mean(0)) / self.x.std(0).clamp_min(1e-300)).numpy()
-        groups = cKDTree(places).query(places[order[:_NEIGHBOURHOODS]], count // (5 * _NEIGHBOURHOODS))[1]
-        return torch.cat([order[: count - groups.size], torch.from_numpy(groups).flatten()]).unique()
 
 
 def _table(values: Any, name: str) -> Tensor:

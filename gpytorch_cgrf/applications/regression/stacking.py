@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...inference.fitting.by_neighbours import NeighbourLikelihood
 from ...support.tensors import farthest_first
 
 _BLOCKS = 8
@@ -16,6 +18,8 @@ _PRIOR_READINGS = 0.5
 """Each candidate counts as the best for this many more readings, so that luck among a few cannot give it all."""
 _LEAST_WEIGHT = 0.05
 """A candidate with less is dropped, since each costs a prediction."""
+_NEEDLESS = 0.02
+"""As a share of the field's variance. A shift of this size adds about 1% to the error."""
 
 
 class HeldOut(NamedTuple):
@@ -39,7 +43,7 @@ def _blocks(x: Tensor) -> Tensor:
     return groups
 
 
-def held_out(model: Any) -> tuple[HeldOut, HeldOut]:
+def held_out(model: Any) -> list[HeldOut]:
     """With each position left out, and with each block left out.
 
     The first judges filling in between readings, and the second reaching into the gaps that most surveys have. Both
@@ -60,7 +64,19 @@ def held_out(model: Any) -> tuple[HeldOut, HeldOut]:
             misses[rows], variances[rows] = covariance @ coefficients[rows], covariance.diagonal()
         return HeldOut(misses, variances)
 
-    return without(x.unique(dim=0, return_inverse=True)[1]), without(_blocks(x))
+    return [without(x.unique(dim=0, return_inverse=True)[1]), without(_blocks(x))]
+
+
+@torch.no_grad()
+def held_out_in_blocks(likelihood: NeighbourLikelihood) -> list[HeldOut]:
+    """Each reading of the sampled blocks, given those before it. They lie at every scale of the survey."""
+    misses, variances = [], []
+    for residuals, covariance, given in likelihood.moments(likelihood.sample):
+        factor = torch.linalg.cholesky(covariance)
+        whitened = torch.linalg.solve_triangular(factor, residuals[:, None], upper=False)[:, 0]
+        misses.append((whitened * factor.diagonal())[given:])
+        variances.append(factor.diagonal().square()[given:])
+    return [HeldOut(torch.cat(misses), torch.cat(variances))]
 
 
 def stacking_weights(log_densities: Tensor, most: int) -> Tensor:
@@ -73,3 +89,30 @@ def stacking_weights(log_densities: Tensor, most: int) -> Tensor:
         least = weights.sort(descending=True).values[:most][-1].clamp_min(_LEAST_WEIGHT).minimum(weights.max())
         weights = weights * (weights >= least)
     return weights / weights.sum()
+
+
+def without_the_needless(weights: Tensor, scores: Sequence[Sequence[HeldOut]], noise: float | Tensor) -> Tensor:
+    """The weights, less the candidates that hardly move any prediction. Each would cost as much as the best.
+
+    `scores` are each candidate's, and `noise` is the variance of the readings, which no candidate could predict.
+    """
+    kinds = [HeldOut(*map(torch.stack, zip(*of_kind))) for of_kind in zip(*scores)]
+
+    def change(fewer: Tensor) -> float:
+        """The mean square shift of the predictions, over the field's own variance."""
+        changes = []
+        for misses, variances in kinds:
+            shifts = ((fewer - weights) @ misses).square()
+            total = weights @ variances
+            own = (total.reshape(-1, torch.as_tensor(noise).numel()) - noise).flatten().maximum(0.01 * total)
+            changes.append(float((shifts / own).mean()))
+        return max(changes)
+
+    kept = weights
+    while kept.count_nonzero() > 1:
+        options = [kept.index_fill(0, k, 0.0) / (1 - kept[k]) for k in kept.nonzero()]
+        fewer = min(options, key=change)
+        if change(fewer) > _NEEDLESS:
+            break
+        kept = fewer
+    return kept

@@ -57,6 +57,8 @@ class Layer(Stage):
         refuse_tracing()
         flat = x.reshape(-1, x.shape[-1])
         contacts = {i: near.contacts(flat) for i, near in self.neighbours.items()}
+        if not any(len(near.rows) for near in contacts.values()):
+            return []
         heights, is_dirichlet = [], []
         for i, near in contacts.items():
             if self.neighbours[i].everywhere:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 
+import torch
 from torch import Tensor
 
 from ...conditions.classical import Dirichlet
@@ -48,13 +49,18 @@ class SmoothDistance:
 
     def _of_rows(self, x: Tensor) -> Tensor:
         local, points = (x - self.centre.to(x)) / self.size, self.points.to(x)
-        squared = local.square().sum(-1, keepdim=True) + (points.square().sum(-1) + (_SOFTENING * self.spacing) ** 2)
-        inverse = (squared - 2 * local @ points.mT).rsqrt()
-        mass = self.weight * (inverse ** (x.shape[-1] - 1 + _POWER)).sum(-1)
+        # All the squared distances come from one product, since each further pass over them costs as much.
+        softened = points.square().sum(-1, keepdim=True) + (_SOFTENING * self.spacing) ** 2
+        of_rows = torch.cat([local, local.square().sum(-1, keepdim=True), torch.ones_like(local[..., :1])], -1)
+        of_points = torch.cat([-2 * points, torch.ones_like(softened), softened], -1)
+        inverse = (of_rows @ of_points.mT).reciprocal()
+        exponent = (x.shape[-1] - 1 + _POWER) / 4
+        roots = inverse if exponent == 1 else inverse**exponent
+        mass = self.weight * torch.linalg.vector_norm(roots, dim=-1).square()
         return self.size * (mass ** (-1 / _POWER) - math.hypot(1, _SOFTENING) * self.spacing)
 
     def _nearly(self, x: Tensor) -> Tensor:
-        return in_row_chunks(self._of_rows, x, 2 * len(self.points))
+        return in_row_chunks(self._of_rows, x, 8 * len(self.points))  # small enough for the inner caches
 
     def __call__(self, x: Tensor) -> Tensor:
         return theorem_1(self.layer, Field(self._nearly, frozenset(range(x.shape[-1]))), False).function(x)

@@ -4,25 +4,30 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 import torch
-from gpytorch.distributions import MultivariateNormal
 from gpytorch.priors import UniformPrior
 from torch import Tensor
 
 from ..solvers.model import ModelParts
 from .coordinates import Coordinates, value_of
 from .likelihood import Likelihood
-from .optimiser import Optimum, minimise
+from .optimiser import Optimum, minimise, minimise_along
 from .units import Units
-from .vector import curvature, laplace_covariance
+from .vector import curvature, laplace_covariance, principal_steps
 
 _STARTS = ((0.3, 0.1), (0.07, 0.02), (1.0, 0.5))
 """Length-scales in units of the domain's size, and the noise's share of the data's variance."""
+_FINE_AND_NOISY = (0.02, 0.3)
+"""A start for detail that only many readings can tell from noise."""
 _SCOUTING = 10
 _POLISHING = 150
+_BRIEF_SCOUTING = 4
+_QUICK_CLIMB = 25
+_NEGLIGIBLE = 0.02
+"""A gain, in nats, after which a quick climb stops."""
+_SHARED_ROLES = ("length", "noise", "variance", "level", "factor", "target", "share")
 _WEAK_PRIORS = {"length": (math.log(0.3), 0.85), "share": (-1.0, 2.0), "reach": (math.log(0.03), 2.0)}
 """For some roles, the mean and the deviation of a normal prior on the coordinate."""
 _UNSEEN = 0.1
@@ -31,12 +36,18 @@ _AGAINST_COLLAPSE = 0.5
 """How steeply the prior falls below that, by the log of the variance."""
 
 
+def _against_collapse(variances: Tensor, noisy: Tensor) -> Tensor:
+    """A log prior on the constrained field's variance, which a long length-scale can remove as a small scale can."""
+    unseen = _UNSEEN * (noisy - variances).mean() / variances.shape[-1] ** 0.5
+    return -_AGAINST_COLLAPSE * torch.log1p(unseen / (variances.mean() + 1e-12 * unseen))
+
+
 class Climb:
     """Make and use it under `fitting(model)`."""
 
-    def __init__(self, model: Any, caller: str, callback: Callable[[], object] | None = None) -> None:
-        self.model = model
-        self.likelihood = Likelihood(model, caller)
+    def __init__(self, likelihood: Likelihood, callback: Callable[[], object] | None = None) -> None:
+        self.model = model = likelihood.model
+        self.likelihood = likelihood
         self.units = Units(ModelParts(model, as_stored=True), self.likelihood.is_value)
         self.coordinates = Coordinates(model, self.units.by_id)
         # A uniform prior only sets bounds, as an Interval does, so ours stays beside it.
@@ -46,12 +57,14 @@ class Climb:
         self.loss = self.likelihood.loss(self.coordinates, self._objective, callback)
 
     def _objective(self) -> Tensor:
-        prior = self.likelihood.prior()
-        density = self.likelihood.log_density(prior) + self._weak_priors(prior)
+        density, variances = self.likelihood.with_variances()
+        density = density + self._weak_priors()
+        if variances is not None and any(part.role == "variance" for part in self.guarded):
+            density = density + _against_collapse(*variances)
         # Without the data's own scale, the loss and so the optimiser's every step are the same in any units.
         return -density / self.likelihood.count - float(self.units.spread.log().mean())
 
-    def _weak_priors(self, prior: MultivariateNormal) -> Tensor | float:
+    def _weak_priors(self) -> Tensor | float:
         """The log density of the priors that stand in where the user has none."""
         density: Tensor | float = 0.0
         for part in self.guarded:
@@ -59,13 +72,6 @@ class Climb:
                 mean, deviation = _WEAK_PRIORS[part.role]
                 coordinate = part.of_value(value_of(part.parameter, part.constraint))
                 density = density - ((coordinate - mean) / deviation).square().sum() / 2
-        if any(part.role == "variance" for part in self.guarded):
-            # The constrained field's variance, since a long length-scale can remove it as well as a small scale can.
-            variances = prior.lazy_covariance_matrix.evaluate_kernel().diagonal()
-            belief = self.model.likelihood(prior, *self.model.train_inputs)
-            noisy = belief.lazy_covariance_matrix.evaluate_kernel().diagonal()
-            unseen = _UNSEEN * (noisy - variances).mean() / variances.shape[-1] ** 0.5
-            density = density - _AGAINST_COLLAPSE * torch.log1p(unseen / (variances.mean() + 1e-12 * unseen))
         return density
 
     def _start(self, length: float, noise: float) -> np.ndarray:
@@ -110,18 +116,47 @@ class Climb:
 
     def by_role(self, point: np.ndarray) -> dict[str, np.ndarray]:
         roles = self.coordinates.roles
-        shared = ("length", "noise", "variance", "level", "factor", "target")
-        return {role: point[roles == role] for role in shared if role in roles}
+        return {role: point[roles == role] for role in _SHARED_ROLES if role in roles}
 
-    def from_roles(self, other: Mapping[str, np.ndarray], evaluations: int) -> Optimum:
-        """One short climb from where a like model of the same data ended."""
-        start = self._start(*_STARTS[0])
+    def quickly(self, like: Mapping[str, np.ndarray] | None, order: float, hopeless: float = math.inf) -> Optimum:
+        """A climb to within a fraction of a nat, for a Matérn kernel of this order. It leaves the model there.
+
+        Args:
+            like: Where a like model of the same data ended, by role. With None, it scouts for a start.
+            order: The kernel's smoothness.
+            hopeless: A loss, in nats, that is not worth a long climb.
+        """
+        count = self.likelihood.count
+        if like is None:
+            starts = [self._with_targets(self._start(*start)) for start in (*_STARTS, _FINE_AND_NOISY)]
+            best = min((self._minimise(start, _BRIEF_SCOUTING) for start in starts), key=lambda scout: scout.value)
+            return self._settle(self._minimise(best.point, _POLISHING, _NEGLIGIBLE / count))
+        start = self._with_targets(self._start_like(like))
+        bounds = self.coordinates.lower, self.coordinates.upper
+        limits = {"evaluations": _QUICK_CLIMB, "tolerance": _NEGLIGIBLE / count, "hopeless": hopeless / count}
+        return self._settle(minimise_along(self._expected_axes(order), self.loss, start, *bounds, **limits))
+
+    def _start_like(self, other: Mapping[str, np.ndarray]) -> np.ndarray:
+        start, roles = self._start(*_STARTS[0]), self.coordinates.roles
         for role, values in other.items():
-            is_it = self.coordinates.roles == role
+            is_it = roles == role
             start[is_it] = values if is_it.sum() == len(values) else values.mean()
         # A smoother kernel may not be able to bear that little noise.
-        start[self.coordinates.roles == "noise"] = start[self.coordinates.roles == "noise"].clip(math.log(1e-4))
-        return self._settle(self._minimise(self._with_targets(start), evaluations, 0.02 / self.likelihood.count))
+        start[roles == "noise"] = start[roles == "noise"].clip(math.log(1e-4))
+        return start
+
+    def _expected_axes(self, order: float) -> np.ndarray:
+        """Steps that change the loss about alike, by a rough guess at its curvature.
+
+        Readings fix the noise and variance / length^(2 order) well, and all else loosely. The ridge that this leaves
+        would take a plain climb twice the evaluations.
+        """
+        roles = self.coordinates.roles
+        is_length = roles == "length"
+        roughness = (roles == "variance") - min(2 * order, 6.0) * is_length / max(1, is_length.sum())
+        loose = 0.02 + 4 / self.likelihood.count
+        hessian = 0.15 * np.outer(roughness, roughness) + np.diag(loose + 0.2 * (roles == "noise") + 0.1 * is_length)
+        return principal_steps(np.linalg.inv(hessian), math.inf).T
 
     def nats(self, point: np.ndarray) -> float:
         """The loss of all the readings together."""

@@ -13,6 +13,7 @@ from ...kernels.constrained import constrained_kernels
 from ...support.progress import Progress
 from ..outside import far_outside
 from ..solvers.model import ModelParts
+from .by_neighbours import NeighbourLikelihood, likelihood_of
 from .climb import Climb
 from .coordinates import Coordinates
 from .likelihood import Likelihood, fitting
@@ -38,6 +39,8 @@ def fit(model: Any) -> float:
     Two weak priors keep it from there: one on each length-scale, and one on the field's variance. A prior of your
     own on a length-scale or an output scale takes the place of ours.
 
+    Beyond 11,000 scattered readings it uses Vecchia's approximation of the likelihood, and warns that it does.
+
     Args:
         model: An ExactGP with a `mean_module` and a `covar_module`, constrained or not. It is left in evaluation mode,
             or as it was if the fit fails.
@@ -52,14 +55,21 @@ def fit(model: Any) -> float:
     Likelihood(model, "fit")  # it refuses what cannot be fitted, before the model is touched
     with fitting(model), Progress("fit") as progress:
         counter = itertools.count()
-        climb = Climb(model, "fit", lambda: progress.show(1 - 0.97 ** next(counter)))
+        climb = Climb(likelihood_of(model, "fit"), lambda: progress.show(1 - 0.97 ** next(counter)))
         _warn_of_far_readings(model)
         best = climb.from_scratch()
-        with torch.no_grad():
-            result = float(climb.likelihood.log_density(climb.likelihood.prior()))
+        result = _log_density(climb.likelihood)
         _warn_of_a_slope(climb, best)
         _warn_of_limits(climb.coordinates, best, climb.units)
     return result
+
+
+@torch.no_grad()
+def _log_density(likelihood: Likelihood) -> float:
+    """Of all the readings, although a large model was fitted on some blocks of them."""
+    if not isinstance(likelihood, NeighbourLikelihood):
+        return float(likelihood.log_density(likelihood.prior()))
+    return sum(map(float, likelihood.of_all_blocks())) + float(likelihood.log_priors())
 
 
 def _warn_of_far_readings(model: Any) -> None:

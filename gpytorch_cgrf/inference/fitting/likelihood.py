@@ -75,6 +75,17 @@ class Likelihood:
     def prior(self) -> MultivariateNormal:
         return self.model(*self.model.train_inputs)
 
+    def with_variances(self) -> tuple[Tensor, tuple[Tensor, Tensor] | None]:
+        """The log density, and the variances of the readings without and with their noise, if they are at hand."""
+        prior = self.prior()
+        density = self.log_density(prior)
+        belief = self.model.likelihood(prior, *self.model.train_inputs)
+        variances, noisy = (normal.lazy_covariance_matrix.evaluate_kernel().diagonal() for normal in (prior, belief))
+        return density, (variances, noisy)
+
+    def log_priors(self) -> Any:
+        return total(density.log_prob(read(module)).sum() for _, module, density, read, _ in self.model.named_priors())
+
     def log_density(self, prior: MultivariateNormal, given_equations: bool = False) -> Tensor:
         """With the model's priors and added loss terms. `given_equations` leaves out the equations' own density."""
         model = self.model
@@ -82,7 +93,7 @@ class Likelihood:
         belief = model.likelihood(prior, *inputs)
         covariance = belief.lazy_covariance_matrix.evaluate_kernel()  # this is what updates the added loss terms
         others = [term.loss(*inputs).sum() for term in model.added_loss_terms()]
-        others += [density.log_prob(read(module)).sum() for _, module, density, read, _ in model.named_priors()]
+        others.append(self.log_priors())
         if isinstance(covariance, NoisyGrid) and covariance.has_structure and model.train_targets.dim() == 1:
             return self._on_a_grid(belief, covariance) + total(others)
         is_low_rank = isinstance(covariance, LowRankRootAddedDiagLinearOperator)

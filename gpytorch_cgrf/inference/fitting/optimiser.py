@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -15,6 +15,8 @@ Loss = Callable[[np.ndarray], tuple[float, np.ndarray] | None]
 
 _REACH = 4.0
 """How far one run may move a coordinate. A run that ends on that fence is followed by another."""
+_REACH_ALONG_AXES = 0.6
+_FAIR_CHANCE = 7
 
 
 class Optimum(NamedTuple):
@@ -28,9 +30,19 @@ class _Spent(Exception):
 
 
 def minimise(
-    loss: Loss, start: np.ndarray, lower: np.ndarray, upper: np.ndarray, evaluations: int, tolerance: float = 1e-9
+    loss: Loss,
+    start: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    evaluations: int,
+    tolerance: float = 1e-9,
+    hopeless: float = math.inf,
+    reach: float = _REACH,
 ) -> Optimum:
-    """The best point met. Its value is infinite if the loss failed at the start."""
+    """The best point met. Its value is infinite if the loss failed at the start.
+
+    It gives up if the loss is still above `hopeless` after a few evaluations.
+    """
     best = Optimum(math.inf, start.clip(lower, upper), np.zeros_like(start))
     left = evaluations
 
@@ -38,7 +50,7 @@ def minimise(
         nonlocal best, left
         if math.isfinite(best.value) and np.array_equal(point, best.point):
             return best.value, best.gradient
-        if left <= 0:
+        if left <= 0 or (evaluations - left >= _FAIR_CHANCE and best.value > hopeless):
             raise _Spent
         left -= 1
         evaluated = loss(point)
@@ -56,9 +68,26 @@ def minimise(
         guarded(best.point)
         while len(start):
             centre = best.point
-            fence = scipy.optimize.Bounds(np.maximum(lower, centre - _REACH), np.minimum(upper, centre + _REACH))
+            fence = scipy.optimize.Bounds(np.maximum(lower, centre - reach), np.minimum(upper, centre + reach))
             options = {"ftol": tolerance, "gtol": 1e-7, "maxcor": 20, "maxls": 8}
             scipy.optimize.minimize(guarded, centre, jac=True, method="L-BFGS-B", bounds=fence, options=options)
-            if np.abs(best.point - centre).max() < 0.99 * _REACH:
+            if np.abs(best.point - centre).max() < 0.99 * reach:
                 break
     return best
+
+
+def minimise_along(
+    axes: np.ndarray, loss: Loss, start: np.ndarray, lower: np.ndarray, upper: np.ndarray, **limits: Any
+) -> Optimum:
+    """The same, by steps along the columns of `axes`. If those whiten the loss's curvature, few steps are needed."""
+    start = start.clip(lower, upper)
+
+    def of_steps(steps: np.ndarray) -> tuple[float, np.ndarray] | None:
+        point = start + axes @ steps
+        evaluated = loss(point.clip(lower, upper))
+        is_free = (lower <= point) & (point <= upper)
+        return evaluated and (evaluated[0], (evaluated[1] * is_free) @ axes)
+
+    unbounded = np.full_like(start, np.inf)
+    best = minimise(of_steps, np.zeros_like(start), -unbounded, unbounded, reach=_REACH_ALONG_AXES, **limits)
+    return Optimum(best.value, (start + axes @ best.point).clip(lower, upper), np.linalg.solve(axes.T, best.gradient))

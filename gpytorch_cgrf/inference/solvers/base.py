@@ -8,7 +8,9 @@ overrides the methods that are made from them.
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 
+import numpy as np
 import torch
 from linear_operator.operators import DiagLinearOperator, LinearOperator
 from linear_operator.utils.cholesky import psd_safe_cholesky
@@ -18,7 +20,8 @@ from ...constructions import recipe
 from ...derivatives.covariance import Groups
 from ...derivatives.tiles import Rows
 from ...support.grids import Grid
-from ...support.rows import broadcast_shapes
+from ...support.indices import Components
+from ...support.rows import broadcast_shapes, per_row
 from .prior import PriorProcess
 
 COST_OF_THE_PRIOR = 256
@@ -36,6 +39,8 @@ class Solver:
     """S, or None for zero."""
     grid: Grid | None = None
     """Where Z lies, if the solver uses that."""
+    has_free_variances = False
+    """Whether `moments` costs no more than `effect`."""
 
     def __init__(self, prior: PriorProcess) -> None:
         self.prior = prior
@@ -48,6 +53,10 @@ class Solver:
     def coefficients(self) -> Tensor:
         """What multiplies Cov(u(x), u(Z)) in the mean, (..., 1, observed)."""
         return self.unwhiten(self.centre[..., None, :])
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.coefficients.shape[:-2]
 
     def coefficients_for_paths(self, drawn: Tensor, generator: torch.Generator) -> Tensor:
         """The same for each path, given the prior's draws at Z, by Matheron's rule."""
@@ -72,10 +81,19 @@ class Solver:
         """The posterior's. `right=None` means the left rows again."""
         first = self.whiten(self._cross(left))
         second = first if right is None else self.whiten(self._cross(right))
+        return self.prior.covariance(left, right, diag, torch.float64) - self._explained(first, second, diag)
+
+    def _explained(self, first: Tensor, second: Tensor, diag: bool) -> Tensor:
         if self.spread is not None:
             first = first - first @ self.spread
-        explained = (first * second).sum(-1) if diag else first @ second.mT
-        return self.prior.covariance(left, right, diag, torch.float64) - explained
+        return torch.linalg.vecdot(first, second) if diag else first @ second.mT
+
+    def moments(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        """The `effect` and the variances, which share most of their work."""
+        cross = self._cross(rows)
+        A = self.whiten(cross)
+        variances = self.prior.covariance(rows, None, True, torch.float64) - self._explained(A, A, True)
+        return (cross @ self.coefficients.mT)[..., 0], variances
 
     def whiten(self, rows: Tensor) -> Tensor:
         """rows C^-T."""
@@ -92,6 +110,22 @@ class Solver:
     def draw_noise(self, like: Tensor, generator: torch.Generator) -> Tensor:
         """Rows whose covariance is what C C' holds beyond the prior covariance of Z."""
         raise NotImplementedError
+
+
+def one_by_one(function: Callable[..., Tensor], *sides: Rows) -> Tensor:
+    """A function of rows without a batch, over any batch of them."""
+    batch = broadcast_shapes(*(rows.x.shape[:-2] for rows in sides))
+
+    def member(rows: Rows, place: tuple[int, ...]) -> Rows:
+        components: Components = {}
+        for component, coefficients in rows.components.items():
+            components[component] = {a: per_row(c, rows.x).expand(*batch, -1)[place] for a, c in coefficients.items()}
+        return Rows.of(rows.x.expand(*batch, -1, -1)[place], components)
+
+    if not batch:
+        return function(*sides)
+    stacked = torch.stack([function(*(member(rows, place) for rows in sides)) for place in np.ndindex(*batch)])
+    return stacked.reshape(*batch, *stacked.shape[1:])
 
 
 def draw_normal(covariance: Tensor, like: Tensor, generator: torch.Generator) -> Tensor:

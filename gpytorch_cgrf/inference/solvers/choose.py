@@ -8,8 +8,9 @@ from .kronecker import KroneckerSolver
 from .prior import PriorProcess
 from .sparse import SparseSolver
 from .variational import VariationalSolver
+from .vecchia.solver import NeighbourSolver
 
-SOLVERS: list[type[Solver]] = [VariationalSolver, SparseSolver, KroneckerSolver, DenseSolver]
+SOLVERS: list[type[Solver]] = [VariationalSolver, SparseSolver, KroneckerSolver, NeighbourSolver, DenseSolver]
 
 
 def solver_for(prior: PriorProcess) -> Solver:

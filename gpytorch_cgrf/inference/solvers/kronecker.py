@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
@@ -17,9 +16,8 @@ from ...fast.grid.posterior import GridPosterior
 from ...fast.grid.separable import Separable
 from ...fast.grid.system import System
 from ...kernels.constrained import ConstrainedKernel
-from ...support.indices import Coefficients
-from ...support.rows import broadcast_shapes, missing_rows, per_row
-from .base import Solver
+from ...support.rows import missing_rows
+from .base import Solver, one_by_one
 from .prior import PriorProcess
 
 
@@ -63,12 +61,15 @@ class KroneckerSolver(Solver):
         return 1  # it cuts the rows itself, along the grid
 
     def effect(self, rows: Rows) -> Tensor:
-        return _one_by_one(lambda member: self.posterior.effect(member, self.coefficients)[0], rows)
+        return _of_one_output(lambda member: self.posterior.effect(member, self.coefficients)[0], rows)
 
     def covariance(self, left: Rows, right: Rows | None, diag: bool) -> Tensor:
         if right is None:
-            return _one_by_one(lambda member: self.posterior.covariance(member, None, diag), left)
-        return _one_by_one(functools.partial(self.posterior.covariance, diag=diag), left, right)
+            return _of_one_output(lambda member: self.posterior.covariance(member, None, diag), left)
+        return _of_one_output(functools.partial(self.posterior.covariance, diag=diag), left, right)
+
+    def moments(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        return self.effect(rows), self.covariance(rows, None, True)
 
     def solve(self, rows: Tensor) -> Tensor:
         return self.system.solve(rows)
@@ -77,16 +78,9 @@ class KroneckerSolver(Solver):
         return torch.empty_like(like).normal_(generator=generator) * self.system.noise.sqrt()
 
 
-def _one_by_one(function: Callable[..., Tensor], *sides: Rows) -> Tensor:
+def _of_one_output(function: Callable[..., Tensor], *sides: Rows) -> Tensor:
     """Over any batch of rows. The one output may have been picked by name."""
     if any(component for rows in sides for component in rows.components):
         raise ValueError("An operator picks a Component beyond the first, but the kernel has 1 output(s).")
-    batch = broadcast_shapes(*(rows.x.shape[:-2] for rows in sides))
-
-    def member(rows: Rows, place: tuple[int, ...]) -> Rows:
-        (coefficients,) = rows.components.values()
-        picked: Coefficients = {a: per_row(c, rows.x).expand(*batch, -1)[place] for a, c in coefficients.items()}
-        return Rows(rows.x.expand(*batch, -1, -1)[place], picked)
-
-    stacked = torch.stack([function(*(member(rows, place) for rows in sides)) for place in np.ndindex(*batch)])
-    return stacked.reshape(*batch, *stacked.shape[1:])
+    unpicked = (Rows(rows.x, next(iter(rows.components.values()))) for rows in sides)
+    return one_by_one(function, *unpicked)

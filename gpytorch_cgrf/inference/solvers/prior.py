@@ -55,25 +55,19 @@ class PriorProcess:
         """(..., rows), with several outputs interleaved."""
         return interleaved_mean(self.parts.mean, self.outputs, groups)
 
-    def _flat_targets(self) -> tuple[Tensor, type]:
-        targets = self.parts.model.train_targets
-        is_multitask = self.num_tasks is not None and not self.parts.groups(self.parts.train_inputs[0]).rows[0].picked
-        return (targets.flatten(-2), MultitaskMultivariateNormal) if is_multitask else (targets, MultivariateNormal)
+    @property
+    def _is_multitask(self) -> bool:
+        return self.num_tasks is not None and not self.parts.groups(self.parts.train_inputs[0]).rows[0].picked
 
     def noise(self) -> LinearOperator:
-        flat, kind = self._flat_targets()
-        nothing = kind(
-            torch.zeros_like(self.parts.model.train_targets),
-            ConstantDiagLinearOperator(torch.zeros_like(flat[..., :1]), flat.shape[-1]),
-        )
-        return self.parts.model.likelihood(nothing, list(self.parts.train_inputs)).lazy_covariance_matrix
+        return noise_of(self.parts, self._is_multitask)
 
     def data(self) -> TrainingData:
         model = self.parts.model
         inputs = self.parts.train_inputs
         targets = model.train_targets
         groups = self.parts.groups(inputs[0])
-        flat, _ = self._flat_targets()
+        flat = targets.flatten(-2) if self._is_multitask else targets
         noise = self.noise()
         if self.mixing is not None:
             if getattr(model.likelihood, "rank", 0):
@@ -89,6 +83,15 @@ class PriorProcess:
             )
             noise = noise.double() + DiagLinearOperator(1e30 * scale.detach().double() * missing)
         return TrainingData(inputs[0], residuals, noise)
+
+
+def noise_of(parts: ModelParts, is_multitask: bool) -> LinearOperator:
+    """The covariance of the training targets' noise, with tasks interleaved."""
+    zeros = torch.zeros_like(parts.model.train_targets)
+    flat = zeros.flatten(-2) if is_multitask else zeros
+    kind = MultitaskMultivariateNormal if is_multitask else MultivariateNormal
+    nothing = kind(zeros, ConstantDiagLinearOperator(flat[..., :1], flat.shape[-1]))
+    return parts.model.likelihood(nothing, list(parts.train_inputs)).lazy_covariance_matrix
 
 
 def interleaved_mean(mean: Any, outputs: int, groups: Groups) -> Tensor:

@@ -47,7 +47,7 @@ class PosteriorProcess:
         self.solver: Solver | None = None
         if use_data and parts.inputs is not None and not gpytorch.settings.prior_mode.on():
             self.solver = solver_for(self.prior)
-            self.batch_shape = broadcast_shapes(self.batch_shape, self.solver.coefficients.shape[:-2])
+            self.batch_shape = broadcast_shapes(self.batch_shape, self.solver.batch_shape)
         elif parts.strategy is not None and self.prior.mixing is not None:
             self.batch_shape = broadcast_shapes(self.batch_shape, parts.strategy._variational_distribution.batch_shape)
 
@@ -67,6 +67,17 @@ class PosteriorProcess:
         if self.solver is not None:
             values = values + self.solver.effect(rows)
         return values if rows.picked else self.layout.as_tasks(values)
+
+    def moments(self, rows: Rows, at_any_cost: bool = False) -> tuple[Tensor, Tensor | None]:
+        """The mean, and the variances too if they come free with it. Both at once are cheaper than each alone."""
+        if self.solver is None or self.prior.mixing is not None:
+            return self.mean(rows), self.covariance(rows, None, True) if at_any_cost else None
+        if not (at_any_cost or self.solver.has_free_variances):
+            return self.mean(rows), None
+        effect, variances = self.solver.moments(rows)
+        variances.detach().clamp_min_(0)
+        values = self.prior.mean(Groups([rows])) + effect
+        return values if rows.picked else self.layout.as_tasks(values), self.mixed(variances, True)
 
     def covariance(self, left: Rows, right: Rows | None, diag: bool = False) -> Tensor:
         """With tasks interleaved. `right=None` means the left rows again."""

@@ -186,7 +186,7 @@ class LatticeField(FittedField):
         ]
 
 
-class _OfFunction:
+class _OfFunction(Process):
     dtype = torch.float64
     num_tasks: int | None = None
 

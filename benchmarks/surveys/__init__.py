@@ -1,0 +1,1 @@
+"""Whole surveys, and raw ones."""
