@@ -10,7 +10,7 @@ import torch
 SUBJECTS = {
     "speed": ("steps", "box", "shapes", "operators", "variational", "growth", "hops", "features", "scale", "maps"),
     "regression": ("dimensions", "emulators", "averaging", "priors", "gaps", "lake", "surveys", "solids", "tensile"),
-    "surveys": ("whole",),
+    "surveys": ("whole", "caputh", "meuse", "lakes"),
     "equations": ("equations", "unseen", "rough", "exercises", "materials", "pde", "vectors"),
     "inverse": ("calibration", "functions", "unseen_functions", "soil", "open_hole"),
 }

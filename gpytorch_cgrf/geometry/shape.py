@@ -79,6 +79,9 @@ class Shape(Saved):
     most_blended: int | None = None
     """If any number of pieces may lie near a point, how many of them a layer takes. `finder` must offer one more."""
 
+    crs: str | None = None
+    """For an outline from a map, its coordinate reference system as WKT."""
+
     def __init__(self, lower: Sequence[float] | Tensor, upper: Sequence[float] | Tensor, elements: int = 1) -> None:
         lower = constant(lower)
         upper = constant(upper)

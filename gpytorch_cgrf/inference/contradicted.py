@@ -10,8 +10,10 @@ import math
 
 import torch
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
+from ..conditions.base import BaseCondition
 from ..conditions.interface import Interface
 from ..conditions.periodic import Periodic
 from ..conditions.uncertain import uncertain_in
@@ -33,14 +35,16 @@ _MOST_READINGS = 500
 _MOST_CONDITIONS = 8
 
 
-def _log_density(misses: Tensor, covariance: Tensor, noise: Tensor) -> float:
-    """At the best of the noises, and the best common scale."""
+def _log_density(misses: Tensor, covariance: Tensor, noise: Tensor, is_stated: bool) -> float:
+    """Unless the noise is stated, at the best of the noises and the best common scale."""
     best = -math.inf
-    for share in _NOISES:
+    for share in (1.0,) if is_stated else _NOISES:
         factor, failed = torch.linalg.cholesky_ex(covariance + (share * noise).diag())
         if not failed:
-            scale = torch.linalg.solve_triangular(factor, misses[:, None], upper=False).square().mean()
-            best = max(best, -float(len(misses) * scale.log() / 2 + factor.diagonal().log().sum()))
+            misfit = torch.linalg.solve_triangular(factor, misses[:, None], upper=False).square().mean()
+            scale = misfit.clamp_min(1.0) if is_stated else misfit
+            nats = len(misses) * (scale.log() + misfit / scale) / 2 + factor.diagonal().log().sum()
+            best = max(best, -float(nats))
     return best
 
 
@@ -65,10 +69,14 @@ def contradicted_conditions(parts: ModelParts) -> list[str]:
     x = whole[every]
     advice = []
     with torch.no_grad(), without_setup_warnings():
-        noise = PriorProcess(parts, x).noise().diagonal()[every].double()
+        noise = PriorProcess(parts, x).noise()
+        if not isinstance(noise, DiagLinearOperator):
+            return []
+        noise = noise.diagonal()[every].double()
         misses = (model.train_targets[every] - model.mean_module(x)).double()
         stated = scale * kernel(x).to_dense().double()
-        as_stated = _log_density(misses, stated, noise)
+        is_stated = isinstance(model.likelihood, FixedNoiseGaussianLikelihood)
+        as_stated = _log_density(misses, stated, noise, is_stated)
         for condition in kernel.conditions:
             if uncertain_in(condition.target_value) or isinstance(condition, Periodic | Interface):
                 continue
@@ -82,10 +90,15 @@ def contradicted_conditions(parts: ModelParts) -> list[str]:
             except ValueError:  # the others cannot be enforced without it
                 continue
             freed = scale * OutputCovariance(free, x, constrained=bool(others))(Rows.values(x), None).double()
-            gain = max(_log_density(misses, stated.lerp(freed, share), noise) for share in _SHARES) - as_stated
+            doubted = max(_log_density(misses, stated.lerp(freed, share), noise, is_stated) for share in _SHARES)
+            gain = doubted - as_stated
             if gain > _LEAST_GAIN:
-                advice.append(
-                    f"The readings contradict {condition}: they are {gain:.0f} nats more likely if it is only roughly "
-                    "true. Check it, or wrap its value in Uncertain."
-                )
+                advice.append(contradiction_of(condition, gain))
     return advice
+
+
+def contradiction_of(condition: BaseCondition, gain: float) -> str:
+    return (
+        f"The readings contradict {condition}: they are {gain:.0f} nats more likely if it is only roughly true. Check "
+        "it, or wrap its value in Uncertain."
+    )

@@ -22,6 +22,7 @@ from ..geometry.space import Space
 from ..support.chunks import chunks
 from ..support.indices import total
 from ..support.tensors import constant, farthest_first
+from .inputs import Inputs
 from .posterior import Process
 
 _NODES = {0: 1, 1: 400, 2: 64, 3: 18}
@@ -71,10 +72,8 @@ def _pooled(table: Tensor, space: Space) -> Tensor:
 
 
 def integral_of(
-    process: Process, space: Space, width: int, region: Domain | Part | None, operator: Operator
+    process: Process, space: Space, width: int, region: Domain | Part | None, operator: Operator, inputs: Inputs
 ) -> torch.distributions.Normal:
-    if region is not None and not isinstance(region, Domain | Part):
-        raise TypeError(f"integral takes a domain or a part of a boundary, not {region!r}.")
     if region is not None and region.space.width != width:
         raise ValueError(f"{region} has {region.space.width} column(s), but the field has {width}.")
     part = region if isinstance(region, Part) else None
@@ -84,16 +83,18 @@ def integral_of(
         raise ValueError("The field has no bounded domain to integrate over. Pass one as the region.")
     fine, coarse = (torch.cat(list(_rules(space, part, fineness))) for fineness in (1.0, _COARSER))
 
-    def rows_at(rows: Tensor) -> Rows:
-        normal = normal_by_column(range(width), rows[:, width:-1])
-        with with_normal(normal) if part else contextlib.nullcontext():
-            return rows_of(operator, rows[:, :width])
+    def weighted(table: Tensor) -> tuple[Rows, Tensor]:
+        normals = table[:, width:-1]
+        x, stretch = inputs.nodes(table[:, :width], normals if part else None)
+        with with_normal(normal_by_column(range(width), normals)) if part else contextlib.nullcontext():
+            return rows_of(operator, x), stretch * table[:, -1]
 
     def mean_by(table: Tensor) -> Tensor:
-        return total(rows[:, -1] @ process.mean(rows_at(rows)) for rows in chunks(table, process.cost_of_a_row()))
+        pieces = map(weighted, chunks(table, process.cost_of_a_row()))
+        return total(weights @ process.mean(rows) for rows, weights in pieces)
 
     with torch.no_grad():
-        mean, few = mean_by(fine), _pooled(fine, space)
-        covariance = process.covariance(rows_at(few), None).reshape(len(few), mean.numel(), len(few), mean.numel())
-        variance = torch.einsum("i,isjs,j->s", few[:, -1], covariance, few[:, -1]).reshape(mean.shape).clamp_min(0)
+        mean, (rows, weights) = mean_by(fine), weighted(_pooled(fine, space))
+        covariance = process.covariance(rows, None).reshape(len(weights), mean.numel(), len(weights), mean.numel())
+        variance = torch.einsum("i,isjs,j->s", weights, covariance, weights).reshape(mean.shape).clamp_min(0)
         return torch.distributions.Normal(mean, (variance + (mean - mean_by(coarse)).square() + 1e-300).sqrt())

@@ -8,7 +8,8 @@ import torch
 from scipy.spatial import cKDTree
 from torch import Tensor
 
-from ..support.tensors import constant, format_point
+from ..support.tables import numbers_of
+from ..support.tensors import format_point
 
 _FALSE_ALARMS = 0.01
 """Of each of the two tests."""
@@ -21,7 +22,7 @@ def checked_noise(noise: object, values: Tensor) -> Tensor | None:
     """A stated deviation, as one for each of the values, (n, outputs)."""
     if noise is None:
         return None
-    deviations = constant(noise)
+    deviations = torch.from_numpy(numbers_of(noise))
     if deviations.shape == values.shape[:1]:
         deviations = deviations[:, None]
     if deviations.numel() != 1 and deviations.shape not in (values.shape, values.shape[1:], (len(values), 1)):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,8 +14,7 @@ from ..conditions.uncertain import Uncertain, uncertain_in
 from ..derivatives.tiles import Rows
 from ..geometry.space import Space
 from ..support.indices import total
-from ..support.tensors import format_point
-from .outside import FAR, distances_outside
+from .marginals import Marginals
 from .posterior import Process
 from .result import FittedField
 from .solvers.model import ModelParts
@@ -36,7 +34,6 @@ class Mixture(FittedField):
         self.domain = space
         self.conditions = conditions
         self.num_tasks = PriorProcess(ModelParts(self.model()), self.points()[:1]).num_tasks
-        self.has_warned = False
 
     @functools.cached_property
     def processes(self) -> list[PosteriorProcess]:
@@ -59,11 +56,16 @@ class Mixture(FittedField):
         with _gradients_by(rows):
             return self._mixed([process.mean(rows) for process in self.processes])
 
-    def moments(self, rows: Rows) -> tuple[Tensor, Tensor]:
+    def marginals(self, rows: Rows) -> Marginals:
         with _gradients_by(rows):
-            means, variances = zip(*(process.moments(rows, at_any_cost=True) for process in self.processes))
-            mean = self._mixed(means)
-            return mean, self._mixed(variances) + self._mixed([(own - mean).flatten().square() for own in means])
+            of_members = [process.moments(rows, at_any_cost=True) for process in self.processes]
+            means, variances = map(torch.stack, zip(*of_members))
+            weights = means.new_tensor([weight for weight, _ in self.members])
+            return Marginals(weights, means, variances.reshape(means.shape))
+
+    def moments(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        mean, variance = self.marginals(rows).moments()
+        return mean, variance.flatten()
 
     def covariance(self, left: Rows, right: Rows | None, diag: bool = False) -> Tensor:
         with _gradients_by(left):
@@ -93,16 +95,6 @@ class Mixture(FittedField):
                 return _LeftSide(self, condition)
         return None
 
-    def warn_if_outside(self, x: Tensor) -> None:
-        if self.domain is None or self.has_warned or not (is_far := distances_outside(self.domain, x) > FAR).any():
-            return
-        self.has_warned = True
-        warnings.warn(
-            f"{int(is_far.sum())} of these points lie far outside the domain, the first at "
-            f"{format_point(x[is_far][0], 7)}. The field means nothing there. Keep those where domain.contains(x).",
-            stacklevel=5,
-        )
-
 
 def _gradients_by(rows: Rows) -> torch.set_grad_enabled:
     """A fitted field has gradients by its points alone."""
@@ -120,7 +112,8 @@ class _LeftSide(Process):
         self.num_tasks = mixture.num_tasks if None in self._rows(mixture.points()[:1]).components else None
 
     def _rows(self, x: Tensor) -> Rows:
-        normal = normal_by_column(range(x.shape[-1]), self.condition.part.normal(x))
+        width = self.condition.width  # any covariates follow
+        normal = normal_by_column(range(width), self.condition.part.normal(x[..., :width]))
         task = self.condition.task if self.mixture.num_tasks else None
         components = self.condition.components_at(x, normal)
         return Rows.of(x, {task if i is None else i: terms for i, terms in components.items()})

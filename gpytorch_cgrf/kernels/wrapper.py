@@ -17,7 +17,7 @@ from ..support.forwarding import ForwardingKernel
 class WrapperKernel(Saved, ForwardingKernel, Kernel):
     """Its batch shape and outputs are those of `base_kernel`, and nothing else in it is batched."""
 
-    own_names = ("conditions", "domain", "map", "normalize", "operators", "space", "weights")
+    own_names: tuple[str, ...] = ("conditions", "domain", "map", "normalize", "operators", "space", "weights")
 
     def __init__(self, base_kernel: Kernel) -> None:
         if not isinstance(base_kernel, Kernel):

@@ -32,6 +32,13 @@ def _of_task(values: Tensor, task: int | None) -> np.ndarray:
     return values.cpu().numpy()
 
 
+def _draws_of(solution: Solution, count: int, x: Tensor, operator: Operator) -> Tensor:
+    """From its model, which may take other rows than the user's points."""
+    inputs = solution.inputs
+    draws = inputs.operator(operator)(sample_paths(solution.model, count))(inputs.rows(x.double()))
+    return draws.clamp_min(0) if solution.process.is_positive else draws
+
+
 def _shown(model: Any, x: Tensor, show: str, operator: Operator, task: int | None) -> np.ndarray:
     if show not in ("mean", "std", "draw"):
         raise ValueError(f'show must be "mean", "std" or "draw", not {show!r}.')
@@ -39,6 +46,8 @@ def _shown(model: Any, x: Tensor, show: str, operator: Operator, task: int | Non
         shown = model(x, operator).mean if show == "mean" else model(x, operator).stddev
     elif not isinstance(model, torch.nn.Module | Solution):
         shown = operator(model)(x)
+    elif show == "draw" and isinstance(model, Solution):
+        shown = _draws_of(model, 1, x, operator)[0]
     elif show == "draw":
         shown = operator(sample_paths(getattr(model, "model", model), 1))(x)[0]
     else:
@@ -270,15 +279,19 @@ def plot_bands(
     """
     view = View(domain, (1,), at)
     line = np.linspace(view.lower, view.upper, resolution)
-    belief = posterior(model, view.rows(line), operator)
+    is_solution = isinstance(model, Solution)
+    belief = model(view.rows(line), operator) if is_solution else posterior(model, view.rows(line), operator)
     mean = _of_task(belief.mean, task)
     reach = 1.96 * _of_task(_deviations(belief), task)
+    lower, upper = mean - reach, mean + reach
+    if is_solution and type(operator) is Identity:
+        lower, upper = (_of_task(side, task) for side in model.quantile(view.rows(line), [0.025, 0.975]))
     ax = ax or pyplot.subplots(layout="constrained")[1]
     (drawn,) = ax.plot(line, mean, label="mean")
-    ax.fill_between(line[:, 0], mean - reach, mean + reach, color=drawn.get_color(), alpha=0.2, lw=0, label="95% band")
+    ax.fill_between(line[:, 0], lower, upper, color=drawn.get_color(), alpha=0.2, lw=0, label="95% band")
     if not draws:
         return ax
-    paths = sample_paths(model, draws)
-    for path in operator(paths)(view.rows(line)):
+    x = view.rows(line)
+    for path in _draws_of(model, draws, x, operator) if is_solution else operator(sample_paths(model, draws))(x):
         ax.plot(line, _of_task(path, task), linewidth=0.8)
     return ax

@@ -8,11 +8,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import gpytorch
-import numpy as np
 import torch
 from torch import Tensor
 
 from .guards import is_transformed
+from .tables import numbers_of
 
 Function = Callable[[Tensor], Tensor]
 
@@ -48,7 +48,7 @@ def add_to_rows(values: Tensor, rows: Tensor | None, change: Tensor, dim: int = 
 def as_points(x: Any, width: int | None = None, name: str = "The inputs") -> Tensor:
     """Finite floating-point rows, (..., n, d). A vector counts as one column, as in GPyTorch."""
     if not isinstance(x, Tensor):
-        x = torch.as_tensor(np.array(x, dtype=float))
+        x = torch.as_tensor(numbers_of(x))
     if not x.is_floating_point():
         x = x.to(torch.get_default_dtype())
     if x.dim() < 2:

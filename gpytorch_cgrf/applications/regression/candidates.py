@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import functools
 import importlib.util
 import math
@@ -10,10 +9,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import gpytorch
 import torch
-from gpytorch import kernels, likelihoods, means
-from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch import kernels
 from torch import Tensor
 
 from ...conditions.base import BaseCondition
@@ -25,16 +22,9 @@ from ...geometry.domain import Domain, Part
 from ...geometry.planar.plane import plane_of
 from ...geometry.solid.triangles import triangles_of
 from ...geometry.space import Space
-from ...inference.posterior import posterior
-from ...kernels.constrained import ConstrainedKernel
 from ...kernels.geodesic import GeodesicKernel
-from ...means import ConstrainedMean
-from ...saving.plain import Saved
-from ...support.modules import on_log_scale
 from ...support.tensors import seeded
 
-MOST_SOLVED_EXACTLY = 2000
-"""Values. Beyond, a map from neighbours is the quicker, and as good."""
 _DETOUR = 1.1
 """Geodesic distance is tried if some paths through the domain are this much longer than the straight line."""
 
@@ -43,9 +33,10 @@ class Recipe(NamedTuple):
     order: float
     """Of the Matérn kernel. Infinity is the RBF kernel."""
     metric: str = ""
-    """"per column", "geodesic", or nothing for one length-scale in each shape."""
+    """"per column", "stretched", "geodesic", or nothing for one length-scale in each shape."""
     is_constrained: bool = False
     weights: Callable[[], Any] | None = None
+    has_two_scales: bool = False
 
     @property
     def is_default(self) -> bool:
@@ -57,15 +48,30 @@ class Recipe(NamedTuple):
             "plain GP" if not self.is_constrained else "default" if self.weights is None else self.weights.__name__
         )
         smoothness = "RBF" if self.order == math.inf else f"Matérn {2 * self.order:g}/2"
-        return ", ".join(filter(None, [construction, smoothness, self.metric]))
+        return ", ".join(filter(None, [construction, smoothness, self.metric, "two scales" * self.has_two_scales]))
 
 
 @dataclass
 class Setup:
     conditions: Sequence[BaseCondition]
     space: Space | None
+    width: int
+    """Of the positions."""
     outputs: int
     notes: list[str]
+
+    @property
+    def metric(self) -> str:
+        """The usual one. Only within one shape are the columns known to have the same units."""
+        return "per column" if self.width > 1 and (self.space is None or len(self.space.shapes) > 1) else ""
+
+    def units_of(self, x: Tensor) -> Tensor:
+        """For each column of position, its shape's size, or else how far these rows reach."""
+        units = (x.amax(0) - x.amin(0))[: self.width]
+        for shape, columns in zip(self.space.shapes, self.space.columns) if self.space else ():
+            if shape.is_bounded:
+                units[list(columns)] = shape.size
+        return torch.where(units > 0, units, 1.0)
 
     @functools.cached_property
     def geodesic(self) -> GeodesicKernel | None:
@@ -124,17 +130,15 @@ def _geodesic_for(space: Space | None, notes: list[str]) -> GeodesicKernel | Non
     )
 
 
-def recipes_for(setup: Setup, width: int) -> Iterator[Recipe]:
-    """The first is the plain GP, which gives the others their start."""
+def recipes_for(setup: Setup, metric: str) -> Iterator[Recipe]:
+    """All but the plain GP of order 5/2, which is fitted first."""
     space = setup.space
-    metric = "per column" if width > 1 and (space is None or len(space.shapes) > 1) else ""
-    yield Recipe(2.5, metric)
     if not setup.is_binding:
         yield Recipe(1.5, metric)
     if not setup.conditions:
         yield Recipe(math.inf, metric)
         yield Recipe(0.5, metric)
-        if metric and (space is None or len(space.axes) == width):
+        if metric == "per column" and (space is None or len(space.axes) == setup.width):
             yield from (Recipe(order, "one length") for order in (1.5, 2.5))
         yield from (Recipe(order, "geodesic") for order in (1.5, 2.5, math.inf))
         return
@@ -144,80 +148,3 @@ def recipes_for(setup: Setup, width: int) -> Iterator[Recipe]:
     yield Recipe(2.5, "geodesic", True)
     if plane_of(space) is not None and not space.axes or triangles_of(space):
         yield Recipe(2.5, metric, True, HarmonicWeights)
-
-
-def _stationary(order: float, **options: Any) -> kernels.Kernel:
-    options["lengthscale_constraint"] = on_log_scale()
-    return kernels.RBFKernel(**options) if order == math.inf else kernels.MaternKernel(order, **options)
-
-
-def _base(recipe: Recipe, setup: Setup, width: int) -> kernels.Kernel:
-    space = setup.space
-    if recipe.metric == "geodesic":
-        assert setup.geodesic is not None and space is not None
-        kernel: kernels.Kernel = copy.deepcopy(setup.geodesic)
-        kernel.base_kernel = _stationary(recipe.order)
-        for columns in space.columns:
-            if list(columns) == setup.geodesic.domain.own_columns():
-                continue
-            kernel = kernel * _stationary(recipe.order, active_dims=columns)
-    elif recipe.metric == "per column" and space is not None and len(space.axes) < width:
-        kernel = kernels.ProductKernel(*(_stationary(recipe.order, active_dims=columns) for columns in space.columns))
-    else:
-        kernel = _stationary(recipe.order, ard_num_dims=width if recipe.metric == "per column" else None)
-    if setup.outputs == 1:
-        return kernels.ScaleKernel(kernel, outputscale_constraint=on_log_scale()).double()
-    with torch.random.fork_rng([]):  # it draws its first values from the global generator
-        tasks = kernels.MultitaskKernel(kernel, setup.outputs)
-    tasks.task_covar_module.register_constraint("raw_var", on_log_scale())
-    return tasks.double()
-
-
-def likelihood_for(outputs: int, deviations: Tensor | None) -> likelihoods.Likelihood:
-    if outputs > 1:
-        likelihood = likelihoods.MultitaskGaussianLikelihood(
-            outputs, noise_constraint=on_log_scale(), has_global_noise=False
-        ).double()
-        if deviations is not None:
-            if (deviations != deviations[0]).any():
-                raise ValueError(
-                    "With several outputs, noise is one deviation, or one for each output. Fit them apart."
-                )
-            likelihood.raw_task_noises.requires_grad_(False).copy_(2 * deviations[0].log())
-        return likelihood
-    if deviations is None:
-        return likelihoods.GaussianLikelihood(noise_constraint=on_log_scale()).double()
-    likelihood = likelihoods.FixedNoiseGaussianLikelihood(torch.ones_like(deviations[:, 0]))
-    likelihood.noise = deviations[:, 0].square()  # past GPyTorch's floor, which is in absolute units
-    return likelihood
-
-
-class FieldModel(Saved, gpytorch.models.ExactGP):
-    """An ordinary exact model in the user's units. It learns its own copy of all that the conditions hold."""
-
-    uses_neighbours = False
-    """Whether its posterior is Vecchia's approximation."""
-
-    def __init__(self, recipe: Recipe, setup: Setup, x: Tensor, y: Tensor, deviations: Tensor | None) -> None:
-        super().__init__(x, y.squeeze(-1), likelihood_for(setup.outputs, deviations))
-        self.covar_module = _base(recipe, setup, x.shape[-1])
-        self.mean_module = means.ConstantMean()
-        if setup.outputs > 1:
-            self.mean_module = means.MultitaskMean(self.mean_module, setup.outputs)
-        if recipe.is_constrained:
-            weights = recipe.weights and recipe.weights()
-            self.covar_module = ConstrainedKernel(self.covar_module, copy.deepcopy(list(setup.conditions)), weights)
-            self.mean_module = ConstrainedMean(self.mean_module, self.covar_module)
-        self.double()
-        self.uses_neighbours = y.numel() > MOST_SOLVED_EXACTLY
-
-    def __call__(self, *inputs: Tensor, **options: Any) -> Any:
-        """By a Cholesky factor, since GPyTorch's iterative solver stops at a tolerance that depends on the units."""
-        if self.uses_neighbours and not self.training and gpytorch.settings.prior_mode.off():
-            return posterior(self, inputs[0].double())
-        with gpytorch.settings.fast_computations(False, False, False):
-            return super().__call__(*(x.double() for x in inputs), **options)
-
-    def forward(self, x: Tensor) -> MultivariateNormal:
-        kind = MultitaskMultivariateNormal if self.train_targets.dim() > 1 else MultivariateNormal
-        return kind(self.mean_module(x), self.covar_module(x))

@@ -10,48 +10,71 @@ import torch
 from torch import Tensor
 
 from ...conditions.base import BaseCondition, checked_conditions
+from ...conditions.classical import Dirichlet
+from ...conditions.uncertain import uncertain_in
 from ...geometry.domain import Domain
+from ...geometry.space import Space
 from ...inference.averaging import laplace_draws, parameters_at, with_parameters
-from ...inference.contradicted import contradicted_conditions
 from ...inference.fitting.climb import Climb
 from ...inference.fitting.likelihood import Likelihood, fitting
 from ...inference.fitting.vector import pack
 from ...inference.mixture import Mixture
-from ...inference.result import Estimate, Solution, Summary, format_noise
-from ...inference.solvers.model import ModelParts
+from ...inference.result import Estimate, Solution, Summary
+from ...kernels.constrained import constrained_kernels
 from ...support.autodiff import outside_inference_mode
 from ...support.progress import Progress
+from ...support.tables import numbers_of
 from ...support.tensors import constant, on_cpu
-from .candidates import MOST_SOLVED_EXACTLY, FieldModel, Setup
-from .readings import Readings
-from .contest import FEW, Candidate, Contest
+from .candidates import Setup
+from .contest import FEW, Contest
+from .doubts import doubts_about
+from .field_model import MOST_SOLVED_EXACTLY, FieldModel
+from .positive import PositiveField
+from .readings import Readings, read
+from .report import note_of_outliers, table_of_candidates
+from .screening import Screening
 from .stacking import stacking_weights, without_the_needless
+from .survey_inputs import SurveyInputs
 
 _DRAWS = 12
 _MANY = 500
 """With more readings a map is costly, and candidates that hardly move it are dropped."""
 _VERY_MANY = 50_000
 """With more, one candidate is kept."""
-_CLEAR_GAIN = 3.0
-"""In nats, over the plain GP."""
 
 
 @outside_inference_mode
 def fit_field(
-    x: Any, y: Any, conditions: Iterable[BaseCondition] = (), domain: Domain | None = None, noise: Any = None
+    x: Any,
+    y: Any,
+    conditions: Iterable[BaseCondition] = (),
+    domain: Domain | None = None,
+    noise: Any = None,
+    *,
+    groups: Any = None,
+    covariates: Any = None,
+    positive: bool = False,
+    robust: bool = True,
 ) -> Solution:
     """Fit a field to readings, in any units and with no model to write.
 
-    It fits the candidates that can serve (constructions, smoothness, geodesic distance), and mixes them by how they
-    predict held-out readings. With few readings it averages over their hyperparameters too. An exact condition stays
-    exact. Print the result to see each candidate's weight and held-out error, beside a plain GP's.
+    It fits the candidates that can serve (constructions, smoothness, ridges, geodesic distance), and mixes them by how
+    they predict held-out readings. With few readings it averages over their hyperparameters too. An exact condition
+    stays exact. Print the result to see the error on the map, and each candidate's weight beside a plain GP's.
 
     Args:
-        x: The positions, (n, d), as an array, a tensor or a data frame. They may repeat.
-        y: The readings, (n,) or (n, outputs). Rows with NaN are dropped and counted.
+        x: The positions, (n, d), as an array, a tensor, a data frame or geopandas points. They may repeat.
+        y: The readings, (n,) or (n, outputs), at most five million values. Rows with a missing value are dropped and
+            counted. Pandas objects are matched with x by their index.
         conditions: Conditions on one domain. Make a value `Uncertain` if it is only roughly true.
         domain: The shape, if there are no conditions to give it.
         noise: The sensor's deviation: one number, or one for each reading. By default it is learnt.
+        groups: A label for each reading, such as its track or day. Each group then has an offset of its own, and an
+            error that drifts along its rows, which must be in the order taken.
+        covariates: What the field may depend on linearly: a function from points (n, d) to (n, k), an xarray raster,
+            or a table with a row for each reading.
+        positive: Whether the field cannot be negative. The result is then the distribution of max(u, 0).
+        robust: Whether to find gross errors and leave them out. The result's ``.outliers`` lists them.
 
     Returns:
         A `Solution`. Its ``.model`` is the best candidate, as an ordinary ExactGP.
@@ -64,61 +87,89 @@ def fit_field(
     """
     conditions = [conditions] if isinstance(conditions, BaseCondition) else list(conditions)
     conditions = list(checked_conditions(conditions)) if conditions else []
+    with on_cpu(), Progress("fit_field") as progress:
+        summary = Summary("Fitted.")
+        inputs = SurveyInputs(x, _space_of(conditions, domain), covariates)
+        table = covariates if inputs.covariates and inputs.covariates.function is None else None
+        readings = read(x, y, noise, groups, table, inputs, summary.notes)
+        setup = _setup(conditions, inputs, readings, summary.notes)
+        if positive:
+            _require_positive(conditions, readings)
+
+        screening = Screening(setup, readings, robust)
+        contest = screening.contest
+        contest.run(progress)
+        weights, scores = _weights(contest)
+        chosen = []
+        for k in weights.argsort(descending=True)[: weights.count_nonzero()]:
+            contest.polish(contest.candidates[k])
+            chosen.append((float(weights[k]), contest.candidates[k].model))
+        best = chosen[0][1]
+        kept = screening.kept_by(best)
+
+        summary.notes += doubts_about(contest, screening.scores)
+        summary.coefficients, summary.covariance = _learnt_numbers(contest, best, conditions)
+        summary.noise = _noise(chosen) if noise is None or groups is not None else _as_stated(noise)
+        summary.table = table_of_candidates(contest, weights, scores, kept.size, summary.noise)
+
+        members = _with_draws(chosen) if contest.readings.size < FEW else chosen
+        for _, model in members:
+            model.take(kept)
+        mixture = Mixture(members, setup.space, setup.conditions)
+        solution = Solution(PositiveField(mixture) if positive else mixture, summary)
+        solution.inputs, solution.model = inputs, best
+        solution.points = inputs.users_points(kept.x)
+        solution.outliers = np.setdiff1d(readings.numbers, kept.numbers)
+        if len(solution.outliers):
+            summary.notes.append(note_of_outliers(solution.outliers))
+        if best.uses_neighbours:
+            summary.notes.append("Each point is predicted from its nearest neighbours, by Vecchia's approximation.")
+        return solution
+
+
+def _space_of(conditions: Sequence[BaseCondition], domain: Domain | None) -> Space | None:
     if domain is not None and not isinstance(domain, Domain):
         raise TypeError(f"domain must be a domain such as Polygon(outline), not {domain!r}.")
     if domain is not None and conditions and not domain.space.same_as(conditions[0].space):
         raise ValueError(f"{conditions[0]} does not lie on {domain}. Leave out domain=, which the conditions give.")
-    space = conditions[0].space if conditions else None if domain is None else domain.space
-    with on_cpu(), Progress("fit_field") as progress:
-        readings = Readings(x, y, noise, space)
-        notes = readings.notes
-        setup = Setup(conditions, space, readings.y.shape[-1], notes)
-        contest = Contest(setup, readings, progress)
-        candidates = contest.candidates
-        weights = _weights(contest)
-        kept = [k for k in weights.argsort(descending=True) if weights[k]]
-        for k in kept:
-            contest.polish(candidates[k])
-        chosen = [(float(weights[k]), candidates[k].model) for k in kept]
-        best = chosen[0][1]
-        if setup.is_binding:
-            notes += contradicted_conditions(ModelParts(_witness(candidates, best)))
-        summary = Summary("Fitted.", notes=notes)
-        summary.coefficients, summary.covariance = _learnt_numbers(contest, best, conditions)
-        members = _with_draws(chosen) if len(readings) < FEW else chosen
-        if best.uses_neighbours:
-            notes.append("There are many readings, so each point is predicted from its nearest neighbours (Vecchia).")
-        if noise is None:
-            summary.noise = _noise(chosen)
-        else:
-            summary.noise = float(noise) if constant(noise).numel() == 1 else constant(noise)
-        summary.table = _table(candidates, weights, len(readings), summary.noise)
-        solution = Solution(Mixture(members, space, conditions), summary)
-        solution.model = best
-        return solution
+    return conditions[0].space if conditions else None if domain is None else domain.space
 
 
-def _weights(contest: Contest) -> Tensor:
-    """Each candidate's weight in the mixture. The more values there are, the fewer candidates it can afford."""
+def _setup(conditions: list[BaseCondition], inputs: SurveyInputs, readings: Readings, notes: list[str]) -> Setup:
+    """The problem as the models see it: in metres, if it was in degrees."""
+    outputs = readings.y.shape[-1]
+    if outputs > 1 and (readings.tracks is not None or inputs.covariates is not None):
+        raise ValueError("groups= and covariates= serve one output. Fit the outputs apart.")
+    space = inputs.space
+    if inputs.ground is not None:
+        notes.append("The coordinates are degrees. Distances, slopes and integrals are in metres.")
+        if space is not None:
+            space = inputs.ground.space(space)
+            conditions = [inputs.ground.condition(condition, space) for condition in conditions]
+    return Setup(conditions, space, inputs.width, outputs, notes)
+
+
+def _require_positive(conditions: Sequence[BaseCondition], readings: Readings) -> None:
+    if (readings.y.median(0).values < 0).any():
+        raise ValueError("With positive=True the field cannot be negative, but most readings are. Change their sign.")
+    for condition in conditions:
+        is_exact_value = type(condition) is Dirichlet and not uncertain_in(condition.target_value)
+        if is_exact_value and any((torch.as_tensor(probe.target) < -1e-12).any() for probe in condition.probes()):
+            raise ValueError(f"With positive=True the field cannot meet {condition}, which is negative. Drop one.")
+
+
+def _weights(contest: Contest) -> tuple[Tensor, Tensor]:
+    """Each candidate's weight in the mixture, and its score. The more values there are, the fewer it can afford."""
     candidates, count = contest.candidates, contest.readings.y.numel()
     most = len(candidates) if count <= MOST_SOLVED_EXACTLY else 2 if count <= _VERY_MANY else 1
     is_eligible = constant(list(map(contest.is_eligible, candidates))).bool()
     log_densities = torch.stack([torch.cat([kind.log_densities for kind in c.held_out]) for c in candidates])
     weights = torch.zeros(len(candidates), dtype=torch.float64)
     weights[is_eligible] = stacking_weights(log_densities[is_eligible], most)
-    if count <= _MANY:
-        return weights
-    noise = _noise([(1.0, candidates[weights.argmax()].model)])
-    return without_the_needless(weights, [candidate.held_out for candidate in candidates], noise**2)
-
-
-def _witness(candidates: Sequence[Candidate], best: FieldModel) -> FieldModel:
-    """The model by which to judge the conditions. A taper can hide a wrong value, by shrinking to the plain GP."""
-    scores = {c.model: float(c.held_out[0].log_densities.sum()) for c in candidates}
-    if scores[best] > scores[candidates[0].model] + _CLEAR_GAIN:
-        return best
-    defaults = [c.model for c in candidates if c.recipe.is_constrained and c.recipe.weights is None]
-    return max(defaults, key=scores.__getitem__, default=best)
+    if count > _MANY:
+        noise = candidates[weights.argmax()].model.noise_variances()
+        weights = without_the_needless(weights, [candidate.held_out for candidate in candidates], noise)
+    return weights, log_densities.mean(-1)
 
 
 def _with_draws(chosen: Sequence[tuple[float, FieldModel]]) -> list[tuple[float, FieldModel]]:
@@ -141,7 +192,7 @@ def _learnt_numbers(
     contest: Contest, model: FieldModel, conditions: Sequence[BaseCondition]
 ) -> tuple[list[Estimate], Tensor]:
     """The Parameters of the conditions, under the best candidate. The user's own are left at these estimates."""
-    copies = getattr(model.covar_module, "conditions", ())
+    copies = [condition for kernel in constrained_kernels(model) for condition in kernel.conditions]
     pairs = {}
     for mine, theirs in zip(copies, conditions):
         values = zip(
@@ -165,21 +216,10 @@ def _learnt_numbers(
 
 
 def _noise(chosen: Sequence[tuple[float, FieldModel]]) -> float | Tensor:
-    variances = []
-    for weight, model in chosen:
-        has_tasks = model.train_targets.dim() > 1
-        variances.append(weight * (model.likelihood.task_noises if has_tasks else model.likelihood.noise.mean()[None]))
-    deviations = torch.stack(variances).detach().sum(0).sqrt()
+    deviations = torch.stack([weight * model.noise_variances() for weight, model in chosen]).sum(0).sqrt()
     return float(deviations) if len(deviations) == 1 else deviations
 
 
-def _table(candidates: Sequence[Candidate], weights: Tensor, count: int, noise: float | Tensor) -> list[str]:
-    outputs = candidates[0].model.train_targets.shape[1:].numel()
-    lines = [f"{count:,} readings, with a noise deviation of {format_noise(noise, outputs)}"]
-    lines.append(f"{'weight':>6}  {'held-out RMSE':>13}  candidate")
-    for k in weights.argsort(descending=True, stable=True):
-        errors = candidates[k].held_out[0].misses.reshape(-1, outputs).square().mean(0).sqrt()
-        lines.append(
-            f"{weights[k]:6.2f}  {', '.join(f'{error:.3g}' for error in errors.tolist()):>13}  {candidates[k].recipe}"
-        )
-    return lines
+def _as_stated(noise: Any) -> float | Tensor:
+    deviations = torch.from_numpy(numbers_of(noise))
+    return float(deviations) if deviations.numel() == 1 else deviations

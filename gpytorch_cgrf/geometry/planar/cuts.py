@@ -24,6 +24,8 @@ def checked_cuts(cuts: Sequence[Any]) -> list[Tensor]:
     lines = []
     for i, cut in enumerate(cuts):
         line = constant(getattr(cut, "coords", cut))
+        if line.dim() == 2 and line.shape[-1] == 3:  # with heights
+            line = line[:, :2]
         if line.dim() != 2 or line.shape[-1] != 2 or len(line.unique(dim=0)) < 2 or not line.isfinite().all():
             raise ValueError(
                 f"Cut {i} must be two or more different points, (n, 2). Give cuts as a list of such lines."

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...support.tables import numbers_of
 from ...support.tensors import EPSILON, constant, midpoints, uniform
 from ..domain import Domain, Part
 from ..quadrature import Rule, gauss
@@ -94,7 +95,7 @@ class Axis(Shape):
 
 
 class Box(Domain):
-    """The points between two corners, in any dimension. A bound may be infinite.
+    """The points between two corners, in any dimension. A bound may be infinite, or a date.
 
     Args:
         lower: The lower bound of each column.
@@ -106,8 +107,8 @@ class Box(Domain):
     """
 
     def __init__(self, lower: Sequence[float] | Tensor, upper: Sequence[float] | Tensor) -> None:
-        low = constant(lower)
-        high = constant(upper)
+        low = constant(numbers_of(lower))
+        high = constant(numbers_of(upper))
         if low.dim() > 1 or low.shape != high.shape or low.numel() == 0:
             raise ValueError(
                 "The bounds must be two lists with one number for each dimension, "
@@ -160,7 +161,7 @@ class Interval(Box):
     """
 
     def __init__(self, lower: float, upper: float) -> None:
-        super().__init__([float(lower)], [float(upper)])
+        super().__init__([numbers_of(lower).item()], [numbers_of(upper).item()])
 
     def _describe(self) -> str:
         return f"Interval({self.lower[0]:g}, {self.upper[0]:g})"

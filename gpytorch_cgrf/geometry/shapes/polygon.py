@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ...support.tensors import constant
 from ..domain import Domain, Part
+from ..planar.crs import crs_of, is_geographic, metres_per_unit, warn_if_degrees, wkt_of
 from ..planar.cuts import checked_cuts, nearest_line, slit
 from ..planar.edges import Edges
 from ..planar.loops import Loops
@@ -115,22 +116,58 @@ class Polygon(Domain):
         super().__init__([shape], f"Polygon({len(edges.first)} edges)")
 
     @classmethod
-    def from_geometry(cls, obj: Any, cuts: Any = ()) -> Polygon:
+    def from_geometry(cls, source: Any = None, cuts: Any = (), crs: Any = None, *, obj: Any = None) -> Polygon:
         """An outline from a map. It may have several pieces, with lakes in them, and islands in those.
 
+        Most sources need the extra ``maps``. The polygon keeps their coordinates, with east before north.
+
         Args:
-            obj: GeoJSON or WKT, as text or as the path of a file; a GeoJSON dict; or an object with
-                ``__geo_interface__``, such as a shapely polygon. WKT needs the extra ``maps``.
+            source: Polygons or closed lines: the path of a shapefile, a GeoPackage or a CSV with the columns ring, x
+                and y; GeoJSON or WKT, as text or a path; or a shapely or geopandas object.
             cuts: Lines in any of those forms, or a list of them or of arrays of points.
+            crs: The coordinate reference system, such as "EPSG:4326". By default it is the source's own.
+            obj: The earlier name of `source`.
         """
-        pieces = read_polygons(obj)
+        pieces, own_crs = read_polygons(obj if source is None else source)
+        wkt = wkt_of(own_crs if crs is None else crs)
         holes = [hole for _, *span in pieces for hole in span]
         if len(pieces) == 1:
-            return cls(pieces[0][0], holes, read_lines(cuts))
-        polygon = cls.__new__(cls)
-        polygon._from_rings([rings[0] for rings in pieces], holes)
-        polygon._cut(holes, read_lines(cuts))
+            polygon = cls(pieces[0][0], holes, read_lines(cuts, wkt))
+        else:
+            polygon = cls.__new__(cls)
+            polygon._from_rings([rings[0] for rings in pieces], holes)
+            polygon._cut(holes, read_lines(cuts, wkt))
+        polygon._shape.crs = wkt
+        if wkt is None:
+            warn_if_degrees(polygon._shape.lower, polygon._shape.upper)
+        elif is_geographic(wkt) and max(map(abs, polygon.bounds[1::2])) > 100:
+            raise ValueError(
+                f"The outline has the bounds {polygon.bounds}, which are not the degrees that its CRS says. Pass the "
+                "right one as crs=, and put longitude before latitude."
+            )
         return polygon
+
+    @property
+    def _shape(self) -> Any:
+        return self.space.shapes[self.shape_numbers[0]]
+
+    @property
+    def crs(self) -> Any:
+        """Its coordinate reference system as a ``pyproj.CRS``, or None."""
+        return crs_of(self._shape.crs)
+
+    @property
+    def bounds(self) -> tuple[float, ...]:
+        """The least x and y, and then the largest, as in shapely."""
+        return (*self._shape.lower.tolist(), *self._shape.upper.tolist())
+
+    @property
+    def area(self) -> float:
+        """In its own units, or in square metres if those are degrees."""
+        nodes, weights = self._shape.quadrature(32)
+        if is_geographic(self._shape.crs):
+            weights = weights * torch.mul(*metres_per_unit(self._shape.crs, nodes[:, 1]))
+        return float(weights.sum())
 
     @property
     def exterior(self) -> Part:

@@ -26,6 +26,7 @@ from .likelihood import Likelihood
 
 BLOCKS = 32
 """Some 4,000 readings, which fix a handful of hyperparameters to a few percent."""
+_GIVEN_IN_A_CLIMB = 96
 _PROBED_ROWS = 3000
 
 
@@ -75,7 +76,7 @@ class NeighbourLikelihood(Likelihood):
     def __init__(self, model: Any, caller: str, blocks: Sequence[Block], used: int) -> None:
         super().__init__(model, caller)
         self.blocks = blocks
-        self.sample = blocks[:used]
+        self.sample = [block.with_nearest(_GIVEN_IN_A_CLIMB) for block in blocks[:used]]
         self.outputs = model.train_targets.shape[1:].numel()
         self.count = self.outputs * sum(len(block.members) - block.given for block in self.sample)
 

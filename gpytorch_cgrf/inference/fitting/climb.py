@@ -24,11 +24,20 @@ _FINE_AND_NOISY = (0.02, 0.3)
 _SCOUTING = 10
 _POLISHING = 150
 _BRIEF_SCOUTING = 4
-_QUICK_CLIMB = 25
-_NEGLIGIBLE = 0.02
+_QUICK_CLIMB = 80
+_NEGLIGIBLE = 0.2
 """A gain, in nats, after which a quick climb stops."""
-_SHARED_ROLES = ("length", "noise", "variance", "level", "factor", "target", "share")
-_WEAK_PRIORS = {"length": (math.log(0.3), 0.85), "share": (-1.0, 2.0), "reach": (math.log(0.03), 2.0)}
+_CURVATURES = {"noise": 0.2, "length": 0.1, "reach": 0.1, "stretch": 0.5, "drift": 0.05}
+"""About those of the loss for each reading. The reach's is less, but it must not leap to zero while the rest settle."""
+_WEAK_PRIORS = {
+    "length": (math.log(0.3), 0.85),
+    "share": (-1.0, 2.0),
+    "reach": (math.log(0.03), 2.0),
+    "stretch": (0.0, 1.0),
+    "offset": (0.0, 4.0),
+    "drift": (0.0, 4.0),
+    "span": (0.0, 2.0),
+}
 """For some roles, the mean and the deviation of a normal prior on the coordinate."""
 _UNSEEN = 0.1
 """n readings cannot tell a field's variance from zero below about this many times noise / sqrt(n)."""
@@ -77,14 +86,18 @@ class Climb:
     def _start(self, length: float, noise: float) -> np.ndarray:
         point, roles = self.coordinates.get(), self.coordinates.roles
         chosen = {"length": math.log(length), "noise": math.log(noise), "width": math.log(length)}
-        for role, value in (chosen | dict.fromkeys(("variance", "level", "typical"), 0.0)).items():
+        for role, value in (
+            chosen | dict.fromkeys(("variance", "level", "typical", "slope", "offset", "drift", "span"), 0.0)
+        ).items():
             point[roles == role] = value
         is_factor = roles == "factor"
         point[is_factor] = 0.5 * np.cos(np.arange(is_factor.sum()) ** 2)  # not zero, where it has no gradient
         return point
 
-    def _minimise(self, start: np.ndarray, evaluations: int, tolerance: float = 1e-9) -> Optimum:
-        return minimise(self.loss, start, self.coordinates.lower, self.coordinates.upper, evaluations, tolerance)
+    def _minimise(self, start: np.ndarray, evaluations: int, nats: float = 0.0) -> Optimum:
+        """It stops when it no longer gains so many nats."""
+        lower, upper = self.coordinates.lower, self.coordinates.upper
+        return minimise(self.loss, start, lower, upper, evaluations, least_gain=nats / self.likelihood.count)
 
     def _with_targets(self, start: np.ndarray) -> np.ndarray:
         """Learnt targets move first. From a poor guess, a joint climb would explain their miss as variance."""
@@ -110,13 +123,13 @@ class Climb:
         scouts = [self._minimise(self._with_targets(start), _SCOUTING) for start in starts]
         return self._settle(self._minimise(min(scouts, key=lambda scout: scout.value).point, _POLISHING))
 
-    def from_here(self) -> Optimum:
+    def from_here(self, nats: float = 0.0) -> Optimum:
         """One climb from the model's present values. It leaves the model at the optimum."""
-        return self._settle(self._minimise(self.coordinates.get(), _POLISHING))
+        return self._settle(self._minimise(self.coordinates.get(), _POLISHING, nats))
 
     def by_role(self, point: np.ndarray) -> dict[str, np.ndarray]:
         roles = self.coordinates.roles
-        return {role: point[roles == role] for role in _SHARED_ROLES if role in roles}
+        return {role: point[roles == role] for role in set(roles.tolist()) - {"", "typical"}}
 
     def quickly(self, like: Mapping[str, np.ndarray] | None, order: float, hopeless: float = math.inf) -> Optimum:
         """A climb to within a fraction of a nat, for a Matérn kernel of this order. It leaves the model there.
@@ -130,19 +143,18 @@ class Climb:
         if like is None:
             starts = [self._with_targets(self._start(*start)) for start in (*_STARTS, _FINE_AND_NOISY)]
             best = min((self._minimise(start, _BRIEF_SCOUTING) for start in starts), key=lambda scout: scout.value)
-            return self._settle(self._minimise(best.point, _POLISHING, _NEGLIGIBLE / count))
+            return self._settle(self._minimise(best.point, _POLISHING, _NEGLIGIBLE))
         start = self._with_targets(self._start_like(like))
-        bounds = self.coordinates.lower, self.coordinates.upper
-        limits = {"evaluations": _QUICK_CLIMB, "tolerance": _NEGLIGIBLE / count, "hopeless": hopeless / count}
-        return self._settle(minimise_along(self._expected_axes(order), self.loss, start, *bounds, **limits))
+        lower, upper = self.coordinates.lower, self.coordinates.upper
+        limits = {"evaluations": _QUICK_CLIMB, "least_gain": _NEGLIGIBLE / count, "hopeless": hopeless / count}
+        return self._settle(minimise_along(self._expected_axes(order), self.loss, start, lower, upper, **limits))
 
     def _start_like(self, other: Mapping[str, np.ndarray]) -> np.ndarray:
         start, roles = self._start(*_STARTS[0]), self.coordinates.roles
         for role, values in other.items():
             is_it = roles == role
             start[is_it] = values if is_it.sum() == len(values) else values.mean()
-        # A smoother kernel may not be able to bear that little noise.
-        start[roles == "noise"] = start[roles == "noise"].clip(math.log(1e-4))
+        start[roles == "level"] = start[roles == "level"].clip(-1, 1)  # under a huge variance it may have wandered
         return start
 
     def _expected_axes(self, order: float) -> np.ndarray:
@@ -154,8 +166,8 @@ class Climb:
         roles = self.coordinates.roles
         is_length = roles == "length"
         roughness = (roles == "variance") - min(2 * order, 6.0) * is_length / max(1, is_length.sum())
-        loose = 0.02 + 4 / self.likelihood.count
-        hessian = 0.15 * np.outer(roughness, roughness) + np.diag(loose + 0.2 * (roles == "noise") + 0.1 * is_length)
+        diagonal = np.array([_CURVATURES.get(role, 0.0) for role in roles]) + 0.02 + 4 / self.likelihood.count
+        hessian = 0.15 * np.outer(roughness, roughness) + np.diag(diagonal)
         return principal_steps(np.linalg.inv(hessian), math.inf).T
 
     def nats(self, point: np.ndarray) -> float:

@@ -51,9 +51,12 @@ class _LogNormalGiven(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
         factor, whitened = ctx.saved_tensors
-        inverse = torch.linalg.solve_triangular(factor, torch.eye(len(factor)).to(factor), upper=False)
-        head, tail = inverse[: ctx.given], inverse[ctx.given :]
-        known, new = whitened[: ctx.given] @ head, whitened[ctx.given :] @ tail
+        # The last rows of the factor's inverse, after the row that the given entries weigh the first ones into.
+        selectors = torch.eye(len(factor)).to(factor)[ctx.given :]
+        of_given = whitened.masked_fill(torch.arange(len(factor), device=factor.device) >= ctx.given, 0.0)
+        solved = torch.linalg.solve_triangular(factor, torch.cat([of_given[None], selectors]), upper=False, left=False)
+        known, tail = solved[0], solved[1:]
+        new = whitened[ctx.given :] @ tail
         products = new.outer(new + known) + known.outer(new)
         return -gradient * new, gradient / 2 * (products - tail.mT @ tail), None
 

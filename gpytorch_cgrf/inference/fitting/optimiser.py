@@ -16,7 +16,9 @@ Loss = Callable[[np.ndarray], tuple[float, np.ndarray] | None]
 _REACH = 4.0
 """How far one run may move a coordinate. A run that ends on that fence is followed by another."""
 _REACH_ALONG_AXES = 0.6
-_FAIR_CHANCE = 7
+_RECENT = 4
+_AHEAD = 12
+"""Evaluations."""
 
 
 class Optimum(NamedTuple):
@@ -36,23 +38,26 @@ def minimise(
     upper: np.ndarray,
     evaluations: int,
     tolerance: float = 1e-9,
+    least_gain: float = 0.0,
     hopeless: float = math.inf,
     reach: float = _REACH,
 ) -> Optimum:
     """The best point met. Its value is infinite if the loss failed at the start.
 
-    It gives up if the loss is still above `hopeless` after a few evaluations.
+    It stops early if the last few evaluations together gained less than `least_gain`, or if at their pace the loss would
+    stay above `hopeless`. SciPy's own `tolerance` judges one step, and so must be tiny, or it stops on a ridge.
     """
     best = Optimum(math.inf, start.clip(lower, upper), np.zeros_like(start))
-    left = evaluations
+    history: list[float] = []
 
     def guarded(point: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal best, left
+        nonlocal best
         if math.isfinite(best.value) and np.array_equal(point, best.point):
             return best.value, best.gradient
-        if left <= 0 or (evaluations - left >= _FAIR_CHANCE and best.value > hopeless):
+        gain = history[-_RECENT] - best.value if len(history) > _RECENT else math.inf
+        if len(history) >= evaluations or gain < least_gain or best.value - gain * _AHEAD / _RECENT > hopeless:
             raise _Spent
-        left -= 1
+        history.append(best.value)
         evaluated = loss(point)
         if evaluated is None and math.isinf(best.value):
             raise _Spent

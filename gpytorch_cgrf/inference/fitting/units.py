@@ -62,6 +62,9 @@ class Units:
             for name in ("raw_noise", "raw_task_noises"):
                 self._give(module, name, self.spread.square(), role="noise", limits=_NOISE_LIMITS, is_positive=True)
             self._give(module, "task_noise_covar_factor", 0.1 * self.spread, role="factor")
+        for module in parts.model.modules():  # a module of an application may know its own
+            if hasattr(type(module), "own_units"):
+                self.by_id |= {id(p): unit for p, unit in module.own_units(self.spread.square().mean())}
 
     def _give(self, module: nn.Module, name: str, size: Tensor, centre: Tensor | None = None, **others: Any) -> None:
         """For statistics with one entry a task or a batch member: those entries if the parameter has them too."""

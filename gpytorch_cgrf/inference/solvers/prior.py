@@ -87,6 +87,8 @@ class PriorProcess:
 
 def noise_of(parts: ModelParts, is_multitask: bool) -> LinearOperator:
     """The covariance of the training targets' noise, with tasks interleaved."""
+    if hasattr(parts.model.likelihood, "covariance_of_readings"):  # adding it to zero would hide its structure
+        return parts.model.likelihood.covariance_of_readings()
     zeros = torch.zeros_like(parts.model.train_targets)
     flat = zeros.flatten(-2) if is_multitask else zeros
     kind = MultitaskMultivariateNormal if is_multitask else MultivariateNormal

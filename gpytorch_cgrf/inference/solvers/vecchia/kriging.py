@@ -31,7 +31,7 @@ from ....support.indices import Index
 from ....support.progress import Progress
 from ....support.tensors import constant
 from .cells import Neighbourhoods
-from .noise import entries_of, noise_among
+from .noise import CorrelatedNoise, entries_of, noise_among
 from .ordering import blocks_by_scale, coarse_to_fine
 
 _JITTER = 1e-8
@@ -117,6 +117,12 @@ class Kriging:
         self.variances = gram.diagonal().reshape(-1, covariance.outputs).mean(0).clamp_min(1e-300)
         """Of each output."""
         self.inducing_factor = recipe.factorise(gram, _JITTER * self.variances.repeat(len(self.inducing.x)))
+        self.knots: Tensor | None = None
+        if isinstance(noise, CorrelatedNoise):
+            self.knots = noise.knots()
+            gram = noise.correlated(self.knots[:, None], self.knots)
+            self.knots_factor = recipe.factorise(gram, _JITTER * gram.diagonal())
+        self.rank = len(self.inducing_factor) + (0 if self.knots is None else len(self.knots))
         self._learn_weights(places, order)
 
     def _places(self, x: Tensor) -> np.ndarray:
@@ -125,21 +131,29 @@ class Kriging:
     def _between(self, left: Rows, right: Rows | None, diag: bool = False) -> Tensor:
         return self.covariance(left, right, diag, torch.float64)
 
-    def _phi(self, rows: Rows) -> Tensor:
-        return recipe.whiten(self.inducing_factor, self._between(rows, self.inducing))
+    def _phi(self, rows: Rows, entries: Tensor | None = None) -> Tensor:
+        """Errors that readings share have weights too. They bear on readings, with these `entries`, and on no field."""
+        phi = recipe.whiten(self.inducing_factor, self._between(rows, self.inducing))
+        if self.knots is None:
+            return phi
+        if entries is None:
+            return torch.nn.functional.pad(phi, (0, len(self.knots)))
+        return torch.cat(
+            [phi, recipe.whiten(self.knots_factor, self.noise.correlated(entries[:, None], self.knots))], -1
+        )
 
     @torch.no_grad()
     def _local(self, members: Tensor) -> _Local:
         rows = Rows.values(self.x[members])
         entries = entries_of(members.to(self.x.device), self.covariance.outputs)
-        Phi = self._phi(rows)
+        Phi = self._phi(rows, entries)
         gram = (self._between(rows, None) + noise_among(self.noise, entries)).addmm_(Phi, Phi.mT, alpha=-1)
         factor = recipe.factorise(gram, _ROUNDING * self.variances.repeat(len(members)))
         return _Local(rows, Phi, factor, self.residuals[:, entries])
 
     def _learn_weights(self, places: np.ndarray, order: np.ndarray) -> None:
         """The posterior of w. Given their neighbours, the blocks are independent readings of it."""
-        precision = torch.eye(len(self.inducing_factor)).to(self.residuals)
+        precision = torch.eye(self.rank).to(self.residuals)
         pull = self.residuals.new_zeros(len(self.residuals), len(precision))
         blocks = [block for scale in blocks_by_scale(places, order) for block in scale]
         with Progress("conditioning") as progress:
@@ -194,7 +208,7 @@ class Kriging:
         sides = (left, right)
         n, m = (len(rows.x) * self._outputs_of(rows) for rows in sides)
         result = self.weights.new_zeros(n, m)
-        left_open = [self.weights.new_zeros(count, len(self.weights_factor)) for count in (n, m)]
+        left_open = [self.weights.new_zeros(count, self.rank) for count in (n, m)]
         for in_cell, local in self._by_cell(torch.cat([left.x, right.x])):
             numbers = in_cell[in_cell < len(left.x)], in_cell[in_cell >= len(left.x)] - len(left.x)
             parts = [rows.sliced(some) for rows, some in zip(sides, numbers)]

@@ -28,6 +28,11 @@ class Block(NamedTuple):
     """The rows of the neighbours, and then those of the new readings."""
     given: int
 
+    def with_nearest(self, count: int) -> Block:
+        """With at most so many neighbours. The nearest come first."""
+        kept = min(count, self.given)
+        return Block(torch.cat([self.members[:kept], self.members[self.given :]]), kept)
+
 
 def coarse_to_fine(places: np.ndarray) -> np.ndarray:
     """An order whose every beginning is spread evenly, however the readings crowd.
@@ -64,7 +69,7 @@ def blocks_by_scale(places: np.ndarray, order: np.ndarray) -> list[list[Block]]:
 
 
 def _blocks_of(places: np.ndarray, earlier: np.ndarray, new: np.ndarray) -> Iterator[Block]:
-    groups = list(_compact_groups(places, new))
+    groups = list(compact_groups(places, new))
     rows = np.concatenate([earlier, *groups])
     tree = cKDTree(places[rows], balanced_tree=False)
     start = len(earlier)
@@ -78,7 +83,7 @@ def _blocks_of(places: np.ndarray, earlier: np.ndarray, new: np.ndarray) -> Iter
         start += len(group)
 
 
-def _compact_groups(places: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
+def compact_groups(places: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
     """The rows, cut across their widest column until each group is small enough."""
     count = -(-len(rows) // _NEW)
     if count == 1:
@@ -87,5 +92,5 @@ def _compact_groups(places: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray
     points = places[rows]
     middle = len(rows) * (count // 2) // count
     by_side = rows[np.argpartition(points[:, np.ptp(points, axis=0).argmax()], middle)]
-    yield from _compact_groups(places, by_side[:middle])
-    yield from _compact_groups(places, by_side[middle:])
+    yield from compact_groups(places, by_side[:middle])
+    yield from compact_groups(places, by_side[middle:])
