@@ -21,6 +21,10 @@ def plot():
 def maps():
     triangle = cgrf.Polygon.from_geometry("POLYGON ((0 0, 2 0, 0 2, 0 0))")
     assert triangle.contains(torch.tensor([[0.5, 0.5], [1.5, 1.5]])).tolist() == [True, False]
+    pond = cgrf.Polygon.from_geometry("POLYGON ((25 65, 25.01 65, 25 65.01, 25 65))", crs="EPSG:4326")
+    x = pond.sample(8)
+    cgrf.fit_field(x, x[:, 0], domain=pond).raster(100).rio.to_raster("pond.tif")
+    assert Path("pond.tif").stat().st_size > 500
 
 
 def mesh():

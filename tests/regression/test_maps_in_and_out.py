@@ -42,7 +42,8 @@ def rows_of(polygon):
 
 def test_every_source_gives_the_same_outline(tmp_path):
     frame = geopandas.GeoDataFrame(geometry=[None, shapely.Polygon(), shapely.force_3d(ISLAND, 5)], crs=UTM)
-    for suffix in ("shp", "gpkg", "geojson"):
+    suffixes = ("shp", "gpkg", "geojson")
+    for suffix in suffixes:
         frame[2:].to_file(tmp_path / f"lake.{suffix}")
     table = pd.DataFrame(rows_of(ISLAND), columns=["ring", "x", "y"])
     table.to_csv(tmp_path / "lake.csv", index=False)
@@ -50,9 +51,8 @@ def test_every_source_gives_the_same_outline(tmp_path):
     (tmp_path / "swapped.csv").write_text("Lake;;\n\n" + swapped.to_csv(index=False, sep=";", decimal=","), "utf-16")
     stretches = shapely.MultiLineString([[(0, 0), (40, 0), (40, 30)], [(0, 0), (0, 30), (40, 30)], ISLAND.interiors[0]])
 
-    with_a_crs = [frame, frame.geometry, f"SRID=32635;{ISLAND.wkt}", *tmp_path.glob("lake.[sg][hpe][pko]*")]
+    with_a_crs = [frame, frame.geometry, f"SRID=32635;{ISLAND.wkt}", *(tmp_path / f"lake.{suffix}" for suffix in suffixes)]
     without = [ISLAND, ISLAND.boundary, stretches, table, str(tmp_path / "lake.csv"), tmp_path / "swapped.csv"]
-    assert len(with_a_crs) == 6
     for source, crs in [(source, UTM) for source in with_a_crs] + [(source, None) for source in without]:
         lake = Polygon.from_geometry(source)
         assert (lake.area, lake.bounds, lake.crs) == (pytest.approx(1150), (0, 0, 40, 30), crs)
@@ -77,6 +77,7 @@ def test_a_cut_may_have_heights_and_another_crs():
         ("got a Point", shapely.Point(0, 0), {}),
         ("no known CRS", ISLAND, {"crs": "EPSG:1"}),
         ("not the degrees", POND, {"crs": 4326}),
+        ("thousands or decimals", b'x,y\n0,0\n"1,000",0\n1,1', {}),
         ("Line 3 of", b"x,y\n0,0\n1,n/a\n1,1", {}),
     ],
 )

@@ -158,12 +158,36 @@ def open_wall():
     return cgrf.solve_pde(cgrf.Partial(0, 0) + k * cgrf.Partial(1, 1), conditions, data=(x, readings))
 
 
+def slope_of_the_bed(x):
+    return (5 * x[..., 0]).sin()
+
+
+def raw_survey():
+    """In degrees, with groups, a covariate, an outlier and a positive field."""
+    pond = cgrf.Polygon.from_geometry("POLYGON ((0 0, 1 0, 1 1, 0 1, 0 0))", crs="EPSG:4326")
+    x = pond.sample(90)
+    y = x[:, 1] * (2 + slope_of_the_bed(x)) + 0.02 * torch.randn(90)
+    y[3] = -9999
+    shore = cgrf.Dirichlet(pond.edges(0), low_bank)
+    return cgrf.fit_field(x, y, [shore], groups=torch.arange(90) // 30, covariates=slope_of_the_bed, positive=True)
+
+
+def low_bank(x):
+    return 0.01 * x[..., 0].sin()
+
+
+def many_readings():
+    """From neighbours, with ridges."""
+    x = SQUARE.sample(2100)
+    return cgrf.fit_field(x, (9 * x.sum(-1)).sin() + 0.1 * torch.randn(2100))
+
+
 RESULTS = {
     make.__name__: make
     for make in (
         *(grid, paths, quench, warming, oscillator, quench_model, survey, layers),
         *(few_readings, two_outputs, poisson, nonlinear, measured, doubted, hole),
-        *(diffusing, travelling, glowing, open_wall),
+        *(diffusing, travelling, glowing, open_wall, raw_survey, many_readings),
     )
 }
 

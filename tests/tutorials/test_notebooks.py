@@ -55,7 +55,8 @@ def test_the_first_lesson_runs_in_jupyter_outside_the_checkout(tmp_path):
 def test_an_introductory_notebook_needs_no_file_of_the_checkout(name):
     code = "\n".join(sources(nbformat.read(FOLDER / f"{name}.ipynb", 4)))
     imported = set(re.findall(r"^(?:from|import) (\w+)", code, re.MULTILINE))
-    assert imported <= {"gpytorch_cgrf", "gpytorch", "torch", "numpy", "matplotlib", "botorch", "os", "pathlib"}
+    of_the_extras = {"matplotlib", "botorch", "geopandas", "pandas", "rasterio"}
+    assert imported <= {"gpytorch_cgrf", "gpytorch", "torch", "numpy", "os", "pathlib", "tempfile", *of_the_extras}
 
 
 @each_notebook

@@ -21,6 +21,8 @@ def rings_in(text: str, name: str) -> list[list[tuple[float, float]]] | None:
         lines = _split(text, delimiter)
         for place, (_, cells) in enumerate(lines):
             if columns := _named_columns(cells):
+                if delimiter == ",":
+                    _require_unambiguous(lines[place + 1 :], columns, name)
                 return _rings(lines[place + 1 :], columns, cells, name)
         widths = {len(cells) for _, cells in lines}
         if widths == {2} and all(_number(cell) is not None for cell in lines[0][1]):
@@ -44,6 +46,16 @@ def _named_columns(cells: Sequence[str]) -> dict[str, int] | None:
         if any(is_it):
             columns[role] = is_it.index(True)
     return columns if {"x", "y"} <= columns.keys() else None
+
+
+def _require_unambiguous(lines: Sequence[_Line], columns: dict[str, int], name: str) -> None:
+    for number, cells in lines:
+        for cell in (cells[k] for k in columns.values() if k < len(cells)):
+            if re.fullmatch(r"[-+]?\d{1,3},\d{3}", cell):
+                raise ValueError(
+                    f"Line {number} of {name} has {cell!r}, whose comma may mark thousands or decimals. Save the "
+                    "numbers with a decimal point and no thousands separator."
+                )
 
 
 def _number(cell: str) -> float | None:

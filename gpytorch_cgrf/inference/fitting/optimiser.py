@@ -44,8 +44,8 @@ def minimise(
 ) -> Optimum:
     """The best point met. Its value is infinite if the loss failed at the start.
 
-    It stops early if the last few evaluations together gained less than `least_gain`, or if at their pace the loss would
-    stay above `hopeless`. SciPy's own `tolerance` judges one step, and so must be tiny, or it stops on a ridge.
+    It stops early if the last few evaluations together gained less than `least_gain`, or if at their pace the loss
+    would stay above `hopeless`. SciPy's own `tolerance` judges one step, and may stop it on a ridge.
     """
     best = Optimum(math.inf, start.clip(lower, upper), np.zeros_like(start))
     history: list[float] = []
