@@ -4,7 +4,7 @@ It holds a face far from the data. Run it in GPyTorch's source distribution, wit
 
     python -m pytest -p wrap_examples test/examples
 
-A test is expected to fail if docs/limits.md refuses its kernel, if it counts Cholesky factors or needs a low-rank
+A test is expected to fail if docs/limits.md refuses its kernel, if it counts Cholesky factors or checks the class of a
 covariance, or if it loads an unwrapped model's state. For the nearly periodic spectral mixture, this face is not far.
 """
 

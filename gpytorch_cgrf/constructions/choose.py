@@ -15,6 +15,7 @@ from .plans.base import Plan, Setting
 from .plans.coupled import CoupledPlan
 from .plans.factored import FactoredPlan, groups_of_columns
 from .plans.joined import JoinedPlan
+from .plans.profiled import ProfiledPlan
 from .plans.tapered import TaperedPlan
 from .plans.uncertain import UncertainPlan
 from .taper.weights import DefaultTaper
@@ -22,6 +23,7 @@ from .taper.weights import DefaultTaper
 PLANS: list[type[Plan]] = [
     UncertainPlan,  # a target is Uncertain: a mixture of plans from below
     JoinedPlan,  # there is an Interface: a plan from below in each region
+    ProfiledPlan,  # the taper of fit_field
     TaperedPlan,  # the user names TaperWeights
     CoupledPlan,  # a condition mixes components, or differentiates obliquely, or twice on a curved boundary
     FactoredPlan,  # all else: one of the CONSTRUCTIONS for each group of columns

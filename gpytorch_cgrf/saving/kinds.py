@@ -74,6 +74,7 @@ KINDS = {
     "AnchoredWeights": "constructions.anchored.weights.AnchoredWeights",
     "HarmonicWeights": "constructions.harmonic.construction.HarmonicWeights",
     "DefaultTaper": "constructions.taper.weights.DefaultTaper",
+    "ProfiledTaper": "constructions.taper.weights.ProfiledTaper",
     "TaperWeights": "constructions.taper.weights.TaperWeights",
     "GaussianWeights": "constructions.weights.GaussianWeights",
     "KernelWeights": "constructions.weights.KernelWeights",

@@ -14,9 +14,10 @@ from benchmarks.surveys import lakes, meuse
 from gpytorch_cgrf import Dirichlet, Neumann
 from gpytorch_cgrf.applications.regression import field_model
 from gpytorch_cgrf.applications.regression.tracks import TrackNoise
+from gpytorch_cgrf.constructions.taper.weights import ProfiledTaper
 from gpytorch_cgrf.inference.marginals import Marginals
 
-from ..helpers import assert_close, assert_exact, shared_data, slope
+from ..helpers import assert_close, assert_exact, shared_data, slope, toy_model
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 ROD, SQUARE, DISK = cgrf.Interval(0, 1), cgrf.Box([0, 0], [1, 1]), cgrf.Disk([0, 0], 1)
@@ -109,6 +110,28 @@ def test_level_errors_of_tracks_are_noticed_and_with_groups_covered(monkeypatch)
     assert_close(local(at).mean, belief.mean, 1e-3)
     assert local.integral().stddev.item() == pytest.approx(volume.stddev.item(), rel=0.05)
     assert_close(cgrf.sample_paths(local.model, 3)(lake.domain.boundary.sample(5)), 0.0, 1e-6)
+
+
+def test_a_tapers_misfit_is_not_taken_for_an_offset_of_all_tracks():
+    """With a rigid profile, each of these lakes is 0.4 m too shallow or too deep all over, and none of it is covered."""
+    scores = [lakes.score(seed, ("levels",)) for seed in (100, 101, 102)]
+    assert all(score.error < 0.25 and score.covered > 0.9 and score.has_the_volume for score in scores)
+
+
+def test_the_profiled_taper_is_exact_and_has_the_slopes_and_paths_of_its_covariance():
+    model = toy_model(DISK, gpytorch.kernels.RBFKernel(), RIM, weights=ProfiledTaper())
+    kernel = model.covar_module
+    x = torch.tensor([[0.97, 0.0], [0.0, -0.9], [0.5, 0.5]])
+    assert_close(kernel(DISK.boundary.sample(5), x).to_dense(), 0.0)
+
+    step = torch.tensor([1e-6, 0.0])
+    differences = (kernel(x + step, x).to_dense() - kernel(x - step, x).to_dense()) / 2e-6
+    slopes = cgrf.OperatorKernel(kernel, [cgrf.Identity(), cgrf.Partial(0)])(cgrf.tag(x, 1), cgrf.tag(x, 0))
+    assert_close(slopes.to_dense(), differences, 1e-5)
+
+    with gpytorch.settings.prior_mode():
+        draws = cgrf.sample_paths(model, 3000)(x).detach()
+    assert_close(draws.var(0) / kernel(x, diag=True), 1.0, 0.1)
 
 
 def rough(x):

@@ -12,6 +12,9 @@ from gpytorch import kernels, likelihoods, means
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from torch import Tensor
 
+from ...conditions.uncertain import uncertain_in
+from ...constructions.taper.weights import ProfiledTaper, TaperWeights
+from ...constructions.weights import Weights
 from ...inference.posterior import posterior
 from ...kernels.constrained import ConstrainedKernel
 from ...means import ConstrainedMean
@@ -62,6 +65,14 @@ def _base(recipe: Recipe, setup: Setup, positions: Tensor) -> kernels.Kernel:
     return tasks.double()
 
 
+def _weights(recipe: Recipe, setup: Setup) -> Weights | None:
+    """An uncertain value already leaves the field room near the boundary. An exact one needs a free profile."""
+    is_exact = not any(uncertain_in(condition.target_value) for condition in setup.conditions)
+    if recipe.weights is TaperWeights and is_exact and setup.outputs == 1:
+        return ProfiledTaper()
+    return recipe.weights and recipe.weights()
+
+
 def _likelihood(readings: Readings) -> likelihoods.Likelihood:
     outputs, deviations = readings.y.shape[-1], readings.deviations
     if outputs > 1:
@@ -102,7 +113,7 @@ class FieldModel(Saved, gpytorch.models.ExactGP):
             self.mean_module = means.MultitaskMean(self.mean_module, setup.outputs)
         conditions = copy.deepcopy(list(setup.conditions)) if recipe.is_constrained else []
         if conditions:
-            self.covar_module = ConstrainedKernel(self.covar_module, conditions, recipe.weights and recipe.weights())
+            self.covar_module = ConstrainedKernel(self.covar_module, conditions, _weights(recipe, setup))
             self.mean_module = ConstrainedMean(self.mean_module, self.covar_module)
         if covariates:
             drift = DriftKernel(setup.width, covariates, conditions)

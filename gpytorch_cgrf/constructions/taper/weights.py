@@ -8,6 +8,7 @@ import numbers
 import torch
 from torch import Tensor
 
+from ...support.modules import on_log_scale
 from ..weights import Weights
 
 _FIRST_REACH = 0.03
@@ -63,3 +64,17 @@ class DefaultTaper(TaperWeights):
     def __init__(self, first_reach: float) -> None:
         super().__init__()
         self.raw_reach.data.fill_(math.log(first_reach))
+
+
+class ProfiledTaper(TaperWeights):
+    """The taper of `fit_field`, which also learns how far the field strays from the taper's profile."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_parameter("raw_profile_variance", torch.nn.Parameter(torch.zeros(())))
+        self.register_constraint("raw_profile_variance", on_log_scale())
+
+    @property
+    def height(self) -> Tensor:
+        """The deviation of each bump's height."""
+        return (self.raw_profile_variance.double() / 2).exp()

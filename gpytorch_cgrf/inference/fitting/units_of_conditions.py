@@ -14,7 +14,7 @@ from ...conditions.operators import Operator
 from ...conditions.regions import within
 from ...conditions.uncertain import uncertain_in
 from ...conditions.values import Learnable, Value
-from ...constructions.taper.weights import TaperWeights
+from ...constructions.taper.weights import ProfiledTaper, TaperWeights
 from ...constructions.weights import GaussianWeights
 from ...kernels.constrained import ConstrainedKernel
 from ...support.indices import Components
@@ -73,6 +73,8 @@ def units_of_conditions(kernel: ConstrainedKernel, sizes: Tensor, spread: float)
         yield weights.raw_width, Unit(sizes.max(), 0.0, "width", (-9.0, 5.0), True)
     if isinstance(weights, TaperWeights) and weights.given_reach is None:
         yield weights.raw_reach, Unit(1.0, 0.0, "reach", (-8.0, 1.0))
+    if isinstance(weights, ProfiledTaper):  # readings far from the shore cannot show that the profile is right
+        yield weights.raw_profile_variance, Unit((0.1 * spread) ** 2, 0.0, "profile", (0.0, 6.0), True)
 
 
 def units_of_operators(operators: Iterable[Operator], x: Tensor, sizes: Tensor) -> Iterator[tuple[Tensor, Unit]]:
