@@ -51,7 +51,12 @@ def test_every_source_gives_the_same_outline(tmp_path):
     (tmp_path / "swapped.csv").write_text("Lake;;\n\n" + swapped.to_csv(index=False, sep=";", decimal=","), "utf-16")
     stretches = shapely.MultiLineString([[(0, 0), (40, 0), (40, 30)], [(0, 0), (0, 30), (40, 30)], ISLAND.interiors[0]])
 
-    with_a_crs = [frame, frame.geometry, f"SRID=32635;{ISLAND.wkt}", *(tmp_path / f"lake.{suffix}" for suffix in suffixes)]
+    with_a_crs = [
+        frame,
+        frame.geometry,
+        f"SRID=32635;{ISLAND.wkt}",
+        *(tmp_path / f"lake.{suffix}" for suffix in suffixes),
+    ]
     without = [ISLAND, ISLAND.boundary, stretches, table, str(tmp_path / "lake.csv"), tmp_path / "swapped.csv"]
     for source, crs in [(source, UTM) for source in with_a_crs] + [(source, None) for source in without]:
         lake = Polygon.from_geometry(source)

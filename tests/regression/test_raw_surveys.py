@@ -82,7 +82,8 @@ def test_equal_readings_at_one_place_are_separate():
     volume = cgrf.fit_field(sites, counts, ENDS).integral()
     assert abs(volume.mean - 2 / math.pi) < 3 * volume.stddev < 0.15
     x, y = torch.tensor([0.1, 0.9] + [0.5] * 16), torch.tensor([9.0, 4.0] + [1.0] * 16)
-    assert cgrf.fit_field(x, y, noise=0.1)(torch.tensor([0.5])).stddev.item() == pytest.approx(0.025, rel=0.02)
+    field = cgrf.fit_field(x, y, noise=0.1)
+    assert not len(field.outliers) and field(torch.tensor([0.5])).stddev.item() == pytest.approx(0.025, rel=0.02)
 
 
 def test_the_noise_of_tracks_is_its_formula_and_its_draws_have_it():
@@ -192,7 +193,8 @@ def test_a_drift_on_the_meuse():
 
 @pytest.mark.slow
 def test_ridges_at_any_angle_are_as_easy_as_along_an_axis():
-    x, at, noise = SQUARE.sample(120), SQUARE.sample(500), 0.01 * torch.randn(120)
+    x, noise = SQUARE.sample(120), 0.01 * torch.randn(120)
+    at = 0.1 + 0.8 * SQUARE.sample(500)  # a ridge that only cuts a corner may hold no reading
     errors = []
     for across in ([1.0, 0.0], [0.5**0.5, 0.5**0.5]):
 

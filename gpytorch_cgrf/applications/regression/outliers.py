@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ...inference.solvers.vecchia.noise import entries_of
 from ...inference.solvers.vecchia.ordering import compact_groups
+from ...support.tensors import distinct_rows
 from .nearby import Among
 
 _WILD = 15.0
@@ -64,12 +65,15 @@ def left_out_scores(among: Among, places: np.ndarray) -> Tensor:
 def spikes(among: Among, places: np.ndarray, scores: Tensor) -> Tensor:
     """Which readings have scores far beyond the usual, with no neighbour to confirm them."""
     is_spike = torch.zeros(len(places), dtype=torch.bool)
-    if len(places) < _FEWEST:
+    values = among.model.train_targets.reshape(len(places), -1)
+    distinct, _ = distinct_rows(np.column_stack([places, values.numpy()]))  # copies predict each other perfectly
+    if len(distinct) < _FEWEST:
         return is_spike
-    usual = scores.abs().median(0).values / scipy.stats.norm.ppf(0.75)
-    usual = usual.maximum(0.1 * scores.square().mean(0).sqrt())  # most readings may be alike, as zeros are
-    limit = scipy.stats.t.isf(_FALSE_ALARMS / 2, min(len(places) / 3, 60))
-    least_miss = _LEAST_MISS * among.model.train_targets.reshape(len(places), -1).std(0)
+    sizes = scores[distinct].abs()
+    usual = sizes.median(0).values / scipy.stats.norm.ppf(0.75)
+    usual = usual.maximum(0.1 * sizes.square().mean(0).sqrt())  # most readings may be alike, as zeros are
+    limit = scipy.stats.t.isf(_FALSE_ALARMS / 2, min(len(distinct) / 3, 60))
+    least_miss = _LEAST_MISS * values.std(0)
     for group, rows_of_patch in _patches(places):
         if (scores[group].abs() > limit * usual).any():
             rows = rows_of_patch()

@@ -8,11 +8,11 @@ tracks share. So we add some bumps of random height. Each is zero on the boundar
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ...derivatives.function import CovarianceFunction, Derivatives, FeatureRequest, SumCovariance
 from ...support.autodiff import partials

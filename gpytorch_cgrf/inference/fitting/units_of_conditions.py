@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Iterator
 
 import torch
@@ -73,8 +74,10 @@ def units_of_conditions(kernel: ConstrainedKernel, sizes: Tensor, spread: float)
         yield weights.raw_width, Unit(sizes.max(), 0.0, "width", (-9.0, 5.0), True)
     if isinstance(weights, TaperWeights) and weights.given_reach is None:
         yield weights.raw_reach, Unit(1.0, 0.0, "reach", (-8.0, 1.0))
-    if isinstance(weights, ProfiledTaper):  # readings far from the shore cannot show that the profile is right
-        yield weights.raw_profile_variance, Unit((0.1 * spread) ** 2, 0.0, "profile", (0.0, 6.0), True)
+    if isinstance(weights, ProfiledTaper):
+        # Readings far from the shore cannot show that the profile is right, and tall bumps could hide a wrong value.
+        lowest, tallest = 0.1 * spread, 0.5 * spread
+        yield weights.raw_profile_variance, Unit(lowest**2, 0.0, "profile", (0.0, 2 * math.log(tallest / lowest)), True)
 
 
 def units_of_operators(operators: Iterable[Operator], x: Tensor, sizes: Tensor) -> Iterator[tuple[Tensor, Unit]]:
