@@ -12,7 +12,7 @@ from torch import Tensor
 import gpytorch_cgrf as cgrf
 from tutorials.models.report import print_table
 
-SEEDS = range(200, 220)
+SEEDS = range(300, 320)
 FAULTS: dict[str, tuple[str, ...]] = {
     "clean": (),
     "spikes": ("spikes",),

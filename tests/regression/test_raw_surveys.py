@@ -76,6 +76,12 @@ def test_spikes_among_many_readings_and_in_one_of_two_outputs():
     assert cgrf.fit_field(x, y).outliers.tolist() == [5]
 
 
+def test_the_readings_beside_a_confirmed_feature_stay():
+    """Two spikes of this lake follow each other, so they pass for a pit."""
+    lake = lakes.Lake(204, ("spikes",))
+    assert cgrf.fit_field(lake.x, lake.y, [Dirichlet(lake.domain.boundary)]).outliers.tolist() == [53, 92]
+
+
 def test_equal_readings_at_one_place_are_separate():
     sites = torch.linspace(0.1, 0.9, 9).repeat(40)
     counts = torch.poisson((math.pi * sites).sin())
@@ -114,7 +120,7 @@ def test_level_errors_of_tracks_are_noticed_and_with_groups_covered(monkeypatch)
 
 
 def test_a_tapers_misfit_is_not_taken_for_an_offset_of_all_tracks():
-    """With a rigid profile, each of these lakes is 0.4 m too shallow or too deep all over, and none of it is covered."""
+    """With a rigid profile, each of these lakes is 0.4 m off all over, and none of it is covered."""
     scores = [lakes.score(seed, ("levels",)) for seed in (100, 101, 102)]
     assert all(score.error < 0.25 and score.covered > 0.9 and score.has_the_volume for score in scores)
 

@@ -29,9 +29,10 @@ from .candidates import Setup
 from .contest import FEW, Contest
 from .doubts import doubts_about
 from .field_model import MOST_SOLVED_EXACTLY, FieldModel
+from .outliers import note_of_outliers
 from .positive import PositiveField
 from .readings import Readings, read
-from .report import note_of_outliers, table_of_candidates
+from .report import table_of_candidates
 from .screening import Screening
 from .stacking import stacking_weights, without_the_needless
 from .survey_inputs import SurveyInputs
@@ -121,7 +122,7 @@ def fit_field(
         solution.points = inputs.users_points(kept.x)
         solution.outliers = np.setdiff1d(readings.numbers, kept.numbers)
         if len(solution.outliers):
-            summary.notes.append(note_of_outliers(solution.outliers))
+            summary.notes.append(f"{note_of_outliers(solution.outliers)} Pass robust=False to keep them.")
         if best.uses_neighbours:
             summary.notes.append("Each point is predicted from its nearest neighbours, by Vecchia's approximation.")
         return solution

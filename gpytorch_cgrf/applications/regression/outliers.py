@@ -31,6 +31,7 @@ _AROUND = 8
 _CLOSE = 3
 _JUDGES = 64
 _IN_ONE_PATCH = 600
+_OUTLIERS_NAMED = 10
 
 
 def wild_values(places: np.ndarray, y: Tensor) -> Tensor:
@@ -114,6 +115,13 @@ class _LeftOut(NamedTuple):
         """In deviations, and zero for those removed."""
         return self.misses() * self.precision.diagonal().clamp_min(0).sqrt().reshape(-1, self.outputs)
 
+    def gains(self, sets: Tensor) -> Tensor:
+        """By how much the squared misfit falls without each of some sets of rows, (sets, rows)."""
+        entries = entries_of(sets.flatten(), self.outputs).reshape(len(sets), sets.shape[1] * self.outputs)
+        pulls = (self.precision @ self.residuals)[entries]
+        blocks = self.precision[entries[:, :, None], entries[:, None, :]]
+        return (pulls * torch.linalg.solve(blocks, pulls[..., None])[..., 0]).sum(-1)
+
     def without(self, row: int) -> _LeftOut:
         entries = entries_of(torch.tensor([row]), self.outputs)
         columns = self.precision[:, entries]
@@ -138,9 +146,17 @@ def _unconfirmed(left_out: _LeftOut, places: np.ndarray, usual: Tensor, limit: f
         shares = rest.scores()[around, output] / usual[output] / scores[row, output]
         # A close neighbour errs the same way, as in a pit; or several are hard to predict, as along a cliff.
         is_confirmed = (shares[:_CLOSE] > 0.5).any() or (shares.abs() > 0.35).sum() > 1
-        if not is_confirmed:
+        if not is_confirmed and not _is_beside_a_pit(left_out, row, around):
             found.append(row)
             left_out = rest
+
+
+def _is_beside_a_pit(left_out: _LeftOut, row: int, around: np.ndarray) -> bool:
+    """Whether two readings round it explain the misfit better. They confirm each other, so it looks the worst."""
+    pairs = torch.combinations(torch.from_numpy(around))
+    with_the_row = torch.nn.functional.pad(pairs, (0, 1), value=row)
+    of_row, of_pairs, of_all = map(left_out.gains, (torch.tensor([[row]]), pairs, with_the_row))
+    return bool(((of_pairs > of_row) & (of_all - of_pairs < of_row / 4)).any())
 
 
 def are_ordinary(among: Among, places: np.ndarray, is_suspect: Tensor) -> Tensor:
@@ -152,3 +168,8 @@ def are_ordinary(among: Among, places: np.ndarray, is_suspect: Tensor) -> Tensor
     is_ordinary = torch.zeros_like(is_suspect)
     is_ordinary[is_suspect] = (misses.square() < _ORDINARY**2 * variances).all(-1)
     return is_ordinary
+
+
+def note_of_outliers(outliers: np.ndarray) -> str:
+    listed = ", ".join(map(str, outliers[:_OUTLIERS_NAMED])) + ", ..." * (len(outliers) > _OUTLIERS_NAMED)
+    return f"{len(outliers):,} reading(s) were left out as outliers, in rows {listed}. They are in .outliers."

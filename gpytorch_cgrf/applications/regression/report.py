@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
 from torch import Tensor
 
 from ...inference.result import format_noise
@@ -11,8 +10,6 @@ from .contest import Contest
 from .map_error import Trials, cells_of_the_map, trials_like_the_map
 from .nearby import AT_ONCE, Among
 from .tracks import TrackLikelihood
-
-_OUTLIERS_NAMED = 10
 
 
 def _errors(misses: Tensor) -> str:
@@ -66,11 +63,3 @@ def _by_distance(misses: Tensor, trials: Trials) -> list[str]:
         nearest, farthest = trials.distances[third].aminmax()
         lines.append(f"  {_errors(misses[third])} at {nearest:.3g} to {farthest:.3g} from the nearest reading")
     return lines
-
-
-def note_of_outliers(outliers: np.ndarray) -> str:
-    listed = ", ".join(map(str, outliers[:_OUTLIERS_NAMED])) + ", ..." * (len(outliers) > _OUTLIERS_NAMED)
-    return (
-        f"{len(outliers):,} reading(s) were left out as outliers, in rows {listed}. They are in .outliers; "
-        "robust=False keeps them."
-    )
