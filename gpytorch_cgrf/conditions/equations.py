@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +14,11 @@ from ..support.autodiff import released
 from ..support.guards import require_real
 from ..support.indices import Coefficient, total
 from .operators import Operator, as_operator
+
+_USE_TORCH = (
+    "The function of Nonlinear must be differentiable by its values. Use torch operations, such as torch.exp(u) in "
+    "place of numpy.exp(u)."
+)
 
 
 class Nonlinear(Saved):
@@ -55,8 +61,15 @@ class Equation(NamedTuple):
     def left_side(self, x: Tensor, values: Sequence[Tensor]) -> Tensor:
         if self.function is None:
             return values[0]
-        result = self.function(x, *values)
+        try:
+            result = self.function(x, *values)
+        except RuntimeError as error:
+            if "numpy" not in str(error):
+                raise
+            raise ValueError(_USE_TORCH) from error
         require_real(result, "result of Nonlinear")
+        if isinstance(result, np.ndarray):
+            raise ValueError(_USE_TORCH)
         if not isinstance(result, Tensor) or result.shape != x.shape[:-1]:
             raise ValueError(
                 f"The function of Nonlinear must return one value for each point, shape {tuple(x.shape[:-1])}, but "
@@ -73,9 +86,7 @@ class Equation(NamedTuple):
             tracked = [value.detach().requires_grad_() for value in values]
             result = self.left_side(x, tracked)
             if not result.requires_grad:
-                raise ValueError(
-                    "The function of Nonlinear must be differentiable by its values. Use torch operations."
-                )
+                raise ValueError(_USE_TORCH)
             slopes = torch.autograd.grad(result.sum(), tracked, create_graph=keeps_graph, materialize_grads=True)
         return list(slopes), released(result) - total(slope * value.detach() for slope, value in zip(slopes, values))
 

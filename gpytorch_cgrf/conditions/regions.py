@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import numbers
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -156,12 +157,32 @@ class Regions(Saved):
 
 
 class Piecewise(Saved, nn.Module):
-    def __init__(self, regions: Regions, values: list[Value]) -> None:
+    """One value in each region, all times a `factor`."""
+
+    factor = 1.0
+
+    def __init__(self, regions: Regions, values: list[Value], factor: float = 1.0) -> None:
         super().__init__()
+        self.factor = factor
         self.regions = regions
         self.values = values
         self.value_modules = distinct_modules(value.source for value in values)
         self.__name__ = f"piecewise({', '.join(map(repr, values))})"
+        if factor != 1:
+            self.__name__ = f"{factor:g} * {self.__name__}"
+
+    def __mul__(self, number: float) -> Piecewise:
+        if not isinstance(number, numbers.Real):
+            return NotImplemented
+        return Piecewise(self.regions, self.values, self.factor * float(number))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, number: float) -> Piecewise:
+        return self * (1 / number)
+
+    def __neg__(self) -> Piecewise:
+        return self * -1
 
     def forward(self, x: Tensor) -> Tensor:
         flat = x.reshape(-1, x.shape[-1])
@@ -172,10 +193,10 @@ class Piecewise(Saved, nn.Module):
             rows = (labels == k).nonzero()[:, 0]
             if len(rows):  # a function need only make sense in its own region
                 result = result.index_add(0, rows, per_row(value(flat[rows]), flat[rows]))
-        return result.reshape(x.shape[:-1])
+        return self.factor * result.reshape(x.shape[:-1])
 
     def recorded(self) -> list[Any]:
-        return ["piecewise", *(value.source if value.is_number else None for value in self.values)]
+        return ["piecewise", *(self.factor * value.source if value.is_number else None for value in self.values)]
 
 
 def within(value: Value) -> list[Value]:

@@ -9,7 +9,7 @@ from scipy.spatial import cKDTree
 from torch import Tensor
 
 from ..support.tables import numbers_of
-from ..support.tensors import format_point
+from ..support.tensors import distinct_rows, format_point
 
 _FALSE_ALARMS = 0.01
 """Of each of the two tests."""
@@ -40,6 +40,9 @@ def checked_noise(noise: object, values: Tensor) -> Tensor | None:
 
 def contradiction(x: Tensor, misfits: Tensor, stated: Tensor | None, bands: Tensor, sizes: Tensor) -> str | None:
     """Where and by how much the misfits are more than noise. `bands` are the model's own deviations at x."""
+    distinct = np.sort(distinct_rows(torch.cat([x, misfits[:, None].float()], -1).numpy())[0])  # a copy is no witness
+    x, misfits, bands = x[distinct], misfits[distinct], bands[distinct]
+    stated = None if stated is None else stated[distinct]
     size = float(misfits.square().mean().sqrt())
     scores = misfits / (1.0 if stated is None else torch.hypot(stated, bands))
     every = slice(None, None, 1 + len(x) // _MOST_READINGS)
@@ -56,14 +59,16 @@ def contradiction(x: Tensor, misfits: Tensor, stated: Tensor | None, bands: Tens
     if size < 1.5 * float(bands.square().mean().sqrt()) or len(some) <= _NEIGHBOURS + 1:
         return None  # the solver's own error resembles its neighbours' too
 
+    is_other = near != np.arange(len(near))[:, None]  # of repeated positions, a reading may be its own later neighbour
+    mine, theirs = np.nonzero(is_other)[0], near[is_other]
+
     def likeness(values: np.ndarray) -> float:
-        """Of repeated positions, a reading may be its own later neighbour."""
-        return float((values[:, None] * values[near] * (near != np.arange(len(near))[:, None])).sum())
+        return float(values[mine] @ values[theirs])
 
     generator = np.random.default_rng(0)
     # Flipped signs keep each reading's size, so uneven noise raises no alarm, and a common offset does.
     by_chance = [likeness(some * generator.choice([-1, 1], len(some))) for _ in range(_SHUFFLES)]
     if likeness(some) <= np.quantile(by_chance, 1 - _FALSE_ALARMS):
         return None
-    correlation = likeness(some) / (_NEIGHBOURS * float(some @ some))
+    correlation = likeness(some) / (np.linalg.norm(some[mine]) * np.linalg.norm(some[theirs]))
     return f"they miss it by {size:.2g}, and unlike noise, neighbours have a correlation of {correlation:.2f}. {where}"

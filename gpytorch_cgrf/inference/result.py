@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import numbers
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -196,6 +196,8 @@ class Solution(Saved):
     inputs = Inputs()
     outliers = np.zeros(0, dtype=np.int64)
     has_warned = False
+    require_as_solved: Callable[[], None] | None = None
+    """It raises if a function of the user's that the field still calls has changed."""
 
     def __init__(self, process: FittedField, summary: Summary) -> None:
         self.process = process
@@ -241,7 +243,12 @@ class Solution(Saved):
             self.has_warned = warn_if_outside(space, points)
         return self.inputs.rows(points, in_rows_of(x, covariates, "covariates"))
 
+    def _check(self) -> None:
+        if self.require_as_solved is not None:
+            self.require_as_solved()
+
     def _distribution(self, process: Process, rows: Tensor, operator: Operator) -> MultivariateNormal:
+        self._check()
         belief = distribution_of(process, rows, operator)
         kind = _MultitaskNormal if isinstance(belief, MultitaskMultivariateNormal) else _Normal
         result = kind(belief.mean, belief.lazy_covariance_matrix)
@@ -267,6 +274,7 @@ class Solution(Saved):
 
     @torch.no_grad()
     def _marginals(self, rows: Tensor) -> Iterator[Marginals]:
+        self._check()
         pieces = chunks(rows, self.process.cost_of_a_row())
         with Progress("predicting") as progress:
             for k, some in enumerate(pieces):
@@ -351,6 +359,7 @@ class Solution(Saved):
             raise TypeError(f"integral takes a domain or a part of a boundary, not {region!r}.")
         if region is not None and (own := self._space) is not None:
             require_inside(own, region)
+        self._check()
         region = self.inputs.region(region)
         space = self.process.space if region is None else region.space
         return integral_of(self.process, space, self.points.shape[-1], region, self._operator(operator), self.inputs)

@@ -137,6 +137,7 @@ KINDS = {
     "UncertainSource": "applications.pde.uncertain_source.UncertainSource",
     "State": "applications.pde.unknowns.State",
     "Unknowns": "applications.pde.unknowns.Unknowns",
+    "Watch": "applications.pde.watch.Watch",
     "PdeAnchors": "applications.pde.weights.PdeAnchors",
     "PdeDefault": "applications.pde.weights.PdeDefault",
 }

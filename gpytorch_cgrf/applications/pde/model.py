@@ -11,11 +11,13 @@ from gpytorch.distributions import MultivariateNormal
 from scipy.spatial import cKDTree
 from torch import Tensor, nn
 
+from ...conditions.operators import Identity
 from ...kernels.operator import OperatorKernel, tag
 from ...means import OperatorMean
 from ...saving.plain import Saved
 from ...support.indices import total
 from ...support.modules import on_log_scale
+from ...support.rows import as_points
 from ...support.tensors import constant
 from .collocation import Posterior
 from .priors import Prior
@@ -74,7 +76,16 @@ class SolvedModel(Saved, gpytorch.models.ExactGP):
         self.eval()
 
     def __call__(self, *inputs: Tensor, **options: Any) -> Any:
-        """By a Cholesky factor, since conjugate gradients do not converge on rows with so little noise."""
+        """By a Cholesky factor, since conjugate gradients do not converge on rows with so little noise.
+
+        Points without a tag ask for u.
+        """
+        x, *others = inputs
+        width = self.train_inputs[0].shape[-1] - 1
+        if x.dim() == 1 or x.shape[-1] == width:
+            if not isinstance(self.covar_module.operators[0], Identity):
+                raise ValueError("The field has several components. Ask for one with model(cgrf.tag(x, component)).")
+            inputs = (tag(as_points(x, width).double(), 0), *others)
         with gpytorch.settings.fast_computations(False, False, False):
             return super().__call__(*inputs, **options)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -19,7 +20,9 @@ from ...inference.misfits import checked_noise
 from ...saving.plain import Saved, saved_record
 from ...support.indices import Components, Index
 from ...support.rows import as_points, per_row
-from ...support.tensors import constant, format_point
+from ...support.tables import in_rows_of, numbers_of
+from ...support.tensors import constant, distinct_rows, format_point, seeded
+from ..regression.outliers import wild_values
 from .materials import check_materials
 
 
@@ -37,9 +40,17 @@ class Observed(NamedTuple):
 
 
 class PdeProblem(Saved):
-    """`readings` are the data, and `measured` the rows of a source that is given by its values."""
+    """`readings` are the data, and `measured` the rows of a source that is given by its values.
 
-    def __init__(self, equation: Any, conditions: Any, source: Any, data: Any, noise: Any = None) -> None:
+    Absurd readings are set aside as `wild`, and `outliers` are their positions. Those in `trusted` never are.
+    """
+
+    outliers = np.zeros(0, dtype=np.int64)
+
+    def __init__(
+        self, equation: Any, conditions: Any, source: Any, data: Any, noise: Any = None, trusted: Sequence[int] = ()
+    ) -> None:
+        self.trusted = trusted
         self.equations = as_equations(equation)
         self.conditions = checked_conditions(conditions)
         self.space = self.conditions[0].space
@@ -68,6 +79,7 @@ class PdeProblem(Saved):
             # Under any prior of its own, a source that is read without scatter is that constant.
             self.sources = [Value(float(group.values[0]), "source") for group in self.measured]
             self.measured = []
+        self._require_terms()
         check_materials(self.operators, self.space, self.interface)
 
     @property
@@ -91,6 +103,17 @@ class PdeProblem(Saved):
                 indices += coefficients
         return indices
 
+    @torch.no_grad()
+    def _require_terms(self) -> None:
+        x = self.space.sample(256, seeded())
+        for equation in self.equations:
+            coefficients = [c for op in equation.operators for of in op.components_at(x).values() for c in of.values()]
+            if equation.function is None and not any(per_row(c, x).any() for c in coefficients):
+                raise ValueError(
+                    f"Every coefficient of {equation.operators[0]} is zero, so it says nothing of u. Check them, and "
+                    "start a Parameter that scales the whole equation from a value other than zero."
+                )
+
     def _count_outputs(self) -> int:
         named = [operator.named_components() for operator in self.operators]
         outputs = 1 + max(max(components, default=0) for components in named)
@@ -101,13 +124,14 @@ class PdeProblem(Saved):
         last_task = max(condition.task or 0 for condition in self.conditions)
         return max(outputs, last_task + 1)
 
-    def _rows(self, name: str, pair: Any, equations: Sequence[Equation], noise: Any = None) -> list[Observed]:
+    def _table(self, name: str, pair: Any, columns: int) -> tuple[Tensor, Tensor]:
+        """The points (n, d) and the values (n, columns) of a pair, checked."""
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise TypeError(f"{name} must be a pair (x, values), not {type(pair).__name__}.")
-        x = as_points(constant(pair[0]), self.space.width, f"The points of {name}")
-        values = constant(pair[1])
-        if x.dim() != 2 or not len(x) or values.shape[:1] != x.shape[:1] or values.numel() != len(x) * len(equations):
-            shape = f"({len(x)},)" if len(equations) == 1 else f"({len(x)}, {len(equations)})"
+        x = as_points(torch.from_numpy(numbers_of(pair[0])), self.space.width, f"The points of {name}")
+        values = torch.from_numpy(numbers_of(in_rows_of(pair[0], pair[1], f"the values of {name}")))
+        if x.dim() != 2 or not len(x) or values.shape[:1] != x.shape[:1] or values.numel() != len(x) * columns:
+            shape = f"({len(x)},)" if columns == 1 else f"({len(x)}, {columns})"
             raise ValueError(f"The values of {name} must have shape {shape}, but have shape {tuple(values.shape)}.")
         values = values.reshape(len(x), -1)
         if values.isinf().any() or values.isnan().all():
@@ -115,7 +139,30 @@ class PdeProblem(Saved):
         if name == "source" and values.isnan().any():
             raise ValueError("The values of source contain NaN. Drop those rows.")
         self.require_inside(x, name)
-        deviations = checked_noise(noise, values)
+        return x, values
+
+    def _screened(self, x: Tensor, values: Tensor, learns_noise: bool) -> Tensor:
+        """The readings, with NaN for the wild ones, and for copies that would make the noise look smaller."""
+        is_wild = torch.zeros(len(x), dtype=torch.bool)
+        for column in values.T:
+            is_read = ~column.isnan()
+            is_wild[is_read] |= wild_values((x[is_read] / self.extents).numpy(), column[is_read, None])
+        is_wild[list(self.trusted)] = False
+        self.outliers = is_wild.nonzero()[:, 0].numpy()
+        self.wild = x[is_wild], values[is_wild]
+
+        is_used = ~is_wild
+        places, _ = distinct_rows(x.numpy())
+        readings, _ = distinct_rows(torch.cat([x, values.nan_to_num(torch.inf).clamp_max(1e300)], -1).numpy())
+        if learns_noise and len(readings) == len(places):  # readings at one place never differ
+            is_used &= torch.isin(torch.arange(len(x)), torch.from_numpy(places))
+        return values.masked_fill(~is_used[:, None], torch.nan)
+
+    def _rows(self, name: str, pair: Any, equations: Sequence[Equation], noise: Any = None) -> list[Observed]:
+        x, values = self._table(name, pair, len(equations))
+        deviations = checked_noise(in_rows_of(pair[0], noise, "noise"), values)
+        if name == "data":
+            values = self._screened(x, values, deviations is None)
         first = 0 if name == "data" else self.outputs
         observed = []
         for k, equation in enumerate(equations):

@@ -21,11 +21,17 @@ from ...inference.result import Estimate, Solution, Summary
 from ...support.autodiff import outside_inference_mode
 from ...support.progress import Progress
 from ...support.rows import as_points
+from ...support.tables import numbers_of
 from ...support.tensors import constant, on_cpu
+from ..regression.outliers import note_of_outliers
+from .borders import notes_on_borders
 from .choose import Options, solution_of
 from .diagnosis import contradicted, unidentified
+from .free_modes import free_mode
 from .problem import PdeProblem
+from .readings import TOO_FEW_READINGS, are_explained, cannot_show_their_noise, require_informative
 from .unknowns import Unknowns
+from .watch import Watch
 
 _UNSEEN = 1e-5
 """A misfit below this share of the readings' spread contradicts nothing."""
@@ -55,7 +61,7 @@ def solve_pde(
         source: The right-hand side: a number, a function, or a pair (x, values) that may be noisy. For a list of
             equations, also a list with one for each.
         data: Noisy readings of u, as a pair (x, values), with values (n,) or (n, components). NaN
-            marks a component that was not read.
+            marks a component that was not read. Absurd ones, such as -9999, are left out and listed in ``.outliers``.
         points: A number of collocation points, or the points. By default they grow until the bands are narrow, up to
             about 2,000.
         kernel: A base kernel to use as it is, in place of the search for one.
@@ -76,16 +82,42 @@ def solve_pde(
     with torch.no_grad(), on_cpu(), Progress("solve_pde") as progress:
         problem = PdeProblem(equation, conditions, source, data, noise)
         options = Options(_checked_points(problem, points), kernel, tolerance)
-        unknowns = Unknowns(problem)
-        with unknowns.held(keep=True):
-            solution = solution_of(problem, unknowns, options, progress)
-            _judge_readings(problem, solution, len(unknowns))
-            if noise is not None:
-                solution.summary.noise = float(noise) if constant(noise).numel() == 1 else constant(noise)
-            _report_unknowns(unknowns, solution.summary)
-            solution.model = solution.process.model()
+        solution = _solved(problem, options, progress)
+        if len(problem.outliers) and (is_real := are_explained(problem, solution)).any():
+            trusted = problem.outliers[is_real.numpy()].tolist()
+            solution = _solved(
+                PdeProblem(equation, problem.conditions, source, data, noise, trusted), options, progress
+            )
+        if noise is not None:
+            stated = torch.from_numpy(numbers_of(noise))
+            solution.summary.noise = float(stated) if stated.numel() == 1 else stated
     if not solution.ok:
         warnings.warn(f"solve_pde failed. {solution.failure}", stacklevel=3)
+    return solution
+
+
+def _solved(problem: PdeProblem, options: Options, progress: Progress) -> Solution:
+    """With its verdict. It leaves the Parameters at their estimates."""
+    unknowns = Unknowns(problem)
+    require_informative(problem, unknowns)
+    with unknowns.held(keep=True):
+        notes_on_borders(problem)  # it refuses before the work
+        no_single_solution = free_mode(problem)
+        solution = solution_of(problem, unknowns, options, progress)
+        summary = solution.summary
+        if no_single_solution:
+            summary.failures.insert(0, no_single_solution)
+        if cannot_show_their_noise(problem, unknowns):
+            summary.failures.append(TOO_FEW_READINGS)
+            summary.covariance = constant([math.inf] * len(unknowns)).diag()
+        _judge_readings(problem, solution, len(unknowns))
+        _report_unknowns(unknowns, summary)
+        summary.notes += notes_on_borders(problem)
+        solution.outliers = problem.outliers
+        if len(problem.outliers):
+            summary.notes.append(note_of_outliers(problem.outliers))
+        solution.model = solution.process.model()
+        solution.require_as_solved = Watch(problem, unknowns)
     return solution
 
 

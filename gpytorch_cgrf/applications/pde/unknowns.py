@@ -43,6 +43,8 @@ class Unknowns(Saved):
 
     functions: Sequence[UnknownFunction] = ()
     errors = np.zeros(0)
+    may_start_anew = True
+    """Until the first fit. Later, coordinates that were recorded would lose their meaning."""
 
     def __init__(self, problem: PdeProblem) -> None:
         # A function that differentiates makes leaves of its own, but new ones at each call.
@@ -69,7 +71,11 @@ class Unknowns(Saved):
                 f"There are {len(self.names)} unknown numbers, and solve_pde learns at most {MOST_UNKNOWNS}. Freeze "
                 "some with requires_grad_(False), or build a model with OperatorKernel and use fit_pde."
             )
-        self.first_guess = self.values()
+        self.start_from(self.values())
+
+    def start_from(self, values: np.ndarray) -> None:
+        """Lay the coordinates out round a first guess."""
+        self.first_guess = values
         self.scales = np.where(self.first_guess == 0, 1.0, np.abs(self.first_guess)) / 10
 
     def __len__(self) -> int:

@@ -22,10 +22,10 @@ _HAIR = 1e-7
 """How far inside a face an equation is looked at, in units of the column's size."""
 
 
-def coefficients_at(problem: PdeProblem, x: Tensor) -> dict[Index, Tensor]:
-    """Of the one equation, linearised where all its operators are 1. Terms that vanish are left out."""
+def coefficients_at(problem: PdeProblem, x: Tensor, level: float = 1.0) -> dict[Index, Tensor]:
+    """Of the one equation, linearised where all its operators are `level`. Terms that vanish are left out."""
     (equation,) = problem.equations
-    slopes, _ = equation.tangent(x, [x.new_ones(len(x))] * len(equation.operators))
+    slopes, _ = equation.tangent(x, [x.new_full((len(x),), level)] * len(equation.operators))
     rows = combined_rows([rows_of(operator, x) for operator in equation.operators], slopes)
     coefficients = {a: per_row(c, x).detach() for a, c in next(iter(rows.components.values())).items()}
     return {a: c for a, c in coefficients.items() if c.any() or not problem.is_linear}

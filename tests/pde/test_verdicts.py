@@ -1,0 +1,185 @@
+"""`solve_pde` says ok only when it is, and otherwise names a cause that it has tested."""
+
+import importlib.util
+import math
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+import torch
+
+import gpytorch_cgrf as cgrf
+from gpytorch_cgrf import Dirichlet, Identity, Laplacian, Neumann, Partial
+
+from ..helpers import assert_close
+
+ROD, SQUARE = cgrf.Interval(0, 1), cgrf.Box([0, 0], [1, 1])
+ENDS = [Dirichlet(ROD.boundary)]
+DIFFUSIVITY = 2 / math.pi**2
+
+
+def failure_of(*problem, **options):
+    with pytest.warns(UserWarning, match="solve_pde failed"):
+        return cgrf.solve_pde(*problem, **options).failure
+
+
+def solved(*problem, **options):
+    solution = cgrf.solve_pde(*problem, **options)
+    assert solution.ok, solution.failure
+    return solution
+
+
+def test_resonance_is_told_from_a_frequency_close_to_it():
+    at_resonance = -Laplacian() - math.pi**2 * Identity()
+    assert "not unique" in failure_of(at_resonance, ENDS)
+    assert "driven at resonance" in failure_of(at_resonance, ENDS, 1.0)
+    k = 0.999 * math.pi
+    close = solved(-Laplacian() - k**2 * Identity(), ENDS, 1.0)
+    assert close(torch.tensor([0.5])).mean.item() == pytest.approx((1 / math.cos(k / 2) - 1) / k**2, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_square_without_a_solution_is_told_why():
+    assert "no steady state" in failure_of(-Laplacian(), [Neumann(SQUARE.boundary)], 1.0)
+    balanced = failure_of(-Laplacian(), [Neumann(SQUARE.boundary)], lambda x: (math.pi * x[..., 0]).cos())
+    assert "any constant can be added" in balanced
+    at_resonance = -Laplacian() - 2 * math.pi**2 * Identity()
+    assert "driven at resonance" in failure_of(at_resonance, [Dirichlet(SQUARE.boundary)], 1.0, points=100)
+
+
+@pytest.mark.slow
+def test_an_insulated_island_is_named():
+    pieces = cgrf.Polygon.from_geometry(
+        shapely.MultiPolygon([shapely.box(0, 0, 1, 1), shapely.box(2, 0, 3, 1)]), crs=32633
+    )
+    held, insulated = (pieces.boundary.where(lambda x, s=s: s * (x[..., 0] - 1.5) > 0) for s in (-1, 1))
+    failure = failure_of(Laplacian(), [Dirichlet(held, 1.0), Neumann(insulated)])
+    assert "any constant can be added" in failure and "round (2." in failure
+
+
+def cooling_bar(guess, count):
+    """The README's problem, and its readings."""
+    bar = cgrf.Box([0, 0], [0.5, 1])
+    start = Dirichlet(bar.face(0, "lower"), lambda x: (math.pi * x[..., 1]).sin())
+    ends = Dirichlet(bar.face(1, "lower") | bar.face(1, "upper"))
+    x = bar.sample(count)
+    y = (-2 * x[:, 0]).exp() * (math.pi * x[:, 1]).sin() + 0.01 * torch.randn(count)
+    diffusivity = torch.nn.Parameter(torch.tensor(guess))
+    return (Partial(0) - diffusivity * Partial(1, 1), [start, ends]), (x, y)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("guess", [1e-6, 1e4])
+def test_a_guess_may_be_decades_off(guess):
+    problem, data = cooling_bar(guess, 30)
+    (found,) = solved(*problem, data=data).coefficients
+    assert abs(found.value - DIFFUSIVITY) < 3 * found.standard_error < 0.02
+
+
+def test_a_rate_is_found_nine_decades_from_its_guess():
+    time, rate = cgrf.Interval(0, 2000), torch.nn.Parameter(torch.tensor(1.0))
+    equation = cgrf.Nonlinear(lambda x, slope, u: slope + rate * 2e-6 / 7.8e8 * u**2, Partial(0), Identity())
+    x = time.sample(40)
+    y = 1000 / (1 + 2e-3 * x[:, 0]) + 5 * torch.randn(40)
+    (found,) = solved(equation, [Dirichlet(time.left, 1000.0)], data=(x, y)).coefficients
+    assert abs(found.value - 7.8e8) < 3 * found.standard_error < 0.03 * 7.8e8
+
+
+def load_on_a_string(x, y, **options):
+    return cgrf.solve_pde(-Laplacian(), ENDS, torch.nn.Parameter(torch.tensor(1.0)), (x, y), **options)
+
+
+def test_one_reading_needs_its_noise():
+    x, y = torch.tensor([0.5]), torch.tensor([1.0])
+    with pytest.warns(UserWarning, match="no more readings than unknowns"):
+        assert load_on_a_string(x, y).coefficients[0].standard_error == math.inf
+    (found,) = load_on_a_string(x, y, noise=0.01).coefficients
+    assert (found.value, found.standard_error) == pytest.approx((8, 0.08), rel=1e-2)
+
+
+def test_copies_masks_and_labels_change_nothing():
+    x = torch.linspace(0.05, 0.95, 20)
+    y = 4 * x * (1 - x) + 0.01 * torch.randn(20)
+    (once,) = load_on_a_string(x, y).coefficients
+    table = pd.DataFrame({"x": x, "y": y})
+    masked = np.ma.masked_equal(np.append(y, 3.0), 3.0)
+    for data in (x.repeat(10), y.repeat(10)), (table.x, table.y[::-1]), (np.append(x, 0.5), masked):
+        solution = load_on_a_string(*data)
+        assert solution.ok and solution.coefficients[0][1:] == pytest.approx(once[1:], rel=1e-4)
+
+
+def test_a_code_is_left_out_of_an_unknown_source():
+    x, source = torch.linspace(0.05, 0.95, 30), cgrf.Uncertain()
+    y = (math.pi * x).sin() + 0.002 * torch.randn(30)
+    y[7] = -9999
+    solution = solved(-Laplacian(), ENDS, source, (x, y))
+    assert solution.outliers.tolist() == [7] and "in rows 7" in repr(solution)
+    assert solution.of(source, torch.tensor([0.5])).mean.item() == pytest.approx(math.pi**2, rel=0.05)
+
+
+def test_a_lone_peak_that_the_equation_explains_stays():
+    x = torch.cat([torch.tensor([0.005]), torch.linspace(0.3, 1, 20)])
+    y = (-40 * x).exp() + 1e-3 * torch.randn(21)
+    solution = solved(Partial(0) + 40 * Identity(), [Dirichlet(ROD.left, 1.0)], data=(x, y))
+    assert not len(solution.outliers)
+
+
+def test_readings_on_held_walls_cannot_give_a_source():
+    x = SQUARE.boundary.sample(20)
+    with pytest.raises(ValueError, match="already gives the value"):
+        cgrf.solve_pde(-Laplacian(), [Dirichlet(SQUARE.boundary)], cgrf.Uncertain(), (x, 0.01 * torch.randn(20)))
+
+
+def test_a_solution_refuses_a_function_that_has_changed():
+    height = 1.0
+    late = solved(Laplacian(), [Dirichlet(ROD.boundary, lambda x: height + 0 * x[..., 0])])
+    bound = solved(Laplacian(), [Dirichlet(ROD.boundary, lambda x, h=height: h + 0 * x[..., 0])], lambda x: 0 * height)
+    height = 2.0
+    for ask in (late, lambda x: late.quantile(x, 0.5), lambda x: late.integral()):
+        with pytest.raises(RuntimeError, match="has changed since"):
+            ask(ROD.sample(2))
+    assert_close(bound(ROD.sample(2)).mean, 1.0, 1e-6)
+    copy = pickle.loads(pickle.dumps(solved(Laplacian(), [Dirichlet(cgrf.Interval(0, 1).boundary, first_column)])))
+    assert_close(copy(torch.tensor([0.3])).mean, 0.3, 1e-6)
+
+
+def first_column(x):
+    return x[..., 0]
+
+
+def two_layers():
+    layers = cgrf.Regions(ROD, cgrf.Interval(0.5, 1))
+    return layers, [Dirichlet(ROD.boundary), cgrf.Interface(layers, layers.piecewise(1.0, 10.0))]
+
+
+def test_materials_that_the_equation_and_the_interface_disagree_on():
+    layers, conditions = two_layers()
+    conductivity = layers.piecewise(1.0, 10.0)
+    agreeing = solved(-1 * conductivity * Laplacian(), conditions, 1.0)
+    assert agreeing(torch.tensor([0.5])).mean.item() == pytest.approx(0.25 / 11, rel=1e-4)
+    assert "Interface's conductivity" not in repr(agreeing)
+    assert "Interface's conductivity" in repr(solved(-layers.piecewise(1.0, 3.0) / 2 * Laplacian(), conditions, 1.0))
+
+    def with_temperature(x, u, curvature):
+        return -torch.where(x[..., 0] < 0.5, 1 + u, 10.0) * curvature
+
+    with pytest.raises(ValueError, match="depends on u differently"):
+        cgrf.solve_pde(cgrf.Nonlinear(with_temperature, Identity(), Laplacian()), conditions, 1.0)
+
+
+def test_slips_get_clear_errors():
+    with pytest.raises(ValueError, match="Use torch operations"):
+        cgrf.solve_pde(cgrf.Nonlinear(lambda x, u, bend: bend + np.exp(u), Identity(), Laplacian()), ENDS)
+    with pytest.raises(ValueError, match="Every coefficient .* is zero"):
+        cgrf.solve_pde(0 * Laplacian(), ENDS, 1.0)
+
+
+def test_the_model_takes_plain_points():
+    solution = solved(-Laplacian(), ENDS, 8.0)
+    assert_close(solution.model(torch.tensor([0.25, 0.5])).mean, torch.tensor([0.75, 1.0]), 1e-4)
+
+
+def test_a_moved_module_can_be_looked_for():
+    assert importlib.util.find_spec("gpytorch_cgrf.pde.solve") is not None
