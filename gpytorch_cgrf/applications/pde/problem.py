@@ -21,8 +21,9 @@ from ...saving.plain import Saved, saved_record
 from ...support.indices import Components, Index
 from ...support.rows import as_points, per_row
 from ...support.tables import in_rows_of, numbers_of
-from ...support.tensors import constant, distinct_rows, format_point, seeded
+from ...support.tensors import constant, format_point, seeded
 from ..regression.outliers import wild_values
+from ..regression.readings import rows_without_copies
 from .materials import check_materials
 
 
@@ -152,10 +153,8 @@ class PdeProblem(Saved):
         self.wild = x[is_wild], values[is_wild]
 
         is_used = ~is_wild
-        places, _ = distinct_rows(x.numpy())
-        readings, _ = distinct_rows(torch.cat([x, values.nan_to_num(torch.inf).clamp_max(1e300)], -1).numpy())
-        if learns_noise and len(readings) == len(places):  # readings at one place never differ
-            is_used &= torch.isin(torch.arange(len(x)), torch.from_numpy(places))
+        if learns_noise:
+            is_used &= torch.isin(torch.arange(len(x)), rows_without_copies(x, values))
         return values.masked_fill(~is_used[:, None], torch.nan)
 
     def _rows(self, name: str, pair: Any, equations: Sequence[Equation], noise: Any = None) -> list[Observed]:

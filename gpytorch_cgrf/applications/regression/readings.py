@@ -39,10 +39,18 @@ class Readings(NamedTuple):
         """For learning the noise. If readings at one place never differ, they would make it look like zero."""
         if self.deviations is not None:
             return self
-        places, _ = distinct_rows(self.x.numpy())
-        if len(places) == self.size or len(distinct_rows(torch.cat([self.x, self.y], -1).numpy())[0]) > len(places):
-            return self
-        return self.some(torch.from_numpy(np.sort(places)))
+        rows = rows_without_copies(self.x, self.y)
+        return self if len(rows) == self.size else self.some(rows)
+
+
+def rows_without_copies(x: Tensor, y: Tensor) -> Tensor:
+    """The first row at each place, if the readings at one place never differ. Otherwise all the rows."""
+    places, _ = distinct_rows(x.numpy())
+    if len(places) == len(x):
+        return torch.arange(len(x))
+    comparable = y.nan_to_num(1e300)  # two missing values are alike
+    readings, _ = distinct_rows(torch.cat([x, comparable], -1).numpy())
+    return torch.from_numpy(np.sort(places)) if len(readings) == len(places) else torch.arange(len(x))
 
 
 def read(x: Any, y: Any, noise: Any, groups: Any, table: Any, inputs: SurveyInputs, notes: list[str]) -> Readings:
