@@ -138,6 +138,8 @@ KINDS = {
     "State": "applications.pde.unknowns.State",
     "Unknowns": "applications.pde.unknowns.Unknowns",
     "Watch": "applications.pde.watch.Watch",
+    "LayersOnly": "applications.pde.weights.LayersOnly",
+    "AtLeastZero": "applications.pde.roots.AtLeastZero",
     "PdeAnchors": "applications.pde.weights.PdeAnchors",
     "PdeDefault": "applications.pde.weights.PdeDefault",
 }

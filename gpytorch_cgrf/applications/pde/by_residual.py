@@ -23,7 +23,7 @@ from ...support.progress import Progress
 from ...support.tensors import constant
 from .collocated import CollocatedField
 from .collocation import Collocation, Posterior, Query
-from .diagnosis import LARGEST_RESIDUAL, NOT_CONVERGED, WIDEST, unresolved, unresolved_walls
+from .diagnosis import LARGEST_RESIDUAL, NOT_CONVERGED, USE_AN_INTEGRATOR, WIDEST, unresolved, unresolved_walls
 from .inverse.numbers import NumberFit
 from .points import Sampler, spread_out
 from .priors import Family, Prior
@@ -35,8 +35,6 @@ from .unknowns import Unknowns
 _FIRST_POINTS = {1: 32, 2: 250}
 _FIRST_POINTS_BEYOND = 400
 _FRESH_POINTS = 400
-_GOOD_ENOUGH = 1.5e-6
-"""The deviation, over the field's spread, at which no more points are added. The error is then below 1e-6."""
 _USUALLY_ENOUGH = 1000
 _MOST_ROWS = 2400
 _NOT_ENOUGH = 1e-2
@@ -46,11 +44,13 @@ _BUDGETS = ((100, 12), (300, 7), (600, 3), (math.inf, 1))
 _LOST = 0.3
 """At this relative residual, the shortest length-scale that the points allow is tried too. A field of many
 wavelengths is out of reach of small steps from a long one."""
+_MET = 1e-3
+"""A relative residual at which the equations count as met."""
+_PATIENCE = 128
+"""So many points are tried before an initial-value problem is given up."""
 _LEAD = 5.0
 """A second family is kept while its score is within this factor of the best."""
 _SCORE_PER_DEVIATION = 0.5
-_BELOW_NOISE = 0.1
-"""The solver's error, as a share of the standard error of the readings' mean."""
 _SAFETY = 1.5
 _UNPROMISING = 3e-3
 """With bands this wide at the first points, a lattice ends closer and sooner."""
@@ -136,8 +136,10 @@ class ByResidual:
             trials = self._search(trials, is_lost=bool(levels) and levels[-1].residual > _LOST)
             if not trials:
                 return None
-            if not levels and self.problem.outputs > 1 and self._size_components(trials[0]):
-                trials = self._search([]) or trials
+            if not levels and self.problem.outputs > 1:
+                trials = self._in_balanced_units(trials)
+                if self._size_components(trials[0]):
+                    trials = self._search([]) or trials
             if self.problem.readings and len(self.unknowns):
                 trials = [self._learn(trials[0], is_first=not levels)]
                 if not levels:  # the prior was chosen for the first guess
@@ -148,6 +150,8 @@ class ByResidual:
             self.spread = float(spread_of(level.mean))
             levels = [levels[-1] if levels else self._with_half_the_points(level), level]
             if not self.is_sized and self._is_enough(*levels):
+                break
+            if not self.is_sized and self._is_hopeless(*levels):
                 break
             if may_give_up and len(self.points) >= _FIRST_POINTS[2] and self._relative_width(*levels) > _UNPROMISING:
                 return None
@@ -161,12 +165,23 @@ class ByResidual:
         return level if posterior is None else self._assess(level.trial._replace(posterior=posterior))
 
     def _wanted(self) -> float:
-        """The deviation, in the field's units, at which no more is done. With readings, their noise sets it."""
-        readings = self.problem.readings
-        if self.tolerance is None and readings and len(self.unknowns):
-            noise = min(self.fit.deviations) if self.fit.precision.any() else 0.02 * min(self.fit.spreads)
-            return max(_BELOW_NOISE * noise / len(readings[0].x) ** 0.5, _GOOD_ENOUGH * self.spread)
-        return (self.tolerance or _GOOD_ENOUGH) * self.spread
+        return self.fit.wanted_deviation(self.tolerance, self.spread)
+
+    def _in_balanced_units(self, trials: list[Trial]) -> list[Trial]:
+        """Components of one size cannot meet equations that link metres to volts. Then the equations size them."""
+        sizes = balanced_sizes(self.problem, {0: 1.0})
+        if sizes.max() < APART**2 * sizes.min() or (before := self._assess(trials[0]).residual) < _MET:
+            return trials
+        self._set_sizes(sizes / sizes.max())
+        balanced = self._search([])
+        if balanced and self._assess(balanced[0]).residual < before / 10:
+            return balanced
+        self._set_sizes(None)
+        return trials
+
+    def _set_sizes(self, sizes: Tensor | None) -> None:
+        for family in self.families:
+            family.sizes = sizes
 
     def _size_components(self, trial: Trial) -> bool:
         """Whether they lie so far apart, as in different units, that each needs a variance of its own."""
@@ -179,8 +194,7 @@ class ByResidual:
         sizes = balanced.clamp_max(spreads[largest]).maximum(spreads.minimum(100 * balanced)) / spreads[largest]
         if sizes.min() > 1 / APART:
             return False
-        for family in self.families:
-            family.sizes = sizes
+        self._set_sizes(sizes)
         return True
 
     def _add_points(self, count: int, best: Trial | None) -> None:
@@ -298,7 +312,9 @@ class ByResidual:
         def parts(level: Level) -> tuple[float, float]:
             unseen = 3 * level.walls + 1e-11 * float(level.mean.abs().max())
             rounding = _ROUNDING * level.variance
-            return level.variance, (unseen**2 + rounding) / float(level.before.median().clamp_min(1e-300))
+            sizes = level.trial.family.sizes
+            before = level.before if sizes is None else level.before / sizes**2
+            return level.variance, (unseen**2 + rounding) / float(before.median().clamp_min(1e-300))
 
         variance, share = parts(coarse)
         deviations = (variance * coarse.after + share * coarse.before).sqrt().clamp_min(1e-300)
@@ -325,6 +341,11 @@ class ByResidual:
         rows = len(self.points) * len(self.problem.equations)
         return width * self.spread < self._wanted() or (rows >= _USUALLY_ENOUGH and width < _NOT_ENOUGH)
 
+    def _is_hopeless(self, coarse: Level, fine: Level) -> bool:
+        """Whether an initial-value problem is still lost, and the last doubling has not helped."""
+        is_stuck = len(self.points) >= _PATIENCE and fine.residual > coarse.residual / 2
+        return self.problem.is_initial_value and is_stuck and self._relative_width(coarse, fine) > 10 * WIDEST
+
     def _solution(self, coarse: Level, fine: Level) -> Solution:
         trial = fine.trial
         assert trial.posterior is not None
@@ -342,11 +363,11 @@ class ByResidual:
             field.add_uncertainty(self.fit.precision, solve, summary)
         width = self._relative_width(coarse, fine)
         is_poor = width > WIDEST or fine.residual > LARGEST_RESIDUAL
-        if (
-            not posterior.has_converged
-            or (is_poor and self.often_stalled)
-            or (fine.residual > 0.5 and not self.problem.is_linear)
-        ):
+        is_far_off = fine.residual > 0.5 and not self.problem.is_linear
+        has_stalled = not posterior.has_converged or (is_poor and self.often_stalled) or is_far_off
+        if (is_poor or has_stalled) and self.problem.is_initial_value:
+            summary.failures.append(USE_AN_INTEGRATOR)
+        elif has_stalled:
             summary.failures.append(NOT_CONVERGED)
         elif is_poor and fine.residual < LARGEST_RESIDUAL and self._is_up_to_the_walls(coarse, fine):
             summary.failures.append(unresolved_walls(width))

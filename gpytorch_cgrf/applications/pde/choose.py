@@ -1,7 +1,7 @@
 """The one place that picks the way of solving. `WAYS`, at the end, lists them in order.
 
 Lattices serve one potential or diffusion in up to three columns, and simple waves: see `lattices/kinds.py`.
-Collocation serves any equation, but only smooth data.
+An energy serves plane solids and plates: see `energy/body.py`. Collocation serves any equation, but only smooth data.
 """
 
 from __future__ import annotations
@@ -20,10 +20,13 @@ from ...conditions.uncertain import Uncertain
 from ...conditions.values import Value
 from ...inference.result import Solution
 from ...support.progress import Progress
+from .by_energy import ByEnergy
 from .by_likelihood import ByLikelihood
 from .by_residual import ByResidual
 from .collocated import CollocatedField
-from .diagnosis import ILL_POSED, NO_SOLUTION, TOO_FEW_CONDITIONS, is_determined
+from .determinacy import has_all_its_conditions, has_rigid_motion, leaves_no_freedom
+from .diagnosis import ILL_POSED, NO_SOLUTION, RIGID_MOTION, TOO_FEW_CONDITIONS
+from .energy.body import Body
 from .inverse.functions import places_of
 from .lattices.base import LatticeSolver
 from .lattices.diffusion import DiffusionSolver
@@ -32,6 +35,7 @@ from .lattices.kinds import is_cauchy, layout_of, open_parts
 from .lattices.way import OnLattice, solver_for
 from .priors import Family, families_for
 from .problem import PdeProblem
+from .roots import has_left_its_domain, with_values_at_least_zero
 from .roughness import clashes, missed_by, narrow_data
 from .unknowns import State, Unknowns
 
@@ -116,13 +120,21 @@ class _Task:
         return families_for(self.problem, self.options.kernel, self.unknowns.are_in_conditions)
 
     @functools.cached_property
+    def has_rigid_motion(self) -> bool:
+        return has_rigid_motion(self.problem)
+
+    @functools.cached_property
     def is_determined(self) -> bool:
         """Whether the equation and the conditions leave only one field."""
         if self.problem.is_linear and DiffusionSolver.serves(self.problem):  # it has one condition on every wall
             return True
+        if self.has_rigid_motion:
+            return False
+        if has_all_its_conditions(self.problem):
+            return True
         # The test needs a smooth prior with a long length-scale, which a given kernel may not be.
         families = self.families if self.options.kernel is None else families_for(self.problem, None)
-        return is_determined(self.problem, families[0])
+        return leaves_no_freedom(self.problem, families[0])
 
     @functools.cached_property
     def by_collocation(self) -> _Attempt | None:
@@ -161,7 +173,7 @@ class _Task:
         if solution is not None and is_cauchy(self.problem):
             solution.summary.failures.insert(0, ILL_POSED)
         elif solution is not None and not self.is_determined:
-            solution.summary.failures.insert(0, TOO_FEW_CONDITIONS)
+            solution.summary.failures.insert(0, RIGID_MOTION if self.has_rigid_motion else TOO_FEW_CONDITIONS)
         return solution
 
 
@@ -229,6 +241,17 @@ def _lattice_for_rough_problems(task: _Task) -> Solution | None:
     return None
 
 
+def _energy_for_solids_and_plates(task: _Task) -> Solution | None:
+    body = None if task.has_unknown_functions else Body.of(task.problem)
+    if body is None or task.has_rigid_motion:
+        return None
+    options = task.options
+    solution = ByEnergy(body, task.unknowns, options.kernel, options.points, task.progress, options.tolerance).solve()
+    if missed := missed_by(cast(CollocatedField, solution.process), task.narrow_features):
+        solution.summary.failures.append(missed)
+    return solution
+
+
 def _collocation_that_succeeds(task: _Task) -> Solution | None:
     """If the user has asked for collocation, one that fails is taken too, unless it is blind to a feature."""
     attempt = task.by_collocation
@@ -240,6 +263,18 @@ def _collocation_that_succeeds(task: _Task) -> Solution | None:
 def _lattice_that_succeeds(task: _Task) -> Solution | None:
     attempt = task.on_lattice
     return task.accept(attempt) if attempt is not None and attempt.solution.ok else None
+
+
+def _collocation_under_a_root(task: _Task) -> Solution | None:
+    """For a function such as √u, where the steps towards the solution may pass below zero."""
+    guarded = with_values_at_least_zero(task.problem)
+    if guarded is None:
+        return None
+    task.unknowns.keep(task.first_guess)
+    attempt = _Task(guarded, task.unknowns, task.options, task.progress).by_collocation
+    if attempt is None or not attempt.solution.ok or has_left_its_domain(guarded, attempt.solution):
+        return None
+    return task.accept(attempt)
 
 
 def _collocation_that_fails(task: _Task) -> Solution | None:
@@ -254,8 +289,10 @@ def _collocation_that_fails(task: _Task) -> Solution | None:
 WAYS: list[Callable[[_Task], Solution | None]] = [
     _lattice_for_unknown_functions,
     _lattice_for_rough_problems,
+    _energy_for_solids_and_plates,
     _collocation_that_succeeds,
     _lattice_that_succeeds,
+    _collocation_under_a_root,
     _collocation_that_fails,
 ]
 """Each returns None if it does not serve."""

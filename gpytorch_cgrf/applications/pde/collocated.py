@@ -44,6 +44,7 @@ class CollocatedField(FittedField):
 
     sources: Mapping[str, Process] = MappingProxyType({})
     """Those that are uncertain, by their keys."""
+    method = "equation imposed"
 
     def __init__(self, unknowns: Unknowns, posterior: Posterior, variance: float) -> None:
         self.unknowns = unknowns
@@ -81,7 +82,7 @@ class CollocatedField(FittedField):
         lengths = [m.lengthscale.mean().item() for m in prior.base.modules() if getattr(m, "has_lengthscale", False)]
         return [
             f"prior: {prior.family}; length-scales {', '.join(f'{length:.3g}' for length in lengths)}",
-            f"equation imposed at {len(self.points())} points",
+            f"{self.method} at {len(self.points())} points",
         ]
 
     def cost_of_a_row(self) -> int:

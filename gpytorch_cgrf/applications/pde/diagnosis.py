@@ -2,26 +2,15 @@
 
 from __future__ import annotations
 
-import contextlib
-import math
-
 import numpy as np
-import torch
 from torch import Tensor
 
-from ...derivatives.covariance import rows_of
-from ...derivatives.tiles import combined_rows
-from ...support.tensors import farthest_first, format_point
-from .collocation import Collocation, Posterior, Query
-from .points import Sampler
-from .priors import Family, Prior
-from .problem import Observed, PdeProblem
+from ...support.tensors import format_point
 from .unknowns import Unknowns
 
 WIDEST = 0.03
 """The largest deviation of a solved field, over its spread, in the root mean square."""
 LARGEST_RESIDUAL = 0.1
-_PROBE_POINTS = {1: 32, 2: 250}
 
 NOT_CONVERGED = (
     "Gauss-Newton did not converge. The problem may have no solution or several, or be too far from linear. Try a "
@@ -41,14 +30,34 @@ TOO_FEW_CONDITIONS = (
     "There are too few conditions: the equation and the conditions leave the solution open. Add a boundary or initial "
     "condition, or pass readings as data=."
 )
+RIGID_MOTION = (
+    "There are too few conditions: nothing holds the field in place, so a shift or a turn of the whole can be added to "
+    "it. Give it a value on more of the boundary."
+)
+AT_RESONANCE = (
+    "The problem is at resonance, or at a buckling load: the equation's lower terms cancel the stiffness of some mode. "
+    "It has no solution, or many. Move their coefficient off that eigenvalue."
+)
+USE_AN_INTEGRATOR = (
+    "The solver did not converge. It treats all times at once, which suits only short spans. An ODE integrator, such "
+    "as scipy.integrate.solve_ivp, is the better tool for an initial-value problem."
+)
 
 
 def unresolved(residual: float, place: Tensor, points: int, width: float | None = None) -> str:
     bands = "" if width is None else f", and the bands are {width:.0%} of the field's spread"
     return (
         f"The solution is not resolved: between the {points} points the residual is {residual:.1%} of the equation's "
-        f"terms{bands}. It is worst near {format_point(place, 3)}, where there may be a thin layer, a front or a "
-        "singularity. Pass more points=, or use finite elements."
+        f"terms{bands}. The solver did not converge, least of all near {format_point(place, 3)}. Pass more points=, "
+        "or use finite elements."
+    )
+
+
+def unsettled(change: float, place: Tensor, points: int) -> str:
+    return (
+        f"The solution is not resolved: with half of its {points} points it differs by {change:.0%} of its spread. The "
+        f"solver did not converge, least of all near {format_point(place, 3)}. Pass more points=, or use finite "
+        "elements."
     )
 
 
@@ -72,43 +81,10 @@ def unidentified(unknowns: Unknowns, errors: np.ndarray) -> str | None:
     )
 
 
-def is_determined(problem: PdeProblem, family: Family) -> bool:
-    """Whether a smooth field that is made to meet the equation has any freedom left.
-
-    Where the conditions suffice, its variance falls as fast as that of the equation between the points.
-    """
-    sampler = Sampler(problem, family.thickness)
-    count = _PROBE_POINTS.get(problem.space.width, 500)
-    candidates = sampler.candidates(4 * count + 200)
-    points = candidates[farthest_first(candidates / problem.extents, count)]
-    fresh = sampler.uniform(200)
-
-    def at(x: Tensor) -> list[Observed]:
-        return [Observed(equation, x, x.new_zeros(len(x))) for equation in problem.equations]
-
-    length = 0.35 if problem.space.width < 3 else 0.6
-    collocation = Collocation(Prior(family, family.base(np.full(family.count, math.log(length))), True), at(points))
-    # Any linearisation will do, but one about a constant may lose its derivatives.
-    values = [[1 + mean.abs() for mean in means] for means in collocation.grouped(collocation.means)]
-    for nugget in (1e-11, 1e-8, 1e-5):
-        with contextlib.suppress(torch.linalg.LinAlgError):
-            posterior = Posterior(collocation, values, nugget, ())
-            shares = []
-            for equation in problem.equations:
-                rows = [rows_of(operator, fresh) for operator in equation.operators]
-                slopes, _ = equation.tangent(fresh, [1 + collocation.prior.mean(term).abs() for term in rows])
-                before, after = Query(collocation, combined_rows(rows, slopes)).variances(posterior)
-                shares.append(float((after.mean() / before.mean()).sqrt()))
-            variances = [Query(collocation, rows_of(c, fresh)).variances(posterior) for c in problem.components]
-            freedom = max(float((after.max() / before.max()).sqrt()) for before, after in variances)
-            return freedom < max(0.02, 10 * max(shares))
-    return True
-
-
 def unresolved_on_a_lattice(error: float, place: Tensor) -> str:
     return (
-        f"The solution is not resolved: on two lattices it differs by {error:.0%} of its spread. It is worst near "
-        f"{format_point(place, 3)}, where there may be a thin layer, a front or a singularity. Use finite elements."
+        f"The solution is not resolved: on two lattices it differs by {error:.0%} of its spread. The solver did not "
+        f"converge, least of all near {format_point(place, 3)}. Use finite elements."
     )
 
 

@@ -96,6 +96,13 @@ class PdeProblem(Saved):
         """The columns that wrap round."""
         return {condition.column for condition in self.conditions if isinstance(condition, Periodic)}
 
+    @property
+    def is_initial_value(self) -> bool:
+        """Whether it is an ODE whose conditions all lie at one end."""
+        if self.space.width > 1 or len(self.pointwise) < len(self.conditions):
+            return False
+        return len(torch.cat([condition.part.pieces[0][:, 0] for condition in self.conditions]).unique()) == 1
+
     def derivatives_at(self, x: Tensor) -> list[Index]:
         """Those that the equations take of any component at some points."""
         indices: list[Index] = []

@@ -25,10 +25,16 @@ _REACH = 0.1
 _REACH_ALONG_WALLS = 0.3
 
 
-def strength(rows: Rows, extents: Tensor, reach: float, floor: float = 1e-3) -> Tensor:
-    """The size of L u for a field of size 1 that changes over some share of the domain."""
-    terms = [(a, c) for coefficients in rows.components.values() for a, c in coefficients.items()]
-    sizes = total(per_row(c, rows.x).abs() / ((reach * extents) ** extents.new_tensor(a)).prod() for a, c in terms)
+def strength(
+    rows: Rows, extents: Tensor, reach: float, floor: float = 1e-3, of_components: Tensor | None = None
+) -> Tensor:
+    """The size of L u for a field that changes over some share of the domain. Its components have size 1 by default."""
+    terms = []
+    for component, coefficients in rows.components.items():
+        size = 1.0 if of_components is None or component is None else of_components[component]
+        for a, c in coefficients.items():
+            terms.append(size * per_row(c, rows.x).abs() / ((reach * extents) ** extents.new_tensor(a)).prod())
+    sizes = total(terms)
     sizes = per_row(sizes, rows.x)
     return sizes + floor * sizes.mean() + 1e-300
 
@@ -55,10 +61,15 @@ class Judge:
             [Query(collocation, rows_of(op, group.x)) for op in group.equation.operators] for group in fresh
         ]
         family = collocation.prior.family
+        self.sizes = family.sizes
         walls = family.walls if with_walls and family.thickness else None
         self.walls = walls and (Query(collocation, walls[0]), walls[1])
         probes = problem.interface.probes() if with_walls and problem.interface else ()
         self.borders = [[Query(collocation, Rows.of(*side)) for side in probe.stencil] for probe in probes]
+
+    def _strength(self, rows: Rows, reach: float, floor: float = 1e-3) -> Tensor:
+        """Dividing by it turns a miss into the units of the largest component."""
+        return strength(rows, self.problem.extents, reach, floor, self.sizes)
 
     def values(self, posterior: Posterior) -> Values:
         return [[query.mean(posterior) for query in queries] for queries in self.queries]
@@ -74,14 +85,12 @@ class Judge:
 
     def inside(self, posterior: Posterior) -> Tensor:
         """The residual at each point, in the field's units."""
-        return total(r.values.abs() / strength(r.rows, self.problem.extents, _REACH) for r in self.residuals(posterior))
+        return total(r.values.abs() / self._strength(r.rows, _REACH) for r in self.residuals(posterior))
 
     def relative_residual(self, posterior: Posterior, spread: float) -> float:
         """Over the size of the equation's terms. With one term and no source, the field's `spread` gives that size."""
         return max(
-            float(
-                r.values.abs().mean() / (r.terms.mean() + spread * strength(r.rows, self.problem.extents, 0.5).mean())
-            )
+            float(r.values.abs().mean() / (r.terms.mean() + spread * self._strength(r.rows, 0.5).mean()))
             for r in self.residuals(posterior)
         )
 
@@ -90,7 +99,7 @@ class Judge:
         on_borders = 0.0
         for behind, ahead in self.borders:
             misses = (behind.mean(posterior) + ahead.mean(posterior)).abs()
-            strengths = total(strength(side.rows, self.problem.extents, _REACH, 0.0) for side in (behind, ahead))
+            strengths = total(self._strength(side.rows, _REACH, 0.0) for side in (behind, ahead))
             on_borders += float((misses / strengths).mean())
         if not self.walls:
             return on_borders
@@ -98,7 +107,7 @@ class Judge:
         misses = (query.mean(posterior) - targets).abs()
         # On a mesh, what a flux misses changes its sign from one facet to the next.
         reach = _REACH if triangles_of(self.problem.space) else _REACH_ALONG_WALLS
-        return on_borders + float((misses / strength(query.rows, self.problem.extents, reach, 0.0)).mean())
+        return on_borders + float((misses / self._strength(query.rows, reach, 0.0)).mean())
 
     def score(self, posterior: Posterior) -> float:
         """A mean, not a root mean square, since a residual may be singular at a corner and still do little harm."""

@@ -5,7 +5,7 @@ An equation corrects a lift that overshoots, but not one with thin layers. So th
 
 from __future__ import annotations
 
-from ...constructions.anchored.weights import AnchoredWeights
+from ...constructions.anchored.weights import WIDEST_SPACING, AnchoredWeights
 from ...constructions.base import Background
 from ...constructions.boundary import Boundary
 from ...constructions.corners.blends import DirichletBlend
@@ -20,6 +20,17 @@ class PdeAnchors(AnchoredWeights):
 
     def background(self, boundary: Boundary) -> Background:
         return DirichletBlend(boundary)
+
+
+class LayersOnly(PdeAnchors):
+    """For an energy, which must be free to miss the conditions a little. `thickness` is in units of the domain's size.
+
+    Each condition keeps the one anchor that the construction needs.
+    """
+
+    def __init__(self, thickness: float) -> None:
+        super().__init__(num_anchors=1)
+        self.layer_share = thickness / WIDEST_SPACING
 
 
 class PdeDefault(Weights):

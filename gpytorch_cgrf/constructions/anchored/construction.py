@@ -19,7 +19,7 @@ from ..layer.layout import thin_layers
 from ..one_stage.construction import is_asked_for
 from ..weights import KernelWeights
 from .anchors import Anchors, AnchorValues, has_room_for_anchors
-from .weights import AnchoredWeights
+from .weights import WIDEST_SPACING, AnchoredWeights
 
 
 class Anchored(Construction):
@@ -48,7 +48,7 @@ class Anchored(Construction):
         super().__init__(problem)
         weights = problem.weights if isinstance(problem.weights, AnchoredWeights) else AnchoredWeights()
         self.anchors = Anchors(problem, weights.num_anchors)
-        self.thickness = min(self.anchors.spacing, 0.25) * weights.layer_share
+        self.thickness = min(self.anchors.spacing, WIDEST_SPACING) * weights.layer_share
         self.layers = thin_layers(problem, self.thickness)
         self.name = f"anchored with {self.anchors.count} anchors"
 

@@ -8,6 +8,9 @@ from ...geometry.space import Space
 from ...support.indices import Columns
 from ..weights import Weights
 
+WIDEST_SPACING = 0.25
+"""In units of a shape's size. However few the anchors, the layer is laid out as if they were this close."""
+
 
 class AnchoredWeights(Weights):
     """Condition on anchor points along the boundary, then remove what is left, exactly, in a thin layer.

@@ -16,6 +16,7 @@ from ..boundary import Boundary, across, combinations_held, tangential
 
 _LEAST_SHARE = 0.05
 """Of a condition's leading coefficients that must act across the boundary, beyond what the others there do."""
+_ROUNDING = 1e-14
 
 
 class _OnComponent(BaseCondition):
@@ -52,11 +53,42 @@ def normal_matrix(operators: Sequence[Components], normal: Normal, order: int, x
     return torch.stack(rows, -2)
 
 
-def _coefficients_of_order(operator: Components, order: int, x: Tensor) -> list[Tensor]:
-    found = []
-    for coefficients in operator.values():
-        found += [per_row(coefficient, x) for a, coefficient in coefficients.items() if sum(a) == order]
-    return found
+def _leading_sizes(operators: Sequence[Components], order: int, x: Tensor, outputs: int) -> Tensor:
+    """The size of all coefficients of some order, for each component in each condition, (n, conditions, outputs)."""
+    squares = x.new_zeros(len(x), len(operators), outputs)
+    for k, operator in enumerate(operators):
+        for component, coefficients in by_component(operator).items():
+            for index, coefficient in coefficients.items():
+                if sum(index) == order:
+                    squares[:, k, component] += per_row(coefficient, x).detach().square()
+    return squares.sqrt()
+
+
+def _without_units(matrix: Tensor, sizes: Tensor) -> Tensor:
+    """A `normal_matrix`, with each component and each condition measured by its own `_leading_sizes`."""
+    shares = sizes / sizes.norm(dim=-1, keepdim=True).clamp_min(1e-300)
+    of_components = shares.amax((0, 1))
+    of_components[of_components < _ROUNDING] = 1.0
+    of_conditions = (sizes / of_components).norm(dim=-1, keepdim=True)
+    return matrix / of_components / of_conditions.clamp_min(1e-300)
+
+
+def on_each_component(space: Space, conditions: Sequence[BaseCondition], outputs: int) -> list[BaseCondition]:
+    """Conditions that name their components. One that names none is repeated for each."""
+    explicit: list[BaseCondition] = []
+    for condition in conditions:
+        x, normals = condition.part.sample_with_normals(4, seeded())
+        read = set(condition.components_at(x, normal_by_column(range(space.width), normals)))
+        last_read = max(component or 0 for component in read)
+        if max(last_read, condition.task or 0) >= outputs:
+            raise ValueError(
+                f"{condition} reads more components than the base kernel's {outputs} output(s). Wrap a "
+                "multi-output base, such as MultitaskKernel, with one task for each component."
+            )
+        on_each = None in read and condition.task is None
+        tasks = range(outputs) if on_each else [condition.task or 0]
+        explicit += [_OnComponent(condition, task) for task in tasks]
+    return explicit
 
 
 class CoupledBoundary(Boundary):
@@ -64,20 +96,7 @@ class CoupledBoundary(Boundary):
 
     def __init__(self, space: Space, conditions: Sequence[BaseCondition], outputs: int) -> None:
         self.outputs = outputs
-        explicit = []
-        for condition in conditions:
-            x, normals = condition.part.sample_with_normals(4, seeded())
-            read = set(condition.components_at(x, normal_by_column(range(space.width), normals)))
-            last_read = max(component or 0 for component in read)
-            if max(last_read, condition.task or 0) >= outputs:
-                raise ValueError(
-                    f"{condition} reads more components than the base kernel's {outputs} output(s). Wrap a "
-                    "multi-output base, such as MultitaskKernel, with one task for each component."
-                )
-            on_each = None in read and condition.task is None
-            tasks = range(outputs) if on_each else [condition.task or 0]
-            explicit += [_OnComponent(condition, task) for task in tasks]
-        super().__init__(space, explicit)
+        super().__init__(space, on_each_component(space, conditions, outputs))
         for shape, side in self.sides.items():
             for held in combinations_held(side.held):
                 self._require_full_rank(shape, side.pieces[(side.held == held).all(-1)], held.nonzero()[:, 0].tolist())
@@ -100,9 +119,8 @@ class CoupledBoundary(Boundary):
         for order in {self.orders[k] for k in numbers}:
             of_order = [self.conditions[k] for k in numbers if self.orders[k] == order]
             operators = [condition.components_at(x, normal) for condition in of_order]
-            leading = [_coefficients_of_order(operator, order, x) for operator in operators]
-            sizes = torch.stack([torch.stack(terms or [x[:, 0] * 0]).norm(dim=0) for terms in leading], -1)
-            matrix = normal_matrix(operators, normal, order, x, self.outputs) / sizes.clamp_min(1e-300)[..., None]
+            sizes = _leading_sizes(operators, order, x, self.outputs)
+            matrix = _without_units(normal_matrix(operators, normal, order, x, self.outputs), sizes)
             for condition, shares in zip(of_order, matrix.norm(dim=-1).unbind(-1)):
                 if shares.min() < _LEAST_SHARE / 10 ** (self.outputs > 1):
                     raise tangential(condition)

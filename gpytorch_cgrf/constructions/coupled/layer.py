@@ -26,6 +26,14 @@ from ..layer.neighbours import Contacts
 from .boundary import CoupledBoundary, by_component, normal_matrix
 
 
+def _right_inverse(matrix: Tensor) -> Tensor:
+    """A⁺. A square A is inverted as it is, since A A' would lose a component whose units make it small."""
+    if matrix.shape[-1] == matrix.shape[-2]:
+        sizes = matrix.detach().norm(dim=-1, keepdim=True)
+        return torch.linalg.inv(matrix / sizes) / sizes.mT
+    return torch.linalg.solve(matrix @ matrix.mT, matrix).mT
+
+
 class CoupledLayer(Layer):
     """The stage of one order, as it changes one component."""
 
@@ -62,7 +70,7 @@ class CoupledLayer(Layer):
             matrix = normal_matrix(components, normal, self.order, feet, self.boundary.outputs)
             offsets = (contacts.offsets[entries] * contacts.normals[entries]).sum(-1)
             profile = weights[entries] * (offsets**self.order / math.factorial(self.order) if self.order else 1.0)
-            shares = (profile[:, None] * torch.linalg.solve(matrix @ matrix.mT, matrix)[..., self.task]).unbind(-1)
+            shares = (profile[:, None] * _right_inverse(matrix)[:, self.task]).unbind(-1)
 
             read: dict[int, Coefficients] = {}
             for share, operator in zip(shares, components):

@@ -19,7 +19,7 @@ from ...support.cache import PointCache
 from ...support.indices import Index, total, unit
 from ...support.rows import Function, side_by_side
 from ..anchored.anchors import JITTER_FOR_DERIVATIVES, Anchors, AnchorValues, has_room_for_anchors, in_domain_units
-from ..anchored.weights import AnchoredWeights
+from ..anchored.weights import WIDEST_SPACING, AnchoredWeights
 from ..base import Problem
 from ..boundary import Boundary, leaves_its_shape, probe
 from ..coupled.boundary import CoupledBoundary, by_component
@@ -97,7 +97,7 @@ class CoupledPlan(Plan):
                 raise TooRough(f"{condition} cannot be enforced. {error}") from None
         self.anchors = Anchors(problem, weights.num_anchors)
         # Rounding in a derivative of order p grows as thickness^-p, so higher orders get a thicker layer.
-        self._thickness = min(self.anchors.spacing * max(1, *boundary.orders), 0.25) * weights.layer_share
+        self._thickness = min(self.anchors.spacing * max(1, *boundary.orders), WIDEST_SPACING) * weights.layer_share
         widths = {
             i: space.shapes[i].layer_thickness(side.pieces, self.thickness * space.shapes[i].size, 1.0)
             for i, side in boundary.sides.items()

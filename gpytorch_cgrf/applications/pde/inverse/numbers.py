@@ -23,6 +23,10 @@ _COARSE_LOOK = (0, -0.7, 0.7, -1.4, 1.4, -2.1, 2.1)
 _MOST_DECADES = 16
 _LEVEL = 0.02
 """A relative change of the misfit that says nothing."""
+_GOOD_ENOUGH = 1.5e-6
+"""The deviation, over the field's spread, at which no more points are added. The error is then below 1e-6."""
+_BELOW_NOISE = 0.1
+"""The solver's error, as a share of the standard error of the readings' mean."""
 _FAR = 1e3
 """The misfit, in spreads, that stands for a failed solve."""
 
@@ -71,6 +75,13 @@ class NumberFit:
         """Of each component's noise. They weigh the components, and each run learns them anew."""
         self.precision = np.zeros((len(unknowns),) * 2)
         """Of the unknowns' coordinates."""
+
+    def wanted_deviation(self, tolerance: float | None, spread: float) -> float:
+        """The solver's error, in the field's units, at which it may stop. With readings, their noise sets it."""
+        if tolerance is None and self.readings and len(self.unknowns):
+            noise = min(self.deviations) if self.precision.any() else 0.02 * min(self.spreads)
+            return max(_BELOW_NOISE * noise / len(self.readings[0].x) ** 0.5, _GOOD_ENOUGH * spread)
+        return (tolerance or _GOOD_ENOUGH) * spread
 
     def _search_decades(self, numbers: np.ndarray, misses_now: Callable[[], np.ndarray]) -> bool:
         """Whether some of these numbers proved to be orders of magnitude off. The unknowns then start anew."""

@@ -1,0 +1,180 @@
+"""Ritz's method, with the prior's covariances at some centres as its basis.
+
+For every v of the basis, the field u meets the principle of virtual work:
+
+    ∫ strains(v) · moduli strains(u)  -  ∮ traces(v) · forces(u)  =  ∫ v · source
+
+A *natural* condition B u = g, such as a traction, says what a force is. So that force becomes forces(u) - W (B u - g),
+where W cancels its highest derivative across the wall. An *essential* one, such as a clamp, is held by a stiff spring.
+"""
+
+from __future__ import annotations
+
+import copy
+
+import torch
+from torch import Tensor
+
+from ....conditions.equations import Equation
+from ....conditions.operators import Operator
+from ....constructions.recipe import NotPositiveDefinite
+from ....derivatives.tiles import Rows
+from ....geometry.planar.triangulation import WallNodes
+from ....support.chunks import rows_at_once, spans
+from ..collocation import Collocation, Posterior, Query
+from ..priors import Prior
+from ..problem import Observed
+from .base import Derivative, Energy
+from .body import Body, WallConditions
+
+_NUGGETS = (1e-14, 1e-12, 1e-10, 1e-8)
+_LEAST_VARIANCE = 1e-12
+"""Of the value at a centre, given those before it. A tenth of the centres may fall below this."""
+_POWER_STEPS = 10
+_SPRING = 1e3
+"""Its stiffness, over that of the body between two centres."""
+
+
+def _natural_weights(energy: Energy, wall: WallNodes, conditions: WallConditions) -> Tensor:
+    """W, (nodes, forces, conditions)."""
+    natural = conditions.functionals * (conditions.orders >= energy.order)[..., None]
+
+    def highest(functionals: Tensor) -> Tensor:
+        orders = range(energy.order, 2 * energy.order)
+        return torch.cat([energy.across(functionals, wall.normals, order) for order in orders], -1)
+
+    return highest(energy.forces(wall)) @ torch.linalg.pinv(highest(natural))
+
+
+def _matched_to_free_walls(energy: Energy, wall: WallNodes, conditions: WallConditions) -> Energy:
+    """The energy whose forces are the free walls' conditions. A plate's equation does not tell Poisson's ratio."""
+    is_free = (conditions.orders >= energy.order).all(-1)
+    if not is_free.any():
+        return energy
+
+    def unexplained(candidate: Energy) -> Tensor:
+        forces = candidate.forces(wall) - _natural_weights(candidate, wall, conditions) @ conditions.functionals
+        return forces[is_free][..., energy.orders == energy.order].flatten()
+
+    step = float(energy.moduli.max())
+    before = unexplained(energy)
+    slope = (unexplained(energy.with_determinant(step)) - before) / step
+    return energy.with_determinant(-float(slope @ before / (slope @ slope)))
+
+
+def _values_at(centres: Tensor, components: list[Operator]) -> list[Observed]:
+    return [Observed(Equation([component]), centres, torch.zeros_like(centres[:, 0])) for component in components]
+
+
+def is_well_conditioned(prior: Prior, centres: Tensor) -> bool:
+    """Whether most functions of the basis stand clear of rounding."""
+    first_component = prior.family.problem.components[:1]
+    posterior = Collocation(prior, _values_at(centres, first_component)).solve(_NUGGETS[0])
+    return posterior is not None and bool(posterior.factor.diagonal().square().quantile(0.1) > _LEAST_VARIANCE)
+
+
+def _with_least_nugget(collocation: Collocation) -> Posterior:
+    for nugget in _NUGGETS:
+        if (posterior := collocation.solve(nugget)) is not None:
+            return posterior
+    raise NotPositiveDefinite("The prior's covariance at the centres could not be factorised.")
+
+
+class Ritz:
+    """The field is the prior's mean plus basis · coefficients, and the prior makes those independent standard normals.
+
+    `work[i, j]` is the virtual work of basis function j on function i. The last column is the mean's, less the loads'.
+    """
+
+    def __init__(self, body: Body, prior: Prior, centres: Tensor) -> None:
+        self.body = body
+        self.centres = centres
+        self.collocation = Collocation(prior, _values_at(centres, body.problem.components))
+        self.unloaded = _with_least_nugget(self.collocation)
+
+        self.triangulation = body.triangulation(centres)
+        self.nodes, self.weights = self.triangulation.rule()
+        self.wall = self.triangulation.wall()
+        conditions = body.conditions_at(self.wall, body.energy())
+        self.energy = _matched_to_free_walls(body.energy(), self.wall, conditions)
+
+        self.work = self._work_on_walls(conditions)
+        self.lower_work = torch.zeros_like(self.work)
+        """The share of the equation's lower terms."""
+        for block in spans(len(self.nodes), rows_at_once(len(self.work))):
+            self._add_work_inside(self.nodes[block], self.weights[block])
+        self.work += self.lower_work
+
+        self.fine = self._coefficients(len(centres))
+        self.coarse = self._coefficients(len(centres) // 2)
+
+    def _basis(self, rows: Rows) -> Tensor:
+        """A column for each basis function, and a last one for the mean."""
+        query = Query(self.collocation, rows)
+        return torch.cat([query.whitened(self.unloaded), query.prior_mean[:, None]], -1)
+
+    def derivatives(self, x: Tensor, derivatives: list[Derivative]) -> Tensor:
+        """Of the basis, (points, derivatives, basis + 1)."""
+        return torch.stack([self._basis(self.body.rows(x, {derivative: 1.0})) for derivative in derivatives], 1)
+
+    def change_of_strain(self, x: Tensor) -> Tensor:
+        """What the second half of the centres adds, (points, strains)."""
+        return self.derivatives(x, self.energy.strains) @ (self.fine - self.coarse)
+
+    def _add_work_inside(self, x: Tensor, weights: Tensor) -> None:
+        strains = self.derivatives(x, self.energy.strains)
+        stresses = weights[:, None, None] * (self.energy.moduli @ strains)
+        self.work += strains.flatten(0, 1)[:, :-1].T @ stresses.flatten(0, 1)
+
+        for i, source in enumerate(self.body.problem.collocated(x)):
+            lower_terms = self.body.lower_terms(i, x)
+            if lower_terms is None and not source.values.any():
+                continue
+            virtual = self.derivatives(x, [(i, (0, 0))])[:, 0, :-1].T * weights * self.body.orientation(i)
+            self.work[:, -1] -= virtual @ source.values
+            if lower_terms is not None:
+                self.lower_work += virtual @ self._basis(lower_terms)
+
+    def _work_on_walls(self, conditions: WallConditions) -> Tensor:
+        energy, wall = self.energy, self.wall
+        basis = self.derivatives(wall.x, energy.derivatives)
+        misses = conditions.functionals @ basis
+        misses[..., -1] -= conditions.targets
+
+        motions = energy.traces(wall) @ basis
+        forces = energy.forces(wall) @ basis - _natural_weights(energy, wall, conditions) @ misses
+        orders_to_spare = energy.order - conditions.orders
+        springs = _SPRING * energy.moduli.max() / wall.spacings[:, None] ** (2 * orders_to_spare - 1)
+        reactions = (springs * (orders_to_spare > 0))[..., None] * misses
+
+        def integral(virtual: Tensor, actual: Tensor) -> Tensor:
+            return virtual.flatten(0, 1)[:, :-1].T @ (wall.weights[:, None, None] * actual).flatten(0, 1)
+
+        return integral(misses, reactions) - integral(motions, forces)
+
+    def _coefficients(self, count: int) -> Tensor:
+        """The solution with only the first centres, and a last 1 for the mean."""
+        is_early = torch.arange(len(self.centres)) < count
+        used = is_early.repeat(self.energy.outputs).nonzero()[:, 0]
+        coefficients = torch.zeros_like(self.work[0])
+        coefficients[used] = torch.linalg.solve(self.work[used][:, used], -self.work[used, -1])
+        coefficients[-1] = 1.0
+        return coefficients
+
+    def amplification(self) -> float:
+        """How many times the lower terms amplify the mode that is nearest to resonance, by the power method."""
+        if not self.lower_work.any():
+            return 0.0
+        response = torch.linalg.solve(self.work[:, :-1], self.lower_work[:, :-1])
+        mode = torch.ones_like(response[0])
+        for _ in range(_POWER_STEPS):
+            mode = response @ (mode / mode.norm())
+        return float(mode.norm())
+
+    def posterior(self, coefficients: Tensor) -> Posterior:
+        """The prior, given the values that this field has at the centres."""
+        values = torch.cat(self.collocation.means) + self.unloaded.factor @ coefficients[:-1]
+        collocation = copy.copy(self.collocation)
+        by_component = zip(self.collocation.observed, values.split(len(self.centres)))
+        collocation.observed = [group._replace(values=of_component) for group, of_component in by_component]
+        return Posterior(collocation, self.unloaded.values, self.unloaded.nugget, ())
