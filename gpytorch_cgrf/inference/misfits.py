@@ -12,7 +12,7 @@ from ..support.tables import numbers_of
 from ..support.tensors import distinct_rows, format_point
 
 _FALSE_ALARMS = 0.01
-"""Of each of the two tests."""
+"""Of each of the two tests, for all components of a field together."""
 _NEIGHBOURS = 3
 _SHUFFLES = 999
 _MOST_READINGS = 3000
@@ -38,8 +38,14 @@ def checked_noise(noise: object, values: Tensor) -> Tensor | None:
     return deviations
 
 
-def contradiction(x: Tensor, misfits: Tensor, stated: Tensor | None, bands: Tensor, sizes: Tensor) -> str | None:
-    """Where and by how much the misfits are more than noise. `bands` are the model's own deviations at x."""
+def contradiction(
+    x: Tensor, misfits: Tensor, stated: Tensor | None, bands: Tensor, sizes: Tensor, components: int = 1
+) -> str | None:
+    """Where and by how much the misfits are more than noise, for one of several `components` that are tested.
+
+    `bands` are the model's own deviations at x.
+    """
+    false_alarms = _FALSE_ALARMS / components
     distinct = np.sort(distinct_rows(torch.cat([x, misfits[:, None].float()], -1).numpy())[0])  # a copy is no witness
     x, misfits, bands = x[distinct], misfits[distinct], bands[distinct]
     stated = None if stated is None else stated[distinct]
@@ -53,7 +59,7 @@ def contradiction(x: Tensor, misfits: Tensor, stated: Tensor | None, bands: Tens
     where = (
         f"Near {format_point(x[every][worst], 3)} they lie {abs(offset):.2g} {'above' if offset > 0 else 'below'} it."
     )
-    if stated is not None and scipy.stats.chi2.sf(float(scores.square().sum()), len(x)) < _FALSE_ALARMS:
+    if stated is not None and scipy.stats.chi2.sf(float(scores.square().sum()), len(x)) < false_alarms:
         ratio = float((misfits / stated).square().mean().sqrt())
         return f"they miss it by {size:.2g}, which is {ratio:.2g} times the stated noise. {where}"
     if size < 1.5 * float(bands.square().mean().sqrt()) or len(some) <= _NEIGHBOURS + 1:
@@ -68,7 +74,7 @@ def contradiction(x: Tensor, misfits: Tensor, stated: Tensor | None, bands: Tens
     generator = np.random.default_rng(0)
     # Flipped signs keep each reading's size, so uneven noise raises no alarm, and a common offset does.
     by_chance = [likeness(some * generator.choice([-1, 1], len(some))) for _ in range(_SHUFFLES)]
-    if likeness(some) <= np.quantile(by_chance, 1 - _FALSE_ALARMS):
+    if likeness(some) <= np.quantile(by_chance, 1 - false_alarms):
         return None
     correlation = likeness(some) / (np.linalg.norm(some[mine]) * np.linalg.norm(some[theirs]))
     return f"they miss it by {size:.2g}, and unlike noise, neighbours have a correlation of {correlation:.2f}. {where}"

@@ -184,7 +184,7 @@ class Solution(Saved):
         outliers: The positions, in the input, of the readings that were left out, as a NumPy array.
         points: Where the equation was imposed, or where the readings lie.
         model: An ExactGP, for `sample_paths` and `verify`. From `fit_field` it is the best candidate. From `solve_pde`
-            it has the same mean, to about 1e-5, but its variance leaves out the uncertainty of what was learnt.
+            it has the same mean, to about 1e-4, but its variance leaves out the uncertainty of what was learnt.
 
     >>> solution = cgrf.solve_pde(cgrf.Laplacian(), [cgrf.Dirichlet(cgrf.Interval(0, 2).boundary, 3.0)])
     >>> solution.ok, round(solution.integral().mean.item(), 4)

@@ -12,6 +12,7 @@ import torch
 
 import gpytorch_cgrf as cgrf
 from gpytorch_cgrf import Dirichlet, Identity, Laplacian, Neumann, Partial
+from gpytorch_cgrf.inference.misfits import contradiction
 
 from ..helpers import assert_close
 
@@ -183,3 +184,93 @@ def test_the_model_takes_plain_points():
 
 def test_a_moved_module_can_be_looked_for():
     assert importlib.util.find_spec("gpytorch_cgrf.pde.solve") is not None
+
+
+def test_a_piece_that_a_cut_parts_from_the_rest_is_named():
+    plate = cgrf.Polygon([(0, 0), (2, 0), (2, 1), (0, 1)], cuts=[[(1, 0), (1, 1)]])
+    held, insulated = plate.boundary.where(lambda x: x[..., 0] == 0), plate.boundary.where(lambda x: x[..., 0] > 0)
+    failure = failure_of(Laplacian(), [Dirichlet(held, 1.0), Neumann(insulated)])
+    assert "any constant can be added" in failure and "round (1." in failure
+
+
+@pytest.mark.slow
+def test_a_piezoelectric_rod_in_si_units():
+    rod, slope = cgrf.Interval(0, 0.01), Partial(0)
+    moduli = torch.tensor([[1.57e11, 15], [15, -8.5e-9]])
+    sources, at_end = torch.tensor([1e8, 2e-2]), torch.tensor([1e6, 1e-4])
+    fluxes = [slope @ (a * cgrf.Component(0) + b * cgrf.Component(1)) for a, b in moduli.tolist()]
+    ends = [Dirichlet(rod.left), *(cgrf.Condition(f, rod.right, g) for f, g in zip(fluxes, at_end.tolist()))]
+    x = rod.sample(20)
+    belief = solved([slope @ flux for flux in fluxes], ends, sources.tolist())(x)
+    truth = torch.linalg.solve(moduli, ((at_end - 0.01 * sources) * x + sources * x**2 / 2).T).T
+    errors = (belief.mean - truth).abs()
+    assert (errors.amax(0) < 1e-3 * truth.abs().amax(0)).all()
+    assert (errors < 1.96 * belief.stddev).all()
+
+
+def test_a_root_may_reach_zero_but_not_pass_it():
+    equation = cgrf.Nonlinear(lambda x, curvature, u: curvature - 12 * u.sqrt(), Partial(0, 0), Identity())
+    x = ROD.sample(20)
+    assert_close(solved(equation, [Dirichlet(ROD.left), Dirichlet(ROD.right, 1.0)])(x).mean, x[:, 0] ** 4, 1e-5)
+    with pytest.raises(ValueError, match="NaN or infinite"):
+        cgrf.solve_pde(equation, [Dirichlet(ROD.boundary, -1.0)])
+
+
+def test_a_long_epidemic_is_sent_to_an_integrator():
+    days, healthy, ill = cgrf.Interval(0, 160), cgrf.Component(0), cgrf.Component(1)
+    equations = [
+        cgrf.Nonlinear(lambda x, rate, s, i: rate + 3e-4 * s * i, Partial(0) @ healthy, healthy, ill),
+        cgrf.Nonlinear(lambda x, rate, s, i: rate - 3e-4 * s * i + 0.1 * i, Partial(0) @ ill, healthy, ill),
+    ]
+    with pytest.warns(UserWarning, match="ODE integrator"):
+        solution = cgrf.solve_pde(equations, [Dirichlet(days.left, 999.0, task=0), Dirichlet(days.left, 1.0, task=1)])
+    assert len(solution.points) <= 128
+
+
+def test_the_bands_hold_motzs_singular_field():
+    """The series' coefficients are fitted to the three far sides. The first is published as 401.1624537."""
+    orders = torch.arange(30) + 0.5
+    modes = lambda z: z[:, None] ** orders
+    slopes = lambda z: orders * z[:, None] ** (orders - 1)
+    s = torch.linspace(0, 1, 200)
+    sides = torch.cat([modes(1 + 1j * s).real, slopes(2 * s - 1 + 1j).imag, slopes(-1 + 1j * s).real])
+    series = torch.linalg.lstsq(sides, 500.0 * (torch.arange(600) < 200)[:, None], driver="gelsd").solution[:, 0]
+    assert series[0].item() == pytest.approx(401.1624537, abs=1e-6)
+
+    plate = cgrf.Polygon([(-1, 0), (0, 0), (1, 0), (1, 1), (-1, 1)])
+    where = plate.boundary.where
+    conditions = [
+        Dirichlet(where(lambda x: (x[..., 1] == 0) & (x[..., 0] < 0))),
+        Dirichlet(where(lambda x: x[..., 0] == 1), 500.0),
+        Neumann(where(lambda x: (x[..., 0] < 1) & ((x[..., 1] > 0) | (x[..., 0] > 0)))),
+    ]
+    x = plate.sample(300)
+    belief = solved(Laplacian(), conditions)(x)
+    errors = (belief.mean - modes(torch.view_as_complex(x)).real @ series).abs()
+    assert (errors < 1.96 * belief.stddev).double().mean() > 0.9
+    assert belief.stddev.median() < 0.01
+
+
+@pytest.mark.slow
+def test_two_coefficients_are_covered_over_many_draws():
+    """One draw may leave the whole field outside its band, as that of Dalton's advection and diffusion does."""
+    box = cgrf.Box([0, 0], [1, 1])
+    start = Dirichlet(box.face(1, "lower"), lambda x: x[..., 0].exp() * (math.tau * x[..., 0]).sin())
+    conditions = [start, Dirichlet(box.face(0, "lower") | box.face(0, "upper"))]
+    equation = lambda speed, diffusion: Partial(1) + speed * Partial(0) - diffusion * Partial(0, 0)
+    truth, x, checks = solved(equation(0.05, 0.025), conditions), box.sample(25), box.sample(100)
+    covered = []
+    for _ in range(15):
+        guesses = (torch.nn.Parameter(torch.tensor(0.03)) for _ in range(2))
+        readings = truth(x).mean.detach() + 0.015 * torch.randn(25)
+        belief = cgrf.solve_pde(equation(*guesses), conditions, data=(x, readings))(checks)
+        covered.append((belief.mean - truth(checks).mean).abs() < 1.96 * belief.stddev)
+    assert torch.cat(covered).double().mean() > 0.88
+
+
+def test_more_components_raise_no_more_false_alarms():
+    generator = torch.Generator().manual_seed(0)
+    x, stated = torch.rand(4, 1, generator=generator), torch.ones(4)
+    draws = torch.randn(1000, 4, 4, generator=generator)
+    alarms = [any(contradiction(x, m, stated, 0 * stated, torch.ones(1), 4) for m in draw) for draw in draws]
+    assert 2 < sum(alarms) < 20

@@ -30,18 +30,30 @@ def _ratios(problem: PdeProblem, interface: Interface, level: float) -> Tensor:
     return ahead / behind
 
 
-def notes_on_borders(problem: PdeProblem) -> list[str]:
-    """A note if the two give the materials different ratios. It raises if the equation's ratio depends on u."""
-    interface = problem.interface
-    if interface is None or len(problem.equations) > 1 or problem.outputs > 1:
-        return []
-    border = interface.regions.border
-    in_equation, at_another_level = (_ratios(problem, interface, level) for level in _LEVELS)
-    if ((at_another_level / in_equation - 1).abs() > _ALIKE).any():
+def _scalar_interface(problem: PdeProblem) -> Interface | None:
+    return problem.interface if len(problem.equations) == problem.outputs == 1 else None
+
+
+def require_fixed_ratios(problem: PdeProblem) -> None:
+    """Raise if the ratio of the equation's conductivities across a border depends on u."""
+    interface = _scalar_interface(problem)
+    if interface is None:
+        return
+    at_one_level, at_another = (_ratios(problem, interface, level) for level in _LEVELS)
+    if ((at_another / at_one_level - 1).abs() > _ALIKE).any():
         raise ValueError(
             "The equation's conductivity depends on u differently on the two sides of a border, but an Interface has "
             "fixed conductivities, so the flux would not be conserved. Give both sides the same dependence on u."
         )
+
+
+def notes_on_borders(problem: PdeProblem) -> list[str]:
+    """A note if the `Interface` and the equation give the materials different ratios."""
+    interface = _scalar_interface(problem)
+    if interface is None:
+        return []
+    border = interface.regions.border
+    in_equation = _ratios(problem, interface, _LEVELS[0])
     behind, ahead, _ = interface.material_at(border)
     stated = ahead / behind
     misses = (stated / in_equation).log().abs().nan_to_num(0.0, 0.0)

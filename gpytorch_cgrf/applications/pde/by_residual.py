@@ -295,7 +295,7 @@ class ByResidual:
         return Level(
             trial,
             float(ratios.mean()),
-            judge.on_walls(posterior),
+            judge.on_walls(posterior) + judge.at_junctions(posterior),
             mean,
             before,
             after,

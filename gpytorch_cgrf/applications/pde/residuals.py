@@ -7,10 +7,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from ...conditions.base import normal_by_column
+from ...constructions.coupled.boundary import on_each_component
 from ...derivatives.covariance import rows_of
 from ...derivatives.tiles import Rows, combined_rows
+from ...geometry.planar.outline import Outline
 from ...geometry.solid.triangles import triangles_of
 from ...support.indices import total
 from ...support.rows import per_row
@@ -23,6 +27,7 @@ APART = 30.0
 _REACH = 0.1
 """A residual is turned into the field's units as if it kept its sign over this share of the domain."""
 _REACH_ALONG_WALLS = 0.3
+_MOST_PIECES = 12
 
 
 def strength(
@@ -47,6 +52,16 @@ class Residual(NamedTuple):
     """The equation as linearised there."""
     terms: Tensor
     """The sum of the sizes of its terms."""
+
+
+def _towards_the_ends(outline: Outline, pieces: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Points that crowd at both ends of the longest pieces, their normals, and the length that each stands for."""
+    pieces = pieces[outline.lengths(pieces).argsort(descending=True, stable=True)[:_MOST_PIECES]]
+    gaps = torch.logspace(-7, -2, 11, dtype=torch.float64)
+    fractions = torch.cat([gaps, 1 - gaps])
+    x, normals = outline.frame(pieces.repeat_interleave(len(fractions), 0), fractions.repeat(len(pieces)))
+    shares = gaps.repeat(2) * math.log(gaps[1] / gaps[0])
+    return x, normals, outline.lengths(pieces).outer(shares).flatten()
 
 
 class Judge:
@@ -108,6 +123,20 @@ class Judge:
         # On a mesh, what a flux misses changes its sign from one facet to the next.
         reach = _REACH if triangles_of(self.problem.space) else _REACH_ALONG_WALLS
         return on_borders + float((misses / self._strength(query.rows, reach, 0.0)).mean())
+
+    def at_junctions(self, posterior: Posterior) -> float:
+        """The share of `on_walls` that lies too close to the ends of the edges for its probes to see."""
+        outline = self.problem.space.shapes[0]
+        if not self.walls or len(self.problem.space.shapes) > 1 or not isinstance(outline, Outline):
+            return 0.0
+        result = 0.0
+        for condition in on_each_component(self.problem.space, self.problem.pointwise, self.problem.outputs):
+            x, normals, lengths = _towards_the_ends(outline, condition.part.pieces[0])
+            components = condition.components_at(x, normal_by_column((0, 1), normals))
+            rows = Rows.of(x, components) if self.problem.outputs > 1 else Rows(x, components[0])
+            misses = (Query(posterior.collocation, rows).mean(posterior) - condition.target_at(x)).abs()
+            result += float((lengths * misses / self._strength(rows, _REACH_ALONG_WALLS, 0.0)).sum())
+        return result / float(outline.lengths(outline.boundary).sum())
 
     def score(self, posterior: Posterior) -> float:
         """A mean, not a root mean square, since a residual may be singular at a corner and still do little harm."""

@@ -24,7 +24,7 @@ from ...support.rows import as_points
 from ...support.tables import numbers_of
 from ...support.tensors import constant, on_cpu
 from ..regression.outliers import note_of_outliers
-from .borders import notes_on_borders
+from .borders import notes_on_borders, require_fixed_ratios
 from .choose import Options, solution_of
 from .diagnosis import contradicted, unidentified
 from .free_modes import free_mode
@@ -101,7 +101,7 @@ def _solved(problem: PdeProblem, options: Options, progress: Progress) -> Soluti
     unknowns = Unknowns(problem)
     require_informative(problem, unknowns)
     with unknowns.held(keep=True):
-        notes_on_borders(problem)  # it refuses before the work
+        require_fixed_ratios(problem)
         no_single_solution = free_mode(problem)
         solution = solution_of(problem, unknowns, options, progress)
         summary = solution.summary
@@ -144,7 +144,7 @@ def _judge_readings(problem: PdeProblem, solution: Solution, num_unknowns: int) 
         # Readings that are exact leave only rounding and the solver's error.
         floor = _UNSEEN * (group.values.std(correction=0) + 1e-2 * group.values.abs().mean())
         bands = belief.lazy_covariance_matrix.diagonal().clamp_min(0).sqrt() + floor
-        if how := contradiction(group.x, misfits, group.deviations, bands, problem.extents):
+        if how := contradiction(group.x, misfits, group.deviations, bands, problem.extents, len(problem.readings)):
             summary.failures.append(contradicted(how, component if problem.outputs > 1 else None))
     if summary.noise is None and problem.readings:
         summary.noise = deviations[0] if problem.outputs == 1 else constant(deviations)
