@@ -71,7 +71,11 @@ def test_the_elliptic_membrane_of_nafems():
     x = problem.domain.sample(200)
     assert_agrees(solution(x), problem.truth(x), 1e-3)
     hoop = cgrf.LinearElasticity(210_000.0, 0.3, plane="stress").stress(1, 1)
-    assert_in_band(solution(torch.tensor([[2.0, 0.0]]), hoop), 92.7, 0.05)
+    at_the_vertex = solution(torch.tensor([[2.0, 0.0]]), hoop)  # on chords the stress there is weakly singular
+    assert abs(at_the_vertex.mean.item() - 92.7) < 1.96 * at_the_vertex.stddev.item() < 5
+    near = torch.tensor([[2.01, 1e-4]])
+    along, up = ((problem.truth(near + step) - problem.truth(near - step))[0] / 2e-6 for step in 1e-6 * torch.eye(2))
+    assert_in_band(solution(near, hoop), 210_000 / 0.91 * (up[1] + 0.3 * along[0]).item(), 0.0)
 
 
 def test_a_clamped_plate_and_its_moment():
@@ -134,3 +138,21 @@ def test_a_body_that_nothing_holds_is_named():
 
 def test_too_few_points_do_not_pass_for_converged():
     assert "did not converge" in failure_of(**structures.cantilever().arguments, points=30)
+
+
+def test_a_load_on_a_patch_is_integrated_or_refused():
+    k = math.pi * torch.arange(1, 200)
+    of_axis = 2 * ((0.4 * k).cos() - (0.6 * k).cos()) / k * (k / 2).sin()
+    navier = (of_axis.outer(of_axis) / (k[:, None] ** 2 + k**2) ** 2).sum().item()
+    patch = lambda x: 1.0 * ((x - 0.5).abs() < 0.1).all(-1)
+    assert_in_band(solved(BIHARMONIC, SUPPORTED, patch, points=150)(torch.tensor([[0.5, 0.5]])), navier, 0.0)
+    needle = lambda x: (-((x - 0.5) / 5e-4).square().sum(-1)).exp()
+    assert "too narrow" in failure_of(BIHARMONIC, SUPPORTED, needle, points=150)
+
+
+@pytest.mark.slow
+def test_collocation_does_not_pass_a_singular_solid():
+    """A coefficient that varies keeps the energy out. Collocation is then 8% off, with bands of 1%."""
+    arguments = structures.cooks_membrane().arguments
+    arguments["equation"] = [(lambda x: 1 + 1e-6 * x[..., 0]) * equation for equation in arguments["equation"]]
+    assert "did not converge" in failure_of(**arguments)

@@ -274,3 +274,19 @@ def test_more_components_raise_no_more_false_alarms():
     draws = torch.randn(1000, 4, 4, generator=generator)
     alarms = [any(contradiction(x, m, stated, 0 * stated, torch.ones(1), 4) for m in draw) for draw in draws]
     assert 2 < sum(alarms) < 20
+
+
+def test_a_column_is_solved_just_below_its_buckling_load():
+    pinned = [*ENDS, cgrf.Condition(Partial(0, 0), ROD.boundary)]
+    column = lambda share: Partial(0, 0, 0, 0) + share * math.pi**2 * Partial(0, 0)
+    assert "buckling load" in failure_of(column(1.0), pinned)
+    middle = solved(column(0.99), pinned, lambda x: (math.pi * x[..., 0]).sin())(torch.tensor([0.5]))
+    assert middle.mean.item() == pytest.approx(100 / math.pi**4, rel=1e-4)
+
+
+def test_conditions_at_the_wrong_end_are_named():
+    assert "more conditions than" in failure_of(Partial(0) + Identity(), [Dirichlet(ROD.boundary, 1.0)])
+    sides = Dirichlet(SQUARE.face(1, "lower") | SQUARE.face(1, "upper"))
+    for end, diffusivity in (("upper", 0.1), ("lower", -0.1)):
+        state = Dirichlet(SQUARE.face(0, end), lambda x: (math.pi * x[..., 1]).sin())
+        assert "the end that it runs to" in failure_of(Partial(0) - diffusivity * Partial(1, 1), [state, sides])

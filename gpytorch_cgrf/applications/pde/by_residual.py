@@ -23,6 +23,7 @@ from ...support.progress import Progress
 from ...support.tensors import constant
 from .collocated import CollocatedField
 from .collocation import Collocation, Posterior, Query
+from .determinacy import has_all_its_conditions
 from .diagnosis import LARGEST_RESIDUAL, NOT_CONVERGED, USE_AN_INTEGRATOR, WIDEST, unresolved, unresolved_walls
 from .inverse.numbers import NumberFit
 from .points import Sampler, spread_out
@@ -44,6 +45,7 @@ _BUDGETS = ((100, 12), (300, 7), (600, 3), (math.inf, 1))
 _LOST = 0.3
 """At this relative residual, the shortest length-scale that the points allow is tried too. A field of many
 wavelengths is out of reach of small steps from a long one."""
+_WIDEST_FOR_SOLIDS = 2e-3
 _MET = 1e-3
 """A relative residual at which the equations count as met."""
 _PATIENCE = 128
@@ -346,6 +348,18 @@ class ByResidual:
         is_stuck = len(self.points) >= _PATIENCE and fine.residual > coarse.residual / 2
         return self.problem.is_initial_value and is_stuck and self._relative_width(coarse, fine) > 10 * WIDEST
 
+    def _widest(self) -> float:
+        """The relative deviation above which the solve has failed.
+
+        A solid or a plate that is smooth ends far below the usual limit. One that does not has a singular corner,
+        where points leak force that the bands cannot see.
+        """
+        problem = self.problem
+        is_stiff = problem.outputs > 1 or problem.order > 2
+        if is_stiff and problem.space.width > 1 and has_all_its_conditions(problem):
+            return max(_WIDEST_FOR_SOLIDS, self.tolerance or 0)
+        return WIDEST
+
     def _solution(self, coarse: Level, fine: Level) -> Solution:
         trial = fine.trial
         assert trial.posterior is not None
@@ -362,7 +376,7 @@ class ByResidual:
         if len(self.unknowns) and readings:
             field.add_uncertainty(self.fit.precision, solve, summary)
         width = self._relative_width(coarse, fine)
-        is_poor = width > WIDEST or fine.residual > LARGEST_RESIDUAL
+        is_poor = width > self._widest() or fine.residual > LARGEST_RESIDUAL
         is_far_off = fine.residual > 0.5 and not self.problem.is_linear
         has_stalled = not posterior.has_converged or (is_poor and self.often_stalled) or is_far_off
         if (is_poor or has_stalled) and self.problem.is_initial_value:

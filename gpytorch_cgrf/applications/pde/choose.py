@@ -24,14 +24,28 @@ from .by_energy import ByEnergy
 from .by_likelihood import ByLikelihood
 from .by_residual import ByResidual
 from .collocated import CollocatedField
-from .determinacy import has_all_its_conditions, has_rigid_motion, leaves_no_freedom
-from .diagnosis import ILL_POSED, NO_SOLUTION, RIGID_MOTION, TOO_FEW_CONDITIONS
+from .determinacy import (
+    has_all_its_conditions,
+    has_lower_terms,
+    has_rigid_motion,
+    has_too_many_conditions,
+    leaves_no_freedom,
+)
+from .diagnosis import (
+    AT_RESONANCE,
+    BACKWARDS,
+    ILL_POSED,
+    NO_SOLUTION,
+    RIGID_MOTION,
+    TOO_FEW_CONDITIONS,
+    TOO_MANY_CONDITIONS,
+)
 from .energy.body import Body
 from .inverse.functions import places_of
 from .lattices.base import LatticeSolver
 from .lattices.diffusion import DiffusionSolver
 from .lattices.field import LatticeField
-from .lattices.kinds import is_cauchy, layout_of, open_parts
+from .lattices.kinds import is_cauchy, layout_of, open_parts, runs_backwards
 from .lattices.way import OnLattice, solver_for
 from .priors import Family, families_for
 from .problem import PdeProblem
@@ -130,7 +144,7 @@ class _Task:
             return True
         if self.has_rigid_motion:
             return False
-        if has_all_its_conditions(self.problem):
+        if has_all_its_conditions(self.problem) and not has_lower_terms(self.problem):  # so it cannot resonate
             return True
         # The test needs a smooth prior with a long length-scale, which a given kernel may not be.
         families = self.families if self.options.kernel is None else families_for(self.problem, None)
@@ -170,11 +184,22 @@ class _Task:
             points = _POINTS_IF_UNDETERMINED
         solver = ByResidual(self.problem, self.unknowns, families, points, self.progress, self.options.tolerance)
         solution = solver.solve(may_give_up)
-        if solution is not None and is_cauchy(self.problem):
-            solution.summary.failures.insert(0, ILL_POSED)
-        elif solution is not None and not self.is_determined:
-            solution.summary.failures.insert(0, RIGID_MOTION if self.has_rigid_motion else TOO_FEW_CONDITIONS)
+        if solution is not None and (cause := self._why_ill_posed(solution)):
+            solution.summary.failures.insert(0, cause)
         return solution
+
+    def _why_ill_posed(self, solution: Solution) -> str | None:
+        if is_cauchy(self.problem):
+            return ILL_POSED
+        if runs_backwards(self.problem):
+            return BACKWARDS
+        if not solution.ok and has_too_many_conditions(self.problem):
+            return TOO_MANY_CONDITIONS
+        if self.is_determined:
+            return None
+        if self.has_rigid_motion:
+            return RIGID_MOTION
+        return AT_RESONANCE if has_all_its_conditions(self.problem) else TOO_FEW_CONDITIONS
 
 
 def _lattice_for_unknown_functions(task: _Task) -> Solution | None:
@@ -246,10 +271,7 @@ def _energy_for_solids_and_plates(task: _Task) -> Solution | None:
     if body is None or task.has_rigid_motion:
         return None
     options = task.options
-    solution = ByEnergy(body, task.unknowns, options.kernel, options.points, task.progress, options.tolerance).solve()
-    if missed := missed_by(cast(CollocatedField, solution.process), task.narrow_features):
-        solution.summary.failures.append(missed)
-    return solution
+    return ByEnergy(body, task.unknowns, options.kernel, options.points, task.progress, options.tolerance).solve()
 
 
 def _collocation_that_succeeds(task: _Task) -> Solution | None:

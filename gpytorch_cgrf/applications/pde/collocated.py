@@ -24,7 +24,11 @@ from .unknowns import Unknowns
 class Expansion(Saved):
     """One conditioned field, exact on the boundary, with the unknowns at the coordinates `z`."""
 
-    def __init__(self, posterior: Posterior, z: np.ndarray) -> None:
+    share = 1.0
+    """Of its difference from the best one, which enters the bands as one deviation."""
+
+    def __init__(self, posterior: Posterior, z: np.ndarray, share: float = 1.0) -> None:
+        self.share = share
         relaxed = posterior.collocation.prior
         self.posterior = posterior
         self.z = z
@@ -39,7 +43,8 @@ class Expansion(Saved):
 
 class CollocatedField(FittedField):
     """Its covariance has three parts: the GP's own, times `variance`; a share of the prior, for errors that the GP
-    cannot see; and the change of the mean when the unknowns move by one standard error in each direction.
+    cannot see; and the differences from the fields in `moved`, which are coarser, or have the unknowns moved by one
+    standard error.
     """
 
     sources: Mapping[str, Process] = MappingProxyType({})
@@ -110,5 +115,5 @@ class CollocatedField(FittedField):
         for other in self.moved:
             with self.unknowns.held(other.z):
                 changes = [(other.mean(q.rows) - q.mean(posterior)).reshape(-1, 1) for q in queries]
-            result = result + product(changes[0], changes[-1])
+            result = result + other.share**2 * product(changes[0], changes[-1])
         return result

@@ -75,11 +75,23 @@ def _is_elliptic(problem: PdeProblem, order: int) -> bool:
     return bool((determinants > 0).all() or (determinants < 0).all())
 
 
+def has_lower_terms(problem: PdeProblem) -> bool:
+    x = problem.space.sample(4, seeded())
+    return min(map(sum, problem.derivatives_at(x))) < problem.order
+
+
+def has_too_many_conditions(problem: PdeProblem) -> bool:
+    """Whether an ODE for one field has more than its order."""
+    if problem.space.width > 1 or problem.outputs > 1:
+        return False
+    return sum(len(condition.part.pieces[0]) for condition in problem.pointwise) > problem.order
+
+
 def has_all_its_conditions(problem: PdeProblem) -> bool:
     """Whether it is elliptic, with on every wall the number of conditions that such a problem takes."""
     if not _is_linear_and_pointwise(problem) or len(problem.equations) != problem.outputs:
         return False
-    order = max(map(sum, problem.derivatives_at(problem.space.sample(4, seeded()))))
+    order = problem.order
     if order % 2 or not _is_elliptic(problem, order):
         return False
 

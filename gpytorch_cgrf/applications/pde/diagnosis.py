@@ -23,6 +23,11 @@ ILL_POSED = (
     "The problem is ill-posed: a potential has two conditions on one stretch of boundary, so the smallest change in "
     "them moves the field far from there without bound. Keep one as a condition, and pass the other as data=."
 )
+BACKWARDS = (
+    "The problem is ill-posed: a diffusion has a condition at the end that it runs to, so the smallest change there "
+    "moves the earlier field without bound. Check the diffusivity's sign, or pass the final state as data=."
+)
+TOO_MANY_CONDITIONS = "There are more conditions than the equation's order, and they contradict each other. Drop one."
 ALL_NOISE = (
     "The source's values look like noise: no smooth field explains them. Give it at more points, or as a function."
 )
@@ -37,6 +42,10 @@ RIGID_MOTION = (
 AT_RESONANCE = (
     "The problem is at resonance, or at a buckling load: the equation's lower terms cancel the stiffness of some mode. "
     "It has no solution, or many. Move their coefficient off that eigenvalue."
+)
+LOAD_TOO_NARROW = (
+    "The source is too narrow to integrate: its total depends on where it is sampled. Spread the same total over a "
+    "hundredth of the domain's width or more."
 )
 USE_AN_INTEGRATOR = (
     "The solver did not converge. It treats all times at once, which suits only short spans. An ODE integrator, such "

@@ -207,15 +207,13 @@ def families_for(problem: PdeProblem, users_kernel: Kernel | None, is_often_set_
 
     The harmonic construction is slow to set up, so a box goes without it if that must be done at every step.
     """
-    x = problem.space.sample(4, seeded())
-    order = max(map(sum, problem.derivatives_at(x)))
     on_box = len(problem.space.axes) == problem.space.width
     constructions: list[Any] = [PdeDefault() if on_box and users_kernel is None else PdeAnchors()]
     is_plane = plane_of(problem.space) is not None
     suits_harmonic = is_plane and (not on_box or (_is_elliptic(problem) and not is_often_set_up))
     if problem.interface is None and (triangles_of(problem.space) or suits_harmonic):
         constructions.insert(on_box, HarmonicWeights())
-    orders = [None] if users_kernel is not None else [math.inf, order + 5.5, order + 2.5]
+    orders = [None] if users_kernel is not None else [math.inf, problem.order + 5.5, problem.order + 2.5]
     hole = RoundAHole.of(problem) if problem.outputs > 1 and users_kernel is None else None
     families = []
     refusals = []

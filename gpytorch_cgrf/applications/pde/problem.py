@@ -103,6 +103,11 @@ class PdeProblem(Saved):
             return False
         return len(torch.cat([condition.part.pieces[0][:, 0] for condition in self.conditions]).unique()) == 1
 
+    @property
+    def order(self) -> int:
+        """Of the highest derivative in the equations."""
+        return max(map(sum, self.derivatives_at(self.space.sample(4, seeded()))))
+
     def derivatives_at(self, x: Tensor) -> list[Index]:
         """Those that the equations take of any component at some points."""
         indices: list[Index] = []

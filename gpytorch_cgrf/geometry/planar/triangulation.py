@@ -5,6 +5,7 @@ The outline's own rule has negative weights and nodes outside it, which an energ
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -18,6 +19,8 @@ from .outline import Outline
 
 _NODES_ON_A_CHORD = 4
 _NODES_ACROSS_A_TRIANGLE = 3
+FINE_NODES_ON_A_CHORD = 200
+"""For data that may have steps."""
 _CHORDS_ON_A_CURVE = 16
 _MOST_HALVINGS = 14
 _STEP = 1e-5
@@ -38,6 +41,12 @@ class WallNodes(NamedTuple):
     """How far apart the given points lie there."""
 
 
+def _interpolation(count: int, finer: int) -> Tensor:
+    """Lagrange's polynomials of one Gauss rule at the nodes of another, (finer, count)."""
+    nodes, others = (torch.vander(gauss(n)[0], count) for n in (count, finer))
+    return torch.linalg.solve(nodes, others, left=False)
+
+
 class Triangulation:
     """Delaunay's, of some points inside and of chords that are about as far apart. `pieces` cover the boundary."""
 
@@ -55,6 +64,7 @@ class Triangulation:
             if not is_long.any():
                 break
             self._halve(is_long)
+        self.corners = self._triangles()
 
     def spacing_at(self, x: Tensor) -> Tensor:
         """The distance to the third nearest of the given points."""
@@ -90,15 +100,13 @@ class Triangulation:
         corners = vertices[torch.from_numpy(Delaunay((vertices - vertices[0]).numpy()).simplices).long()]
         return corners[self.outline.contains(corners.mean(1), 0.0)]
 
-    def _along_chords(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Each wall node's piece and fraction, and the share of the piece that it stands for."""
-        nodes, weights = gauss(_NODES_ON_A_CHORD)
+    def wall(self, count: int = _NODES_ON_A_CHORD) -> WallNodes:
+        """With so many nodes on each chord."""
+        nodes, weights = gauss(count)
         start, stop = self.fractions[:, :1], self.fractions[:, 1:]
-        fractions = start + nodes * (stop - start)
-        return self.piece.repeat_interleave(len(nodes)), fractions.flatten(), (weights * (stop - start)).flatten()
-
-    def wall(self) -> WallNodes:
-        piece, fractions, shares = self._along_chords()
+        fractions = (start + nodes * (stop - start)).flatten()
+        shares = (weights * (stop - start)).flatten()
+        piece = self.piece.repeat_interleave(count)
         pieces = self.pieces[piece]
         x, normals = self.outline.frame(pieces, fractions)
         tangents = self.outline.trace(pieces, fractions)[1]
@@ -108,22 +116,41 @@ class Triangulation:
         curvatures = ((after - before) * tangents).sum(-1) / (2 * _STEP * speeds**2)
         return WallNodes(x, shares * speeds, normals, curvatures, piece, self.spacing_at(x))
 
-    def rule(self) -> Rule:
-        """Each triangle is a square of Gauss nodes with one side collapsed."""
-        nodes, weights = gauss(_NODES_ACROSS_A_TRIANGLE)
+    def wall_averages(self, fine_values: Tensor) -> Tensor:
+        """From values (nodes, k) at the fine wall nodes to values at the usual ones that have the same moments."""
+        weighted = self.wall(FINE_NODES_ON_A_CHORD).weights[:, None] * fine_values
+        by_chord = weighted.unflatten(0, (-1, FINE_NODES_ON_A_CHORD))
+        moments = _interpolation(_NODES_ON_A_CHORD, FINE_NODES_ON_A_CHORD).T @ by_chord
+        return moments.flatten(0, 1) / self.wall().weights[:, None]
+
+    def _on_triangles(self, count: int) -> Rule:
+        """Each is a square of Gauss nodes with one side collapsed. The first dimension runs over the triangles."""
+        nodes, weights = gauss(count)
         square, weights = tensor_product([(nodes[:, None], weights)] * 2)
         outward, sideways = square[:, :1], square[:, 1:]
 
-        apex, left, right = self._triangles()[:, :, None].unbind(1)
+        apex, left, right = self.corners[:, :, None].unbind(1)
         x = apex + outward * (left - apex + sideways * (right - left))
-        areas = cross(left - apex, right - apex).abs() * weights * outward[:, 0]
-        if self.outline.is_flat:
-            return x.flatten(0, 1), areas.flatten()
+        return x, cross(left - apex, right - apex).abs() * weights * outward[:, 0]
+
+    def rule(self) -> Rule:
+        x, areas = self._on_triangles(_NODES_ACROSS_A_TRIANGLE)
         slivers, signed_areas = self._slivers()
         return torch.cat([x.flatten(0, 1), slivers]), torch.cat([areas.flatten(), signed_areas])
 
+    def loads(self, density: Callable[[Tensor], Tensor], count: int) -> Tensor:
+        """A load (nodes, k) on each node of the rule, with the moments that count² nodes a triangle give a density."""
+        x, areas = self._on_triangles(count)
+        weighted = areas[..., None] * density(x.flatten(0, 1)).unflatten(0, areas.shape)
+        along = _interpolation(_NODES_ACROSS_A_TRIANGLE, count).contiguous()
+        on_triangles = (torch.kron(along, along).T @ weighted).flatten(0, 1)
+        slivers, signed_areas = self._slivers()
+        return torch.cat([on_triangles, signed_areas[:, None] * density(slivers)])
+
     def _slivers(self) -> Rule:
         """For the signed area between each chord and its curve."""
+        if self.outline.is_flat:
+            return self.points[:0], self.points[:0, 0]
         wall = self.wall()
         first, last = self._chords()
         on_chords = first[:, None] + gauss(_NODES_ON_A_CHORD)[0][:, None] * (last - first)[:, None]

@@ -52,9 +52,8 @@ class Body:
         plane = plane_of(problem.space)
         if plane is None or plane.outline.cut_pieces is not None or problem.measured:
             return None
-        order = max(map(sum, problem.derivatives_at(problem.space.sample(4, seeded()))))
         for kind in ENERGIES:
-            if (problem.outputs, order) == (kind.outputs, 2 * kind.order) and has_all_its_conditions(problem):
+            if (problem.outputs, problem.order) == (kind.outputs, 2 * kind.order) and has_all_its_conditions(problem):
                 body = cls(problem, kind)
                 return body if body._has_an_energy() else None
         return None
@@ -108,6 +107,11 @@ class Body:
         terms = self._terms(equation, x)
         lower = {(k, index): c for (k, index), c in terms.items() if sum(index) < 2 * self.kind.order}
         return self.rows(x, lower) if lower else None
+
+    def body_force(self, x: Tensor) -> Tensor:
+        """(points, outputs)."""
+        sources = enumerate(self.problem.collocated(x))
+        return torch.stack([self.orientation(i) * source.values for i, source in sources], -1)
 
     def triangulation(self, points: Tensor) -> Triangulation:
         return Triangulation(self.outline, self.pieces, points)

@@ -19,7 +19,7 @@ from ....conditions.equations import Equation
 from ....conditions.operators import Operator
 from ....constructions.recipe import NotPositiveDefinite
 from ....derivatives.tiles import Rows
-from ....geometry.planar.triangulation import WallNodes
+from ....geometry.planar.triangulation import FINE_NODES_ON_A_CHORD, WallNodes
 from ....support.chunks import rows_at_once, spans
 from ..collocation import Collocation, Posterior, Query
 from ..priors import Prior
@@ -29,7 +29,9 @@ from .body import Body, WallConditions
 
 _NUGGETS = (1e-14, 1e-12, 1e-10, 1e-8)
 _LEAST_VARIANCE = 1e-12
-"""Of the value at a centre, given those before it. A tenth of the centres may fall below this."""
+"""Of the value at a centre, given those before it. A hundredth of the centres may fall below this."""
+_LOAD_NODES = (32, 25)
+"""Across a triangle, for the source, and for a check of it."""
 _POWER_STEPS = 10
 _SPRING = 1e3
 """Its stiffness, over that of the body between two centres."""
@@ -70,7 +72,7 @@ def is_well_conditioned(prior: Prior, centres: Tensor) -> bool:
     """Whether most functions of the basis stand clear of rounding."""
     first_component = prior.family.problem.components[:1]
     posterior = Collocation(prior, _values_at(centres, first_component)).solve(_NUGGETS[0])
-    return posterior is not None and bool(posterior.factor.diagonal().square().quantile(0.1) > _LEAST_VARIANCE)
+    return posterior is not None and bool(posterior.factor.diagonal().square().quantile(0.01) > _LEAST_VARIANCE)
 
 
 def _with_least_nugget(collocation: Collocation) -> Posterior:
@@ -95,18 +97,28 @@ class Ritz:
         self.triangulation = body.triangulation(centres)
         self.nodes, self.weights = self.triangulation.rule()
         self.wall = self.triangulation.wall()
-        conditions = body.conditions_at(self.wall, body.energy())
+        self.loads = self.triangulation.loads(body.body_force, _LOAD_NODES[0])
+        conditions = self._wall_conditions()
         self.energy = _matched_to_free_walls(body.energy(), self.wall, conditions)
 
         self.work = self._work_on_walls(conditions)
         self.lower_work = torch.zeros_like(self.work)
         """The share of the equation's lower terms."""
         for block in spans(len(self.nodes), rows_at_once(len(self.work))):
-            self._add_work_inside(self.nodes[block], self.weights[block])
+            self._add_work_inside(self.nodes[block], self.weights[block], self.loads[block])
         self.work += self.lower_work
 
-        self.fine = self._coefficients(len(centres))
-        self.coarse = self._coefficients(len(centres) // 2)
+        solved = torch.linalg.solve(self.work[:, :-1], -self.work[:, -1])
+        self.coefficients = torch.cat([solved, solved.new_ones(1)])
+        """The last is the mean's."""
+
+    def _wall_conditions(self) -> WallConditions:
+        """A target may have steps between the nodes, as a load on part of an edge has. So it is averaged."""
+        energy = self.body.energy()
+        fine = self.body.conditions_at(self.triangulation.wall(FINE_NODES_ON_A_CHORD), energy)
+        return self.body.conditions_at(self.wall, energy)._replace(
+            targets=self.triangulation.wall_averages(fine.targets)
+        )
 
     def _basis(self, rows: Rows) -> Tensor:
         """A column for each basis function, and a last one for the mean."""
@@ -117,23 +129,25 @@ class Ritz:
         """Of the basis, (points, derivatives, basis + 1)."""
         return torch.stack([self._basis(self.body.rows(x, {derivative: 1.0})) for derivative in derivatives], 1)
 
-    def change_of_strain(self, x: Tensor) -> Tensor:
-        """What the second half of the centres adds, (points, strains)."""
-        return self.derivatives(x, self.energy.strains) @ (self.fine - self.coarse)
+    def displacements(self, x: Tensor) -> Tensor:
+        return self.derivatives(x, [(k, (0, 0)) for k in range(self.energy.outputs)]) @ self.coefficients
 
-    def _add_work_inside(self, x: Tensor, weights: Tensor) -> None:
+    def strains(self, x: Tensor) -> Tensor:
+        return self.derivatives(x, self.energy.strains) @ self.coefficients
+
+    def _add_work_inside(self, x: Tensor, weights: Tensor, loads: Tensor) -> None:
         strains = self.derivatives(x, self.energy.strains)
         stresses = weights[:, None, None] * (self.energy.moduli @ strains)
         self.work += strains.flatten(0, 1)[:, :-1].T @ stresses.flatten(0, 1)
 
-        for i, source in enumerate(self.body.problem.collocated(x)):
+        for i, load in enumerate(loads.unbind(-1)):
             lower_terms = self.body.lower_terms(i, x)
-            if lower_terms is None and not source.values.any():
+            if lower_terms is None and not load.any():
                 continue
-            virtual = self.derivatives(x, [(i, (0, 0))])[:, 0, :-1].T * weights * self.body.orientation(i)
-            self.work[:, -1] -= virtual @ source.values
+            virtual = self.derivatives(x, [(i, (0, 0))])[:, 0, :-1].T
+            self.work[:, -1] -= virtual @ load
             if lower_terms is not None:
-                self.lower_work += virtual @ self._basis(lower_terms)
+                self.lower_work += (self.body.orientation(i) * weights * virtual) @ self._basis(lower_terms)
 
     def _work_on_walls(self, conditions: WallConditions) -> Tensor:
         energy, wall = self.energy, self.wall
@@ -152,14 +166,10 @@ class Ritz:
 
         return integral(misses, reactions) - integral(motions, forces)
 
-    def _coefficients(self, count: int) -> Tensor:
-        """The solution with only the first centres, and a last 1 for the mean."""
-        is_early = torch.arange(len(self.centres)) < count
-        used = is_early.repeat(self.energy.outputs).nonzero()[:, 0]
-        coefficients = torch.zeros_like(self.work[0])
-        coefficients[used] = torch.linalg.solve(self.work[used][:, used], -self.work[used, -1])
-        coefficients[-1] = 1.0
-        return coefficients
+    def doubt_of_load(self) -> float:
+        """By what share the source's total changes with the nodes that sample it."""
+        other = self.triangulation.loads(self.body.body_force, _LOAD_NODES[1])
+        return float((other - self.loads).sum(0).norm() / self.loads.abs().sum().clamp_min(1e-300))
 
     def amplification(self) -> float:
         """How many times the lower terms amplify the mode that is nearest to resonance, by the power method."""
@@ -171,9 +181,9 @@ class Ritz:
             mode = response @ (mode / mode.norm())
         return float(mode.norm())
 
-    def posterior(self, coefficients: Tensor) -> Posterior:
-        """The prior, given the values that this field has at the centres."""
-        values = torch.cat(self.collocation.means) + self.unloaded.factor @ coefficients[:-1]
+    def posterior(self, scale: float = 1.0) -> Posterior:
+        """The prior, given the values that the field has at the centres, with its departure from the mean scaled."""
+        values = torch.cat(self.collocation.means) + scale * self.unloaded.factor @ self.coefficients[:-1]
         collocation = copy.copy(self.collocation)
         by_component = zip(self.collocation.observed, values.split(len(self.centres)))
         collocation.observed = [group._replace(values=of_component) for group, of_component in by_component]

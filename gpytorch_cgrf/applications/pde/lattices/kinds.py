@@ -171,3 +171,20 @@ def is_cauchy(problem: PdeProblem) -> bool:
     return bool(is_potential) and any(
         (_conditions_held(problem, i)[1] > 1).any() for i in range(len(problem.space.shapes))
     )
+
+
+def runs_backwards(problem: PdeProblem) -> bool:
+    """Whether a linear diffusion has its state given at the end of time, where it is smoothest."""
+    if not (is_scalar_and_local(problem) and problem.is_linear) or problem.space.width == 1:
+        return False
+    width = problem.space.width
+    x = problem.space.sample(64, seeded())
+    coefficients = coefficients_at(problem, x)
+    for time in (problem.space.columns[i][0] for i in problem.space.axes):
+        is_first_order = [a for a in coefficients if a[time]] == [unit(width, time)] and problem.order == 2
+        sign = _sign_of_diffusion(coefficients, [c for c in range(width) if c != time], x, True)
+        if is_first_order and sign is not None:
+            rates = sign * coefficients[unit(width, time)]
+            is_one_way = (rates < 0).all() or (rates > 0).all()
+            return bool(is_one_way and on_face(problem, time, int(rates[0] < 0)))
+    return False
