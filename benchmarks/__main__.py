@@ -11,7 +11,8 @@ SUBJECTS = {
     "speed": ("steps", "box", "shapes", "operators", "variational", "growth", "hops", "features", "scale", "maps"),
     "regression": ("dimensions", "emulators", "averaging", "priors", "gaps", "lake", "surveys", "solids", "tensile"),
     "surveys": ("whole", "caputh", "meuse", "lakes"),
-    "equations": ("equations", "unseen", "rough", "exercises", "materials", "structures", "verdicts", "pde", "vectors"),
+    "equations": ("equations", "unseen", "rough", "exercises", "materials", "structures", "pde", "vectors"),
+    "verdicts": ("verdicts",),
     "inverse": ("calibration", "functions", "unseen_functions", "soil", "open_hole"),
 }
 NAMES = {name: subject for subject, names in SUBJECTS.items() for name in names}

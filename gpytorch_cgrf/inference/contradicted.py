@@ -38,7 +38,8 @@ _MOST_CONDITIONS = 8
 def _log_density(misses: Tensor, covariance: Tensor, noise: Tensor, is_stated: bool) -> float:
     """Unless the noise is stated, at the best of the noises and the best common scale."""
     best = -math.inf
-    for share in (1.0,) if is_stated else _NOISES:
+    shares = (1.0,) if is_stated else _NOISES
+    for share in shares:
         factor, failed = torch.linalg.cholesky_ex(covariance + (share * noise).diag())
         if not failed:
             misfit = torch.linalg.solve_triangular(factor, misses[:, None], upper=False).square().mean()

@@ -33,10 +33,11 @@ class Marginals(NamedTuple):
         deviations = self.variances.sqrt().clamp_min(1e-300)
         of_members = self.means + deviations * torch.special.ndtri(self.means.new_tensor(q))
         low, high = of_members.amin(0), of_members.amax(0)
-        for _ in range(_BISECTIONS if len(self.weights) > 1 else 0):
-            middle = (low + high) / 2
-            is_below = self._mixed(torch.special.ndtr((middle - self.means) / deviations)) < q
-            low, high = torch.where(is_below, middle, low), torch.where(is_below, high, middle)
+        if len(self.weights) > 1:
+            for _ in range(_BISECTIONS):
+                middle = (low + high) / 2
+                is_below = self._mixed(torch.special.ndtr((middle - self.means) / deviations)) < q
+                low, high = torch.where(is_below, middle, low), torch.where(is_below, high, middle)
         return high.clamp_min(0) if self.is_positive else high
 
 

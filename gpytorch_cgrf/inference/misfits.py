@@ -38,6 +38,12 @@ def checked_noise(noise: object, values: Tensor) -> Tensor | None:
     return deviations
 
 
+def noise_as_stated(noise: object) -> float | Tensor:
+    """For the report: one number, or a tensor of them."""
+    deviations = torch.from_numpy(numbers_of(noise))
+    return float(deviations) if deviations.numel() == 1 else deviations
+
+
 def contradiction(
     x: Tensor, misfits: Tensor, stated: Tensor | None, bands: Tensor, sizes: Tensor, components: int = 1
 ) -> str | None:

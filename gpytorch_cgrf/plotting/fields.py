@@ -292,6 +292,7 @@ def plot_bands(
     if not draws:
         return ax
     x = view.rows(line)
-    for path in _draws_of(model, draws, x, operator) if is_solution else operator(sample_paths(model, draws))(x):
+    paths = _draws_of(model, draws, x, operator) if is_solution else operator(sample_paths(model, draws))(x)
+    for path in paths:
         ax.plot(line, _of_task(path, task), linewidth=0.8)
     return ax

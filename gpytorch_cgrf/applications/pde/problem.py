@@ -16,14 +16,13 @@ from ...conditions.operators import Component, Identity, Operator
 from ...conditions.periodic import Periodic
 from ...conditions.values import Value
 from ...derivatives.tiles import Rows
+from ...inference.gross_errors import rows_without_copies, wild_values
 from ...inference.misfits import checked_noise
 from ...saving.plain import Saved, saved_record
 from ...support.indices import Components, Index
 from ...support.rows import as_points, per_row
 from ...support.tables import in_rows_of, numbers_of
 from ...support.tensors import constant, format_point, seeded
-from ..regression.outliers import wild_values
-from ..regression.readings import rows_without_copies
 from .materials import check_materials
 
 

@@ -15,21 +15,21 @@ from torch import Tensor
 from ...conditions.base import BaseCondition
 from ...conditions.equations import Nonlinear
 from ...conditions.operators import Operator
-from ...inference.misfits import contradiction
+from ...inference.gross_errors import note_of_outliers
+from ...inference.misfits import contradiction, noise_as_stated
 from ...inference.posterior import distribution_of
 from ...inference.result import Estimate, Solution, Summary
 from ...support.autodiff import outside_inference_mode
 from ...support.progress import Progress
 from ...support.rows import as_points
-from ...support.tables import numbers_of
 from ...support.tensors import constant, on_cpu
-from ..regression.outliers import note_of_outliers
 from .borders import notes_on_borders, require_fixed_ratios
-from .choose import Options, solution_of
+from .choose import solution_of
 from .diagnosis import contradicted, unidentified
 from .free_modes import free_mode
 from .problem import PdeProblem
 from .readings import TOO_FEW_READINGS, are_explained, cannot_show_their_noise, require_informative
+from .task import Options
 from .unknowns import Unknowns
 from .watch import Watch
 
@@ -89,8 +89,7 @@ def solve_pde(
                 PdeProblem(equation, problem.conditions, source, data, noise, trusted), options, progress
             )
         if noise is not None:
-            stated = torch.from_numpy(numbers_of(noise))
-            solution.summary.noise = float(stated) if stated.numel() == 1 else stated
+            solution.summary.noise = noise_as_stated(noise)
     if not solution.ok:
         warnings.warn(f"solve_pde failed. {solution.failure}", stacklevel=3)
     return solution

@@ -68,9 +68,10 @@ class Setup:
     def units_of(self, x: Tensor) -> Tensor:
         """For each column of position, its shape's size, or else how far these rows reach."""
         units = (x.amax(0) - x.amin(0))[: self.width]
-        for shape, columns in zip(self.space.shapes, self.space.columns) if self.space else ():
-            if shape.is_bounded:
-                units[list(columns)] = shape.size
+        if self.space is not None:
+            for shape, columns in zip(self.space.shapes, self.space.columns):
+                if shape.is_bounded:
+                    units[list(columns)] = shape.size
         return torch.where(units > 0, units, 1.0)
 
     @functools.cached_property

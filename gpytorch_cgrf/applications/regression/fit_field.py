@@ -18,18 +18,18 @@ from ...inference.averaging import laplace_draws, parameters_at, with_parameters
 from ...inference.fitting.climb import Climb
 from ...inference.fitting.likelihood import Likelihood, fitting
 from ...inference.fitting.vector import pack
+from ...inference.gross_errors import note_of_outliers
+from ...inference.misfits import noise_as_stated
 from ...inference.mixture import Mixture
 from ...inference.result import Estimate, Solution, Summary
 from ...kernels.constrained import constrained_kernels
 from ...support.autodiff import outside_inference_mode
 from ...support.progress import Progress
-from ...support.tables import numbers_of
 from ...support.tensors import constant, on_cpu
 from .candidates import Setup
 from .contest import FEW, Contest
 from .doubts import doubts_about
 from .field_model import MOST_SOLVED_EXACTLY, FieldModel
-from .outliers import note_of_outliers
 from .positive import PositiveField
 from .readings import Readings, read
 from .report import table_of_candidates
@@ -110,7 +110,7 @@ def fit_field(
 
         summary.notes += doubts_about(contest, screening.scores)
         summary.coefficients, summary.covariance = _learnt_numbers(contest, best, conditions)
-        summary.noise = _noise(chosen) if noise is None or groups is not None else _as_stated(noise)
+        summary.noise = _noise(chosen) if noise is None or groups is not None else noise_as_stated(noise)
         summary.table = table_of_candidates(contest, weights, scores, kept.size, summary.noise)
 
         members = _with_draws(chosen) if contest.readings.size < FEW else chosen
@@ -133,7 +133,9 @@ def _space_of(conditions: Sequence[BaseCondition], domain: Domain | None) -> Spa
         raise TypeError(f"domain must be a domain such as Polygon(outline), not {domain!r}.")
     if domain is not None and conditions and not domain.space.same_as(conditions[0].space):
         raise ValueError(f"{conditions[0]} does not lie on {domain}. Leave out domain=, which the conditions give.")
-    return conditions[0].space if conditions else None if domain is None else domain.space
+    if conditions:
+        return conditions[0].space
+    return None if domain is None else domain.space
 
 
 def _setup(conditions: list[BaseCondition], inputs: SurveyInputs, readings: Readings, notes: list[str]) -> Setup:
@@ -162,7 +164,9 @@ def _require_positive(conditions: Sequence[BaseCondition], readings: Readings) -
 def _weights(contest: Contest) -> tuple[Tensor, Tensor]:
     """Each candidate's weight in the mixture, and its score. The more values there are, the fewer it can afford."""
     candidates, count = contest.candidates, contest.readings.y.numel()
-    most = len(candidates) if count <= MOST_SOLVED_EXACTLY else 2 if count <= _VERY_MANY else 1
+    most = len(candidates)
+    if count > MOST_SOLVED_EXACTLY:
+        most = 2 if count <= _VERY_MANY else 1
     is_eligible = constant(list(map(contest.is_eligible, candidates))).bool()
     log_densities = torch.stack([torch.cat([kind.log_densities for kind in c.held_out]) for c in candidates])
     weights = torch.zeros(len(candidates), dtype=torch.float64)
@@ -219,8 +223,3 @@ def _learnt_numbers(
 def _noise(chosen: Sequence[tuple[float, FieldModel]]) -> float | Tensor:
     deviations = torch.stack([weight * model.noise_variances() for weight, model in chosen]).sum(0).sqrt()
     return float(deviations) if len(deviations) == 1 else deviations
-
-
-def _as_stated(noise: Any) -> float | Tensor:
-    deviations = torch.from_numpy(numbers_of(noise))
-    return float(deviations) if deviations.numel() == 1 else deviations

@@ -73,7 +73,9 @@ def cells_of_the_map(positions: Tensor, space: Space | None) -> Tensor:
     generator = seeded()
     lower, upper = positions.amin(0), positions.amax(0)
     cells = lower + (upper - lower) * uniform(generator, _TRIALS, len(lower))
-    for shape, columns in zip(space.shapes, space.columns) if space else ():
+    if space is None:
+        return cells
+    for shape, columns in zip(space.shapes, space.columns):
         if shape.is_bounded:
             cells[:, columns] = shape.sample(_TRIALS, generator)
     return cells

@@ -17,8 +17,6 @@ from ...inference.solvers.vecchia.ordering import compact_groups
 from ...support.tensors import distinct_rows
 from .nearby import Among
 
-_WILD = 15.0
-"""In ranges of the central four fifths of the distinct values."""
 _FEWEST = 15
 """Readings. Fewer cannot say what an ordinary miss is."""
 _FALSE_ALARMS = 1e-5
@@ -31,28 +29,6 @@ _AROUND = 8
 _CLOSE = 3
 _JUDGES = 64
 _IN_ONE_PATCH = 600
-_OUTLIERS_NAMED = 10
-
-
-def wild_values(places: np.ndarray, y: Tensor) -> Tensor:
-    """Which readings lie absurdly far from the rest, as a code such as -9999 does. No model could be fitted to them.
-
-    A code repeats exactly. So only a neighbour with another value of a like size confirms one.
-    """
-    is_wild = np.zeros(len(y), dtype=bool)
-    for values in y.numpy().T:
-        distinct = np.unique(values)
-        if len(distinct) < 5:
-            continue
-        trimmed = max(1, len(distinct) // 10)
-        low, high = distinct[trimmed], distinct[-1 - trimmed]
-        offsets = values - (low + high) / 2
-        suspects = np.flatnonzero(np.abs(offsets) > _WILD * (high - low))
-        if len(suspects):
-            nearest = cKDTree(places).query(places[suspects], min(len(y), 1 + _AROUND))[1]
-            ratios = offsets[nearest] / offsets[suspects, None]
-            is_wild[suspects] |= ~((ratios > 0.2) & (ratios < 5) & (ratios != 1)).any(-1)
-    return torch.from_numpy(is_wild)
 
 
 def left_out_scores(among: Among, places: np.ndarray) -> Tensor:
@@ -92,7 +68,8 @@ def _patches(places: np.ndarray) -> Iterator[tuple[Tensor, Callable[[], Tensor]]
         around = np.setdiff1d(tree.query(places[group], min(len(places), 1 + _AROUND))[1], group)
         return torch.from_numpy(np.concatenate([group, around]))
 
-    for group in [rows] if len(places) <= _IN_ONE_PATCH else compact_groups(places, rows):
+    groups = [rows] if len(places) <= _IN_ONE_PATCH else compact_groups(places, rows)
+    for group in groups:
         yield torch.from_numpy(group), functools.partial(with_surroundings, group)
 
 
@@ -168,8 +145,3 @@ def are_ordinary(among: Among, places: np.ndarray, is_suspect: Tensor) -> Tensor
     is_ordinary = torch.zeros_like(is_suspect)
     is_ordinary[is_suspect] = (misses.square() < _ORDINARY**2 * variances).all(-1)
     return is_ordinary
-
-
-def note_of_outliers(outliers: np.ndarray) -> str:
-    listed = ", ".join(map(str, outliers[:_OUTLIERS_NAMED])) + ", ..." * (len(outliers) > _OUTLIERS_NAMED)
-    return f"{len(outliers):,} reading(s) were left out as outliers, in rows {listed}. They are in .outliers."

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...inference.gross_errors import rows_without_copies
 from ...inference.misfits import checked_noise
 from ...inference.outside import distances_outside, far_outside
 from ...support.tables import in_rows_of, is_missing, table_of
@@ -41,16 +42,6 @@ class Readings(NamedTuple):
             return self
         rows = rows_without_copies(self.x, self.y)
         return self if len(rows) == self.size else self.some(rows)
-
-
-def rows_without_copies(x: Tensor, y: Tensor) -> Tensor:
-    """The first row at each place, if the readings at one place never differ. Otherwise all the rows."""
-    places, _ = distinct_rows(x.numpy())
-    if len(places) == len(x):
-        return torch.arange(len(x))
-    comparable = y.nan_to_num(1e300)  # two missing values are alike
-    readings, _ = distinct_rows(torch.cat([x, comparable], -1).numpy())
-    return torch.from_numpy(np.sort(places)) if len(readings) == len(places) else torch.arange(len(x))
 
 
 def read(x: Any, y: Any, noise: Any, groups: Any, table: Any, inputs: SurveyInputs, notes: list[str]) -> Readings:

@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...inference.gross_errors import wild_values
 from .candidates import Setup
 from .contest import Contest
 from .field_model import FieldModel
 from .nearby import Among
-from .outliers import are_ordinary, left_out_scores, spikes, wild_values
+from .outliers import are_ordinary, left_out_scores, spikes
 from .readings import Readings, require_informative
 
 _ROUNDS = 4

@@ -39,15 +39,19 @@ class SurveyInputs(Inputs):
         self.space = space
         self.east = 0
         """The column of the map's first axis."""
-        for shape, columns in zip(space.shapes, space.columns) if space else ():
+        if space is not None:
+            self._take_crs_of(space)
+        elif _is_geometry(x):
+            self.crs = wkt_of(x.crs)
+        if covariates is not None:
+            self.covariates = Covariates(covariates, self.crs)
+
+    def _take_crs_of(self, space: Space) -> None:
+        for shape, columns in zip(space.shapes, space.columns):
             if shape.crs is not None:
                 self.crs, self.east = shape.crs, columns[0]
             elif isinstance(shape, Edges):
                 warn_if_degrees(shape.lower, shape.upper)
-        if space is None and _is_geometry(x):
-            self.crs = wkt_of(x.crs)
-        if covariates is not None:
-            self.covariates = Covariates(covariates, self.crs)
 
     def positions(self, x: Any) -> Tensor:
         """In the outline's coordinates, with NaN where they are missing."""
@@ -142,7 +146,9 @@ class _OnRows(Operator):
         for a, coefficient in coefficients.items():
             accumulate(result, (*a, *[0] * count), coefficient)
             for multiplicity, share, rest in leibniz(a):
-                for k in range(count if any(rest) else 0):
+                if not any(rest):
+                    continue
+                for k in range(count):
                     slope = self._derivative(k, x[..., : self.inputs.width], rest)
                     accumulate(result, (*share, *unit(count, k)), times(multiplicity * coefficient, slope))
         return result

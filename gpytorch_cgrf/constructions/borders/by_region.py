@@ -25,7 +25,9 @@ def _rows_by_region(regions: Regions, x: Tensor) -> list[tuple[Tensor, Tensor]]:
 
 def by_region(regions: Regions, functions: Sequence[Function], x: Tensor) -> Tensor:
     result = 0 * x[..., 0]
-    for function, (rows, mask) in zip(functions, _rows_by_region(regions, x) if x.shape[-2] else ()):
+    if not x.shape[-2]:
+        return result
+    for function, (rows, mask) in zip(functions, _rows_by_region(regions, x)):
         if len(rows):
             result = add_to_rows(result, rows, mask * function(x[..., rows, :]))
     return result

@@ -53,7 +53,9 @@ class Marching:
     def solve(self, right: np.ndarray) -> np.ndarray:
         """A single field is refined, since rounding in short cells can add up to a false flux."""
         result = self._marched(right)
-        for _ in range(_MOST_REFINEMENTS if right.ndim == 1 else 0):
+        if right.ndim > 1:
+            return result
+        for _ in range(_MOST_REFINEMENTS):
             change = self._marched(right - self._times(result))
             result += change
             if np.abs(change).max() <= _REFINED * np.ptp(result):

@@ -120,13 +120,14 @@ class Scheme:
         return len(self.used)
 
     def _walls_of(self, i: int) -> Walls:
-        space, conditions, periodic, start, is_mixed, _ = self.layout
+        layout = self.layout
+        space, start = layout.space, layout.start
         columns = space.columns[i]
-        parts = {k: c.part.pieces[i] for k, c in enumerate(conditions) if i in c.part.pieces}
+        parts = {k: c.part.pieces[i] for k, c in enumerate(layout.conditions) if i in c.part.pieces}
         if i not in space.axes:
-            return GhostWalls(space.shapes[i], [self.axes[c] for c in columns], parts, is_mixed)
+            return GhostWalls(space.shapes[i], [self.axes[c] for c in columns], parts, layout.has_mixed_derivatives)
         ends = [0, 1]
-        if columns[0] in periodic:
+        if columns[0] in layout.periodic:
             ends = []
         elif start and start.column == columns[0]:
             ends = [start.end]

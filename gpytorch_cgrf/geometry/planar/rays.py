@@ -74,9 +74,11 @@ def hit_outline(
         else:
             fractions = _bisect(side, low, high)
 
+    if not (origins.requires_grad or lines.requires_grad):
+        return outline.trace(hit_pieces, fractions)[0]
     # Newton steps from the root leave its value, and carry its derivatives. A grazing or missing ray has none.
     newton_steps = 1 if outline.is_flat else 3
-    for _ in range(newton_steps if origins.requires_grad or lines.requires_grad else 0):
+    for _ in range(newton_steps):
         points, tangents = outline.trace(hit_pieces, fractions)
         slope = cross(lines, tangents)
         frozen = misses | (slope.abs() <= 1e-6 * tangents.norm(dim=-1))

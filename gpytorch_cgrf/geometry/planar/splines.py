@@ -106,8 +106,9 @@ class SplineLoop(Loops):
         for _ in range(6):
             t = newton(t, x.detach())
         # From the solution, each step doubles the order of the derivatives that autograd gets right.
-        for _ in range(3 if x.requires_grad else 0):
-            t = newton(t, x)
+        if x.requires_grad:
+            for _ in range(3):
+                t = newton(t, x)
         return (t - start) / (stop - start)
 
 

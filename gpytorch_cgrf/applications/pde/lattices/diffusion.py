@@ -165,11 +165,11 @@ class OnScheme(Solved):
         by_value = slope(shapes[0])
         rows = np.arange(len(x)) if function.is_differentiated else np.flatnonzero(by_value)
         result = function.design(x[rows]).multiply(by_value[rows, None])
-        for k, column in enumerate(function.columns if function.is_differentiated else ()):
-            by_slope = slope(shapes[1 + column]) * float(self.problem.extents[column])
-            result = result + function.design(x, k).multiply(
-                (by_slope - by_value * (x - x[0])[:, column].numpy())[:, None]
-            )
+        if function.is_differentiated:
+            for k, column in enumerate(function.columns):
+                of_ramp = slope(shapes[1 + column]) * float(self.problem.extents[column])
+                by_slope = of_ramp - by_value * (x - x[0])[:, column].numpy()
+                result = result + function.design(x, k).multiply(by_slope[:, None])
         self._sources[key] = scipy.sparse.eye_array(len(x), format="csr")[:, rows] @ csr_array(result)
         return self._sources[key]
 
