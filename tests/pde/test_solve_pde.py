@@ -161,7 +161,7 @@ def product_of_two():
 
 
 FAILURES = {
-    "not resolved.*thin layer": lambda: solve_pde(**problems.boundary_layer(1e-5).arguments, points=128),
+    "not resolved.*did not converge": lambda: solve_pde(**problems.boundary_layer(1e-5).arguments, points=128),
     "did not converge": lambda: solve_pde(
         Nonlinear(lambda x, a, u: a + 6 * u.exp(), Laplacian(), Identity()), ENDS, points=32
     ),

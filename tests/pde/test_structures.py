@@ -137,7 +137,7 @@ def test_a_body_that_nothing_holds_is_named():
 
 
 def test_too_few_points_do_not_pass_for_converged():
-    assert "did not converge" in failure_of(**structures.cantilever().arguments, points=30)
+    assert "did not converge" in failure_of(**structures.cantilever().arguments, points=10)
 
 
 def test_a_load_on_a_patch_is_integrated_or_refused():

@@ -25,7 +25,7 @@ from ...support.tensors import farthest_first
 from .collocated import CollocatedField, Expansion
 from .collocation import Posterior, Query
 from .diagnosis import AT_RESONANCE, LOAD_TOO_NARROW, WIDEST, unsettled
-from .energy.body import Body
+from .energy.body import ElasticBody
 from .energy.ritz import Ritz, is_well_conditioned
 from .inverse.numbers import NumberFit
 from .points import Sampler, spread_out
@@ -62,7 +62,7 @@ def _change_of_strain(coarse: Ritz, fine: Ritz) -> Tensor:
 class ByEnergy:
     def __init__(
         self,
-        body: Body,
+        body: ElasticBody,
         unknowns: Unknowns,
         kernel: Kernel | None,
         points: int | Tensor | None,

@@ -18,7 +18,7 @@ from .by_energy import ByEnergy
 from .diagnosis import (
     NO_SOLUTION,
 )
-from .energy.body import Body
+from .energy.body import ElasticBody
 from .inverse.functions import places_of
 from .lattices.diffusion import DiffusionSolver
 from .lattices.kinds import layout_of, open_parts
@@ -95,7 +95,7 @@ def _lattice_for_rough_problems(task: Task) -> Solution | None:
 
 
 def _energy_for_solids_and_plates(task: Task) -> Solution | None:
-    body = None if task.has_unknown_functions else Body.of(task.problem)
+    body = None if task.has_unknown_functions else ElasticBody.of(task.problem)
     if body is None or task.has_rigid_motion:
         return None
     options = task.options

@@ -32,7 +32,7 @@ class WallConditions(NamedTuple):
     orders: Tensor
 
 
-class Body:
+class ElasticBody:
     """Its coefficients are read anew at each call, since they may be unknowns."""
 
     def __init__(self, problem: PdeProblem, kind: type[Energy]) -> None:
@@ -47,7 +47,7 @@ class Body:
         self.pieces, self.held = self.outline.cut(parts)
 
     @classmethod
-    def of(cls, problem: PdeProblem) -> Body | None:
+    def of(cls, problem: PdeProblem) -> ElasticBody | None:
         """None unless it is a plane solid or a plate of one material, without cuts."""
         plane = plane_of(problem.space)
         if plane is None or plane.outline.cut_pieces is not None or problem.measured:

@@ -25,7 +25,7 @@ from ..collocation import Collocation, Posterior, Query
 from ..priors import Prior
 from ..problem import Observed
 from .base import Derivative, Energy
-from .body import Body, WallConditions
+from .body import ElasticBody, WallConditions
 
 _NUGGETS = (1e-14, 1e-12, 1e-10, 1e-8)
 _LEAST_VARIANCE = 1e-12
@@ -88,7 +88,7 @@ class Ritz:
     `work[i, j]` is the virtual work of basis function j on function i. The last column is the mean's, less the loads'.
     """
 
-    def __init__(self, body: Body, prior: Prior, centres: Tensor) -> None:
+    def __init__(self, body: ElasticBody, prior: Prior, centres: Tensor) -> None:
         self.body = body
         self.centres = centres
         self.collocation = Collocation(prior, _values_at(centres, body.problem.components))
