@@ -142,6 +142,7 @@ KINDS = {
     "AtLeastZero": "applications.pde.roots.AtLeastZero",
     "PdeAnchors": "applications.pde.weights.PdeAnchors",
     "PdeDefault": "applications.pde.weights.PdeDefault",
+    "PdeEnds": "applications.pde.weights.PdeEnds",
 }
 """The keys are in users' files, and never change."""
 

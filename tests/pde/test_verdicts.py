@@ -3,6 +3,7 @@
 import importlib.util
 import math
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -290,3 +291,29 @@ def test_conditions_at_the_wrong_end_are_named():
     for end, diffusivity in (("upper", 0.1), ("lower", -0.1)):
         state = Dirichlet(SQUARE.face(0, end), lambda x: (math.pi * x[..., 1]).sin())
         assert "the end that it runs to" in failure_of(Partial(0) - diffusivity * Partial(1, 1), [state, sides])
+
+
+def test_a_beam_that_is_stiff_in_shear_is_not_at_resonance():
+    beam, deflection, turn = cgrf.Interval(0, 2), cgrf.Component(0), cgrf.Component(1)
+    shear, moment = 8e8 * (Partial(0) @ deflection - turn), 5e6 * Partial(0) @ turn
+    ends = [Dirichlet(beam.left), cgrf.Condition(shear, beam.right, 1e4), cgrf.Condition(moment, beam.right)]
+    solution = solved([Partial(0) @ shear, Partial(0) @ moment + shear], ends)
+    tip = pickle.loads(pickle.dumps(solution))(torch.tensor([2.0])).mean[0, 0]
+    assert tip.item() == pytest.approx(1e4 * (2 / 8e8 + 2**3 / (3 * 5e6)), rel=3e-3)
+
+
+@pytest.mark.parametrize("outflow, cause", [(0.0, "There is no steady state"), (1.0, "any constant can be added")])
+def test_the_fluxes_through_a_small_hole_are_weighed(outflow, cause):
+    pond = cgrf.Annulus([0, 0], 1, 80)
+    walls = [Neumann(pond.inner, 0.2), Neumann(pond.outer, -0.2 * outflow / 80)]
+    assert cause in failure_of(Laplacian(), walls)
+
+
+@pytest.mark.slow
+def test_a_well_between_the_nodes_is_not_overlooked():
+    aquifer = cgrf.Annulus([0, 0], 1, 3000)
+    rain = lambda x: 1e-10 * (x[..., 0] > 0).double()
+    with warnings.catch_warnings(action="ignore"):
+        solution = cgrf.solve_pde(-Laplacian(), [Dirichlet(aquifer.inner, 1.0), Dirichlet(aquifer.outer)], rain)
+    head = solution(torch.tensor([[0.0, 10.0]])).mean.item()
+    assert not solution.ok or head == pytest.approx(1 - math.log(10) / math.log(3000), abs=0.01)

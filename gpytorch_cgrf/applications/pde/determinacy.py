@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
+from numpy.polynomial.chebyshev import Chebyshev, chebpts1
 from torch import Tensor
 
 from ...conditions.nonlinear import NonlinearCondition
@@ -23,6 +25,8 @@ from .problem import Observed, PdeProblem
 
 _PROBE_POINTS = {1: 32, 2: 250}
 _ROUNDING = 1e-10
+_DEGREE = 48
+"""Enough for about the first twenty modes of a string or a beam."""
 
 
 def _is_linear_and_pointwise(problem: PdeProblem) -> bool:
@@ -45,18 +49,46 @@ def _on_affine_fields(problem: PdeProblem, rows: Rows) -> Tensor:
     return result
 
 
-def has_rigid_motion(problem: PdeProblem) -> bool:
-    """Whether some field a + b · x meets the equations and the conditions with zero data."""
+def _on_polynomials(problem: PdeProblem, rows: Rows) -> Tensor:
+    """L of each polynomial along an interval, in each component, (rows, outputs, polynomials)."""
+    # Integrated as often as the equation differentiates, so that none of them dwarfs the others.
+    polynomials = [Chebyshev.basis(degree) for degree in range(problem.order)]
+    polynomials += [Chebyshev.basis(degree).integ(problem.order) for degree in range(_DEGREE)]
+    half = float(problem.extents) / 2
+    places = ((rows.x - problem.lower) / half - 1)[:, 0].numpy()
+
+    result = rows.x.new_zeros(len(places), problem.outputs, len(polynomials))
+    for component, coefficients in rows.components.items():
+        for (order,), coefficient in coefficients.items():
+            derivatives = np.stack([polynomial.deriv(order)(places) for polynomial in polynomials], -1) / half**order
+            result[:, component or 0] += per_row(coefficient, rows.x)[:, None] * torch.from_numpy(derivatives)
+    return result
+
+
+def _some_field_is_free(problem: PdeProblem, on_fields: Callable[[PdeProblem, Rows], Tensor], inside: Tensor) -> bool:
+    """Whether some sum of those fields meets the equations and the conditions with zero data."""
     if not _is_linear_and_pointwise(problem) or (walls := problem.walls()) is None:
         return False
-    inside = problem.space.sample(256, seeded())
     rows = [walls[0], *(rows_of(operator, inside) for operator in problem.operators)]
-    matrix = torch.cat([_on_affine_fields(problem, some) for some in rows])
+    matrix = torch.cat([on_fields(problem, some) for some in rows])
 
     # Each row and each component has units of its own.
     matrix = matrix / matrix.norm(dim=(1, 2), keepdim=True).clamp_min(1e-300)
     matrix = matrix / matrix.norm(dim=(0, 2), keepdim=True).clamp_min(_ROUNDING**0.5)
     return bool(torch.linalg.svdvals(matrix.flatten(1))[-1] < _ROUNDING)
+
+
+def has_rigid_motion(problem: PdeProblem) -> bool:
+    """Whether some field a + b · x can be added to a solution."""
+    return _some_field_is_free(problem, _on_affine_fields, problem.space.sample(256, seeded()))
+
+
+def is_a_resonant_ode(problem: PdeProblem) -> bool:
+    """Whether it is on an interval, and some smooth field can be added to a solution."""
+    if problem.space.width > 1:
+        return False
+    nodes = torch.from_numpy(chebpts1(2 * _DEGREE))[:, None]
+    return _some_field_is_free(problem, _on_polynomials, problem.lower + problem.extents * (nodes + 1) / 2)
 
 
 def _is_elliptic(problem: PdeProblem, order: int) -> bool:
@@ -73,11 +105,6 @@ def _is_elliptic(problem: PdeProblem, order: int) -> bool:
                     symbol[:, i, component or 0] += coefficient * (directions ** torch.tensor(index)).prod(-1)
     determinants = symbol.det()
     return bool((determinants > 0).all() or (determinants < 0).all())
-
-
-def has_lower_terms(problem: PdeProblem) -> bool:
-    x = problem.space.sample(4, seeded())
-    return min(map(sum, problem.derivatives_at(x))) < problem.order
 
 
 def has_too_many_conditions(problem: PdeProblem) -> bool:

@@ -37,7 +37,7 @@ TOO_FEW_CONDITIONS = (
 )
 RIGID_MOTION = (
     "There are too few conditions: nothing holds the field in place, so a shift or a turn of the whole can be added to "
-    "it. Give it a value on more of the boundary."
+    "it. Unless the loads balance, it has no steady state at all. Give it a value on more of the boundary."
 )
 AT_RESONANCE = (
     "The problem is at resonance, or at a buckling load: the equation's lower terms cancel the stiffness of some mode. "

@@ -24,8 +24,8 @@ from .inverse.functions import places_of
 from .lattices.kinds import coefficients_at, layout_of, open_parts
 from .problem import PdeProblem
 
-_NODES = {1: 400, 2: 60, 3: 16}
-"""Along each column of the finer of two lattices, by the number of columns."""
+_NODES = {1: [400], 2: [60, 240], 3: [16]}
+"""Along each column of the finer of two lattices, by the number of columns. The second is for a small hole."""
 _ITERATIONS = 12
 _ROUNDING = 1e-7
 _SMALL = 0.1
@@ -53,15 +53,28 @@ def free_mode(problem: PdeProblem) -> str | None:
     if layout is None or layout.start is not None or open_parts(problem, layout) or _has_nonlinear_walls(problem):
         return None
     grading = Grading(problem.space, layout.periodic, (), layout.interface.regions if layout.interface else None)
-    try:
-        coarse = _nearest_mode(problem, layout, grading, 2)
-        if abs(coarse.eigenvalue) > 1 / _SMALL:
-            return None
-        fine = _nearest_mode(problem, layout, grading, 1)
-    except (TooFine, RuntimeError):  # the solver will meet the same, and say so
+    for nodes in _NODES[problem.space.width]:
+        try:
+            return _free_mode_on(problem, layout, grading, nodes)
+        except TooFine:
+            continue
+        except RuntimeError:  # the solver will meet the same, and say so
+            break
+    return None
+
+
+def _free_mode_on(problem: PdeProblem, layout: Layout, grading: Grading, nodes: int) -> str | None:
+    """By a lattice with so many nodes along each column, and one with half as many."""
+    counts = [nodes] * problem.space.width
+    coarse = _nearest_mode(problem, Scheme(layout, grading.axes(counts, 2)))
+    if abs(coarse.eigenvalue) > 1 / _SMALL:
         return None
-    is_zero = abs(fine.eigenvalue) < max(_ROUNDING, min(_SMALL, abs(coarse.eigenvalue) / _FALL))
-    return _in_words(fine) if is_zero else None
+    fine = _nearest_mode(problem, Scheme(layout, grading.axes(counts)))
+    if abs(fine.eigenvalue) >= max(_ROUNDING, min(_SMALL, abs(coarse.eigenvalue) / _FALL)):
+        return None
+    # A lattice's own error unbalances the data too, but by less on a finer one.
+    is_driven = fine.imbalance > max(_BALANCED, abs(fine.imbalance - coarse.imbalance))
+    return _in_words(fine, is_driven)
 
 
 def _has_nonlinear_walls(problem: PdeProblem) -> bool:
@@ -78,10 +91,8 @@ def _weakest_diffusion(problem: PdeProblem) -> float:
     return min(rates, default=1.0)
 
 
-def _nearest_mode(problem: PdeProblem, layout: Layout, grading: Grading, coarsening: int) -> _Mode:
+def _nearest_mode(problem: PdeProblem, scheme: Scheme) -> _Mode:
     """By inverse iteration, with a tiny shift so that a singular matrix can be factorised."""
-    width = problem.space.width
-    scheme = Scheme(layout, grading.axes([_NODES[width]] * width, coarsening))
     coefficients = rows_of(problem.operators[0], scheme.points[scheme.inner]).coefficients
     matrix = scheme.conditions() + scheme.operator(scheme.upwinded(coefficients))
     mass = np.zeros(len(scheme))
@@ -100,12 +111,16 @@ def _nearest_mode(problem: PdeProblem, layout: Layout, grading: Grading, coarsen
     imbalance = abs(pushes.sum()) / max(np.abs(pushes).sum(), 1e-300)
     sizes = np.abs(mode) / np.abs(mode).max()
     is_level = bool(np.all((sizes < 0.01) | (sizes > 0.99)))
-    return _Mode(float(eigenvalue), scheme.points[sizes > 0.99].median(0).values, is_level, float(imbalance))
+    return _Mode(float(eigenvalue), _most_central(scheme.points[sizes > 0.99]), is_level, float(imbalance))
 
 
-def _in_words(mode: _Mode) -> str:
+def _most_central(points: Tensor) -> Tensor:
+    return points[(points - points.mean(0)).norm(dim=-1).argmin()]
+
+
+def _in_words(mode: _Mode, is_driven: bool) -> str:
     place = format_point(mode.peak, 3)
-    if mode.is_level and mode.imbalance > _BALANCED:
+    if mode.is_level and is_driven:
         return (
             f"There is no steady state: round {place}, no condition fixes the level, and the source and the fluxes do "
             "not add up to zero. Hold or cool some wall of that piece, balance the fluxes, or add time."
@@ -115,7 +130,7 @@ def _in_words(mode: _Mode) -> str:
             f"There are too few conditions: round {place}, any constant can be added to the solution. Give that piece "
             "a value somewhere, or an Integral condition."
         )
-    if mode.imbalance > _BALANCED:
+    if is_driven:
         return (
             f"There is no solution: the problem is driven at resonance, by a mode that is largest near {place}. Add "
             "damping, or move the coefficient off that eigenvalue."

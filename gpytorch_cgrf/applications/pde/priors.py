@@ -41,7 +41,7 @@ from .polar import LogPolar, LogPolarKernel
 from .problem import PdeProblem
 from .round_a_ball import RoundABall
 from .round_a_hole import RoundAHole
-from .weights import PdeAnchors, PdeDefault
+from .weights import PdeAnchors, PdeDefault, PdeEnds
 
 
 def product_kernel(space: Space, nu: float, log_lengths: np.ndarray, polar: LogPolar | None = None) -> Kernel:
@@ -76,7 +76,7 @@ class Family(Saved):
     def set_up(self) -> None:
         """Again whenever an unknown that it depends on has moved."""
         if isinstance(self.weights, PdeDefault):
-            self.weights = PdeDefault(diffusion_of(self.problem))
+            self.weights = type(self.weights)(diffusion_of(self.problem))
         with without_setup_warnings():  # disagreeing corners are the solver's business
             self.kernel = ConstrainedKernel(self.base(np.zeros(self.count)), self.problem.conditions, self.weights)
         self.walls = self.problem.walls()
@@ -208,7 +208,8 @@ def families_for(problem: PdeProblem, users_kernel: Kernel | None, is_often_set_
     The harmonic construction is slow to set up, so a box goes without it if that must be done at every step.
     """
     on_box = len(problem.space.axes) == problem.space.width
-    constructions: list[Any] = [PdeDefault() if on_box and users_kernel is None else PdeAnchors()]
+    default = PdeEnds() if problem.space.width == 1 and problem.outputs > 1 else PdeDefault()
+    constructions: list[Any] = [default if on_box and users_kernel is None else PdeAnchors()]
     is_plane = plane_of(problem.space) is not None
     suits_harmonic = is_plane and (not on_box or (_is_elliptic(problem) and not is_often_set_up))
     if problem.interface is None and (triangles_of(problem.space) or suits_harmonic):

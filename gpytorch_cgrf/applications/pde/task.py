@@ -16,9 +16,9 @@ from .by_residual import ByResidual
 from .collocated import CollocatedField
 from .determinacy import (
     has_all_its_conditions,
-    has_lower_terms,
     has_rigid_motion,
     has_too_many_conditions,
+    is_a_resonant_ode,
     leaves_no_freedom,
 )
 from .diagnosis import (
@@ -131,8 +131,8 @@ class Task:
             return True
         if self.has_rigid_motion:
             return False
-        if has_all_its_conditions(self.problem) and not has_lower_terms(self.problem):  # so it cannot resonate
-            return True
+        if has_all_its_conditions(self.problem):
+            return not is_a_resonant_ode(self.problem)
         # The test needs a smooth prior with a long length-scale, which a given kernel may not be.
         families = self.families if self.options.kernel is None else families_for(self.problem, None)
         return leaves_no_freedom(self.problem, families[0])

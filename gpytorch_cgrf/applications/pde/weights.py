@@ -48,3 +48,9 @@ class PdeDefault(Weights):
 
     def background(self, boundary: Boundary) -> Background:
         return DirichletBlend(boundary) if self.diffusion is None else DiffusionFronts(boundary, self.diffusion)
+
+
+class PdeEnds(PdeDefault):
+    """On an interval. Its few anchors need hardly any jitter, and a stiff system would magnify the usual one."""
+
+    coupled_jitter = 1e-14

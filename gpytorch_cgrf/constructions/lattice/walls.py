@@ -135,6 +135,13 @@ class GhostWalls(Walls):
         def in_cells(points: np.ndarray) -> np.ndarray:
             return np.stack([np.interp(p, a.places, np.arange(len(a))) for p, a in zip(points.T, axes)], -1)
 
-        probes = self.shape.boundary_points(self.shape.boundary, 1000)[0].numpy()
-        if (cKDTree(in_cells(self.feet[self.is_wall])).query(in_cells(probes))[0] > 3).mean() > 0.01:
+        pieces = self.shape.boundary
+        spread = self.shape.boundary_points(pieces, 1000)[0].numpy()
+        middles = self.shape.chart(pieces, self.shape.lower.new_full((len(pieces), self.shape.dim - 1), 0.5)).numpy()
+        probes = in_cells(np.concatenate([spread, middles]))
+        is_missed = cKDTree(in_cells(self.feet[self.is_wall])).query(probes)[0] > 3
+
+        # The tip of a spike may be lost, but a wall among the inner nodes, however small, may hold the whole field.
+        is_among_inner = self.is_inner.reshape(self.sizes)[tuple(probes.round().astype(int).T)]
+        if is_missed[: len(spread)].mean() > 0.01 or (is_missed & is_among_inner).any():
             raise TooFine("The shape has a slit, a hole or a spike that is too thin for a lattice.")

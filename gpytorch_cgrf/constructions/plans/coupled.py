@@ -55,6 +55,7 @@ class CoupledPlan(Plan):
     """For one component."""
 
     boundary: CoupledBoundary
+    jitter = JITTER_FOR_DERIVATIVES
 
     @classmethod
     def serves(cls, setting: Setting) -> bool:
@@ -74,6 +75,7 @@ class CoupledPlan(Plan):
                 )
         boundary = CoupledBoundary(setting.space, setting.conditions, setting.outputs)
         first = cls(boundary, setting.weights or AnchoredWeights(), setting.covar)
+        first.jitter = getattr(setting.given_weights, "coupled_jitter", cls.jitter)
         plans = [copy.copy(first) for _ in range(setting.outputs)]
         for task, plan in enumerate(plans):
             plan.task = task
@@ -190,7 +192,7 @@ class CoupledField(BoundField):
                 variances.append(between[j, j].variances(x[:1])[..., 0] * in_domain_units(x, operator, space.sizes))
             floors.append(total(variances))
         bare = Lemma1(between[0, 0], (), (), frozenset(range(space.width)), between)
-        jitter = self.like.new_tensor(JITTER_FOR_DERIVATIVES, dtype=torch.float64)
+        jitter = self.like.new_tensor(self.plan.jitter, dtype=torch.float64)
         return AnchorValues(stencils, bare, torch.cat(floors, -1), jitter)
 
     def _between(self, pair: tuple[int, int]) -> CovarianceFunction:
