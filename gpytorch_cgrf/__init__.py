@@ -72,7 +72,7 @@ def __dir__() -> list[str]:
     return sorted({*globals(), *_APPLICATIONS})
 
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AnchoredWeights",

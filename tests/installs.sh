@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Installs a wheel, an sdist and a git URL into clean environments outside the checkout, and runs the README's examples
-# there with the core alone. The wheel and the URL then get the extras one by one. Last, the oldest GPyTorch runs tests.
+# there with the core alone. The wheel and the URL then get the extras one by one, and run the README's survey.
+# Last, the oldest GPyTorch runs tests.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 python=${PYTHON:-python3}
@@ -11,8 +12,8 @@ cd "$work"
 
 "$python" -m build --outdir dist "$root" > build.log 2>&1 || { cat build.log; exit 1; }
 awk '/^```python/ {inside = 1; next} /^```/ {inside = 0} inside' "$root/README.md" > example.py
-echo 'assert field.ok and solution.ok and cgrf.verify(model).ok and (__import__("pathlib").Path(cgrf.__file__).parent / "py.typed").exists()' >> example.py
-cp "$root/tests/extras.py" .
+echo 'assert emulator.ok and solution.ok and cgrf.verify(model).ok and (__import__("pathlib").Path(cgrf.__file__).parent / "py.typed").exists()' >> example.py
+cp "$root/tests/extras.py" "$root/tests/readme_survey.py" .
 
 install() { env/bin/pip install -q --no-compile --disable-pip-version-check "$@"; }
 
@@ -33,6 +34,8 @@ extras() {
         installed+=("$extra")
         env/bin/python extras.py "${installed[@]}"
     done
+    install geopandas
+    env/bin/python readme_survey.py "$root/README.md"
 }
 
 core "file://$(echo "$work"/dist/*.tar.gz)"

@@ -10,7 +10,7 @@ import torch
 
 import gpytorch_cgrf as cgrf
 from benchmarks.equations.problems import Problem
-from benchmarks.verdicts import ill_posed, others, solids
+from benchmarks.verdicts import ill_posed, others, second_set, solids
 from tutorials.models.report import print_table
 
 _FAR_OFF = 0.02
@@ -49,8 +49,10 @@ def _ill_posed(make: Callable[[], ill_posed.IllPosed]) -> list[str]:
 
 def main() -> None:
     header = ["problem", "largest error over the range", "coverage", "time", "verdict"]
+    well_posed = {"Solids and plates": solids.PROBLEMS, "Other kinds": others.PROBLEMS}
     with warnings.catch_warnings(action="ignore"):
-        for title, module in (("Solids and plates", solids), ("Other kinds", others)):
-            print_table(title, header, [[make.__name__, *_well_posed(make)] for make in module.PROBLEMS])
-        rows = [[make.__name__, *_ill_posed(make)] for make in ill_posed.PROBLEMS]
-    print_table("Ill-posed", ["problem", "names its cause", "verdict"], rows)
+        for title, problems in (well_posed | {"The second set": second_set.WELL_POSED}).items():
+            print_table(title, header, [[make.__name__, *_well_posed(make)] for make in problems])
+        for title, kinds in (("Ill-posed", ill_posed.PROBLEMS), ("The second set", second_set.ILL_POSED)):
+            rows = [[make.__name__, *_ill_posed(make)] for make in kinds]
+            print_table(title, ["problem", "names its cause", "verdict"], rows)

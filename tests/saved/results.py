@@ -182,12 +182,28 @@ def many_readings():
     return cgrf.fit_field(x, (9 * x.sum(-1)).sin() + 0.1 * torch.randn(2100))
 
 
+def clamped():
+    """By the energy."""
+    block, steel = cgrf.Box([0, 0], [1, 0.5]), cgrf.LinearElasticity(210.0, 0.3, plane="stress")
+    free = block.face(0, "upper") | block.face(1, "lower") | block.face(1, "upper")
+    conditions = [cgrf.Dirichlet(block.face(0, "lower")), cgrf.Traction(free, steel)]
+    return cgrf.solve_pde(steel.equilibrium, conditions, [0.0, 1.0], points=40)
+
+
+def sheared():
+    """A system on an interval, with a condition that mixes its components."""
+    deflection, turn = map(cgrf.Component, range(2))
+    shear, moment = 100 * (cgrf.Partial(0) @ deflection - turn), cgrf.Partial(0) @ turn
+    ends = [cgrf.Dirichlet(ROD.left), cgrf.Condition(shear, ROD.right, 1.0), cgrf.Condition(moment, ROD.right)]
+    return cgrf.solve_pde([cgrf.Partial(0) @ shear, cgrf.Partial(0) @ moment + shear], ends, points=12)
+
+
 RESULTS = {
     make.__name__: make
     for make in (
         *(grid, paths, quench, warming, oscillator, quench_model, survey, layers),
         *(few_readings, two_outputs, poisson, nonlinear, measured, doubted, hole),
-        *(diffusing, travelling, glowing, open_wall, raw_survey, many_readings),
+        *(diffusing, travelling, glowing, open_wall, raw_survey, many_readings, clamped, sheared),
     )
 }
 
