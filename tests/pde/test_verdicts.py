@@ -205,7 +205,7 @@ def test_a_piezoelectric_rod_in_si_units():
     belief = solved([slope @ flux for flux in fluxes], ends, sources.tolist())(x)
     truth = torch.linalg.solve(moduli, ((at_end - 0.01 * sources) * x + sources * x**2 / 2).T).T
     errors = (belief.mean - truth).abs()
-    assert (errors.amax(0) < 1e-3 * truth.abs().amax(0)).all()
+    assert (errors.amax(0) < 1e-5 * truth.abs().amax(0)).all()
     assert (errors < 1.96 * belief.stddev).all()
 
 
@@ -299,7 +299,7 @@ def test_a_beam_that_is_stiff_in_shear_is_not_at_resonance():
     ends = [Dirichlet(beam.left), cgrf.Condition(shear, beam.right, 1e4), cgrf.Condition(moment, beam.right)]
     solution = solved([Partial(0) @ shear, Partial(0) @ moment + shear], ends)
     tip = pickle.loads(pickle.dumps(solution))(torch.tensor([2.0])).mean[0, 0]
-    assert tip.item() == pytest.approx(1e4 * (2 / 8e8 + 2**3 / (3 * 5e6)), rel=3e-3)
+    assert tip.item() == pytest.approx(1e4 * (2 / 8e8 + 2**3 / (3 * 5e6)), rel=1e-5)
 
 
 @pytest.mark.parametrize("outflow, cause", [(0.0, "There is no steady state"), (1.0, "any constant can be added")])

@@ -22,6 +22,7 @@ from .collocation import Collocation, Posterior, Query
 from .points import Sampler
 from .priors import Family, Prior
 from .problem import Observed, PdeProblem
+from .residuals import balanced_sizes
 
 _PROBE_POINTS = {1: 32, 2: 250}
 _ROUNDING = 1e-10
@@ -73,6 +74,7 @@ def _some_field_is_free(problem: PdeProblem, on_fields: Callable[[PdeProblem, Ro
     matrix = torch.cat([on_fields(problem, some) for some in rows])
 
     # Each row and each component has units of its own.
+    matrix = matrix * balanced_sizes(problem, {0: 1.0})[:, None]
     matrix = matrix / matrix.norm(dim=(1, 2), keepdim=True).clamp_min(1e-300)
     matrix = matrix / matrix.norm(dim=(0, 2), keepdim=True).clamp_min(_ROUNDING**0.5)
     return bool(torch.linalg.svdvals(matrix.flatten(1))[-1] < _ROUNDING)

@@ -18,7 +18,7 @@ from ...constructions.boundary import Boundary
 from ...constructions.corners.blends import is_cooling
 from ...constructions.harmonic.construction import HarmonicWeights
 from ...constructions.plans.base import Plan
-from ...constructions.plans.coupled import CoupledPlan
+from ...constructions.plans.coupled import CoupledPlan, mixes_components_or_shapes
 from ...derivatives.covariance import OutputCovariance
 from ...derivatives.tiles import Rows
 from ...geometry.planar.plane import plane_of
@@ -76,7 +76,7 @@ class Family(Saved):
     def set_up(self) -> None:
         """Again whenever an unknown that it depends on has moved."""
         if isinstance(self.weights, PdeDefault):
-            self.weights = type(self.weights)(diffusion_of(self.problem))
+            self.weights = PdeDefault(diffusion_of(self.problem))
         with without_setup_warnings():  # disagreeing corners are the solver's business
             self.kernel = ConstrainedKernel(self.base(np.zeros(self.count)), self.problem.conditions, self.weights)
         self.walls = self.problem.walls()
@@ -208,8 +208,9 @@ def families_for(problem: PdeProblem, users_kernel: Kernel | None, is_often_set_
     The harmonic construction is slow to set up, so a box goes without it if that must be done at every step.
     """
     on_box = len(problem.space.axes) == problem.space.width
-    default = PdeEnds() if problem.space.width == 1 and problem.outputs > 1 else PdeDefault()
-    constructions: list[Any] = [default if on_box and users_kernel is None else PdeAnchors()]
+    constructions: list[Any] = [PdeDefault() if on_box and users_kernel is None else PdeAnchors()]
+    if problem.space.width == 1 and any(map(mixes_components_or_shapes, problem.pointwise)):
+        constructions = [PdeEnds()]
     is_plane = plane_of(problem.space) is not None
     suits_harmonic = is_plane and (not on_box or (_is_elliptic(problem) and not is_often_set_up))
     if problem.interface is None and (triangles_of(problem.space) or suits_harmonic):

@@ -22,6 +22,13 @@ class PdeAnchors(AnchoredWeights):
         return DirichletBlend(boundary)
 
 
+class PdeEnds(PdeAnchors):
+    """For conditions that mix components on an interval. Its anchors are the whole boundary, so they need no help."""
+
+    layer_share = 0.004
+    coupled_jitter = 1e-14
+
+
 class LayersOnly(PdeAnchors):
     """For an energy, which must be free to miss the conditions a little. `thickness` is in units of the domain's size.
 
@@ -48,9 +55,3 @@ class PdeDefault(Weights):
 
     def background(self, boundary: Boundary) -> Background:
         return DirichletBlend(boundary) if self.diffusion is None else DiffusionFronts(boundary, self.diffusion)
-
-
-class PdeEnds(PdeDefault):
-    """On an interval. Its few anchors need hardly any jitter, and a stiff system would magnify the usual one."""
-
-    coupled_jitter = 1e-14

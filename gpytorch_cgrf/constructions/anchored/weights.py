@@ -7,6 +7,7 @@ import numbers
 from ...geometry.space import Space
 from ...support.indices import Columns
 from ..weights import Weights
+from .anchors import JITTER_FOR_DERIVATIVES
 
 WIDEST_SPACING = 0.25
 """In units of a shape's size. However few the anchors, the layer is laid out as if they were this close."""
@@ -28,6 +29,8 @@ class AnchoredWeights(Weights):
 
     layer_share = 1.0
     """The layer's thickness, in anchor spacings."""
+    coupled_jitter = JITTER_FOR_DERIVATIVES
+    """The anchors' noise where conditions mix components."""
 
     def __init__(self, num_anchors: int | None = None) -> None:
         super().__init__()

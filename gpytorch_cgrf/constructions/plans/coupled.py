@@ -18,7 +18,7 @@ from ...method import Factors, Field, Lemma1, Lemma1LowRank, cache_if_fixed, the
 from ...support.cache import PointCache
 from ...support.indices import Index, total, unit
 from ...support.rows import Function, side_by_side
-from ..anchored.anchors import JITTER_FOR_DERIVATIVES, Anchors, AnchorValues, has_room_for_anchors, in_domain_units
+from ..anchored.anchors import Anchors, AnchorValues, has_room_for_anchors, in_domain_units
 from ..anchored.weights import WIDEST_SPACING, AnchoredWeights
 from ..base import Problem
 from ..boundary import Boundary, leaves_its_shape, probe
@@ -28,7 +28,7 @@ from .base import BaseOfTasks, BoundField, Plan, Setting
 from .snapping import Snapping
 
 
-def _mixes_components_or_shapes(condition: BaseCondition) -> bool:
+def mixes_components_or_shapes(condition: BaseCondition) -> bool:
     for shape, pieces in condition.part.pieces.items():
         x, normal = probe(condition.space, shape, pieces, 2)
         components = condition.components_at(x, normal)
@@ -55,13 +55,12 @@ class CoupledPlan(Plan):
     """For one component."""
 
     boundary: CoupledBoundary
-    jitter = JITTER_FOR_DERIVATIVES
 
     @classmethod
     def serves(cls, setting: Setting) -> bool:
         if not isinstance(setting.weights, AnchoredWeights | None) or any(c.projection for c in setting.conditions):
             return False
-        if any(_mixes_components_or_shapes(c) for c in setting.conditions if c.is_pointwise):
+        if any(mixes_components_or_shapes(c) for c in setting.conditions if c.is_pointwise):
             return True
         return any(map(_defeats_a_blended_layer, setting.boundaries))
 
@@ -75,7 +74,6 @@ class CoupledPlan(Plan):
                 )
         boundary = CoupledBoundary(setting.space, setting.conditions, setting.outputs)
         first = cls(boundary, setting.weights or AnchoredWeights(), setting.covar)
-        first.jitter = getattr(setting.given_weights, "coupled_jitter", cls.jitter)
         plans = [copy.copy(first) for _ in range(setting.outputs)]
         for task, plan in enumerate(plans):
             plan.task = task
@@ -86,6 +84,7 @@ class CoupledPlan(Plan):
         self.space = space = boundary.space
         self.conditions = boundary.conditions
         self.task = 0
+        self.jitter = weights.coupled_jitter
         problem = Problem(boundary, (), frozenset(range(space.width)), weights, covar)
         if not has_room_for_anchors(problem):
             raise ValueError(
