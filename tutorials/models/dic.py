@@ -42,6 +42,17 @@ class _InPixels(Measurement):
 def read_dic(path: str | Path, columns: Mapping[str, str] | None = None, units: str | None = None) -> Measurement:
     """Read DuoDIC's .mat file; a long table with the columns frame, x, y, u and v; or a DIC program's export.
 
+    A table is in mm, unless a unit follows a column's name, as in `x [m]` or `x_mm`. It may be in UTF-8, UTF-16 or a
+    single-byte encoding, with commas, semicolons, tabs or spaces between its values, and with decimal commas. Title
+    rows, empty rows, a row of units and a header behind `#` are fine. For anything unclear, the error names the line.
+
+    In a folder, each file's name ends in its frame's number, and a last `_0` or `_1` is the camera. A .mat file must
+    have MATLAB's format 7.3, and is rotated to the specimen's axes. MatchID's positions have the displacement taken
+    off, so that all positions are those before the deformation.
+
+    Invalid points are dropped and counted: those with a missing value, with a negative `sigma`, `ZNCC` or `MATCH`, or,
+    in an export, filled with zeros.
+
     Args:
         path: One file, or a folder with a file for each frame, numbered in its name.
         columns: The file's own names for "x", "y", "u" and "v", and for "frame" if it has one.
