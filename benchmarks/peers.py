@@ -14,6 +14,8 @@ def gpboost(x: Tensor, y: Tensor, at: Tensor) -> tuple[Tensor, Tensor]:
     """Its Vecchia model with Matérn 3/2 and the default neighbours. At most 100,000 readings fit it, to save hours."""
     from gpboost import GPModel
 
+    x, y, at = x.contiguous(), y.contiguous(), at.contiguous()  # it misreads a column of a larger table
+
     def model_of(points: Tensor) -> GPModel:
         options = {"cov_function": "matern", "cov_fct_shape": 1.5, "gp_approx": "vecchia"}
         return GPModel(gp_coords=points.numpy(), num_parallel_threads=torch.get_num_threads(), **options)
