@@ -212,14 +212,3 @@ def test_a_prior_with_broadcast_parameters():
     cgrf.fit_pde(model, restarts=0, steps=5)
     assert not torch.equal(model.covar_module.base_kernel.lengthscale, before)
     assert prior.scale.tolist() == [1.0, 1.0]
-
-
-def test_a_quick_climb_does_not_stall_at_its_fence():
-    """One coordinate has far to go. At the fence, the others still creep along a narrow valley."""
-    curvatures, optimum = np.append(0.1, np.geomspace(1e-4, 1, 12)), np.append(-30.0, np.ones(12))
-
-    def loss(point):
-        return (curvatures * (point - optimum) ** 2).sum() / 2, curvatures * (point - optimum)
-
-    unbounded = np.full(13, np.inf)
-    assert minimise(loss, np.zeros(13), -unbounded, unbounded, 150, least_gain=0.2).value < 0.2

@@ -97,6 +97,7 @@ def test_several_outputs_in_their_own_units():
     assert field.noise.shape == field.integral().mean.shape == (2,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1200, 2400])
 def test_many_readings(count):
     x, y = arch(count, 0.1)
@@ -154,3 +155,10 @@ def test_a_real_lake_beats_the_plain_gp():
         methods = surveys.methods_for(survey, True)
         (plain, _), (ours, covered) = (survey.score(methods[name], "folds") for name in ("plain GP", "uncertain shore"))
     assert ours < 0.85 * plain and 0.88 < covered < 0.99
+
+
+def test_the_noise_of_precise_readings_is_found():
+    """It lies many decades below where the climbs start."""
+    x = torch.rand(60, 2)
+    y = (2 * x[:, 0]).sin() * (1 + x[:, 1]) + 1e-4 * torch.randn(60)
+    assert cgrf.fit_field(x, y).noise == pytest.approx(1e-4, rel=0.3)

@@ -25,6 +25,7 @@ _SCOUTING = 10
 _POLISHING = 150
 _BRIEF_SCOUTING = 4
 _QUICK_CLIMB = 80
+_MORE_CLIMBS = 4
 _NEGLIGIBLE = 0.2
 """A gain, in nats, after which a quick climb stops."""
 _CURVATURES = {"noise": 0.2, "length": 0.1, "reach": 0.1, "stretch": 0.5, "drift": 0.05}
@@ -143,11 +144,28 @@ class Climb:
         if like is None:
             starts = [self._with_targets(self._start(*start)) for start in (*_STARTS, _FINE_AND_NOISY)]
             best = min((self._minimise(start, _BRIEF_SCOUTING) for start in starts), key=lambda scout: scout.value)
-            return self._settle(self._minimise(best.point, _POLISHING, _NEGLIGIBLE))
+            return self._until_the_noise_settles(lambda at: self._minimise(at, _POLISHING, _NEGLIGIBLE), best.point)
         start = self._with_targets(self._start_like(like))
         lower, upper = self.coordinates.lower, self.coordinates.upper
         limits = {"evaluations": _QUICK_CLIMB, "least_gain": _NEGLIGIBLE / count, "hopeless": hopeless / count}
-        return self._settle(minimise_along(self._expected_axes(order), self.loss, start, lower, upper, **limits))
+        axes = self._expected_axes(order)
+        return self._until_the_noise_settles(
+            lambda at: minimise_along(axes, self.loss, at, lower, upper, **limits), start
+        )
+
+    def _until_the_noise_settles(self, climb: Callable[[np.ndarray], Optimum], start: np.ndarray) -> Optimum:
+        """A quick climb stalls at the optimiser's fence, and the noise of precise readings lies several fences away.
+
+        The other coordinates are left there, since they would creep along flat ridges for little gain.
+        """
+        best = climb(start)
+        for _ in range(_MORE_CLIMBS):
+            is_free = (self.coordinates.roles == "noise") & (best.point > self.coordinates.lower)
+            promised_nats = self.likelihood.count * np.square(best.gradient[is_free]).sum()
+            if promised_nats < _NEGLIGIBLE:
+                break
+            best = climb(best.point)
+        return self._settle(best)
 
     def _start_like(self, other: Mapping[str, np.ndarray]) -> np.ndarray:
         start, roles = self._start(*_STARTS[0]), self.coordinates.roles

@@ -31,10 +31,6 @@ class _Spent(Exception):
     """No evaluation is left."""
 
 
-class _Stalled(Exception):
-    """The last few evaluations gained too little."""
-
-
 def minimise(
     loss: Loss,
     start: np.ndarray,
@@ -53,19 +49,14 @@ def minimise(
     """
     best = Optimum(math.inf, start.clip(lower, upper), np.zeros_like(start))
     history: list[float] = []
-    """The best value before each evaluation within the present fence."""
-    spent = 0
 
     def guarded(point: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal best, spent
+        nonlocal best
         if math.isfinite(best.value) and np.array_equal(point, best.point):
             return best.value, best.gradient
-        if spent >= evaluations:
+        gain = history[-_RECENT] - best.value if len(history) > _RECENT else math.inf
+        if len(history) >= evaluations or gain < least_gain or best.value - gain * _AHEAD / _RECENT > hopeless:
             raise _Spent
-        gain = history[-_RECENT] - best.value if len(history) >= _RECENT else math.inf
-        if gain < least_gain or best.value - gain * _AHEAD / _RECENT > hopeless:
-            raise _Stalled
-        spent += 1
         history.append(best.value)
         evaluated = loss(point)
         if evaluated is None and math.isinf(best.value):
@@ -84,9 +75,7 @@ def minimise(
             centre = best.point
             fence = scipy.optimize.Bounds(np.maximum(lower, centre - reach), np.minimum(upper, centre + reach))
             options = {"ftol": tolerance, "gtol": 1e-7, "maxcor": 20, "maxls": 8}
-            history.clear()
-            with contextlib.suppress(_Stalled):  # it may be the fence that holds it back
-                scipy.optimize.minimize(guarded, centre, jac=True, method="L-BFGS-B", bounds=fence, options=options)
+            scipy.optimize.minimize(guarded, centre, jac=True, method="L-BFGS-B", bounds=fence, options=options)
             if np.abs(best.point - centre).max() < 0.99 * reach:
                 break
     return best
