@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --dist worksteal
 
-.PHONY: demo test test-slow test-all lint docs benchmarks notebooks study search installs
+.PHONY: demo test test-slow test-long test-all lint docs benchmarks notebooks study search installs
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m tutorials.demo $(DATA)
@@ -13,10 +13,13 @@ test: $(VENV)/.dev
 	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.dev
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not long"
 	$(PYTEST) -m "not slow" --general-way tests/kernels tests/constructions
 
-test-all: test test-slow
+test-long: $(VENV)/.dev
+	$(PYTEST) -m long
+
+test-all: test test-slow test-long
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -53,6 +53,8 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     cases = collections.defaultdict(list)
     for item in items:
+        if (marker := item.get_closest_marker("long_cases")) and any(name in item.name for name in marker.args):
+            item.add_marker(pytest.mark.long)
         if marker := item.get_closest_marker("quick_cases"):
             cases[item.nodeid.partition("[")[0], marker.args[0]].append(item)
     for (_, count), listed in cases.items():

@@ -34,6 +34,7 @@ HALVES = cgrf.Regions(ROD, cgrf.Interval(0.5, 1))
     ],
 )
 @pytest.mark.quick_cases(2)
+@pytest.mark.long_cases("ball")
 def test_against_closed_forms_and_finite_elements(name, error):
     """The error is over the truth's deviation, which is under a third of its range."""
     assert cgrf.verify(assert_solves(getattr(materials, name)(), error).model).ok

@@ -41,6 +41,7 @@ def assert_joined(function, regions, conductivity, resistance):
 @pytest.mark.parametrize("kind", [Dirichlet, Neumann])
 @pytest.mark.parametrize("name", REGIONS)
 @pytest.mark.slow
+@pytest.mark.long_cases("a ball", "in time", "across a disk-Neumann", "boxes-Neumann")
 def test_exact_from_both_sides_before_and_after_training(name, kind):
     regions, contact = REGIONS[name](), Parameter(torch.tensor(0.1))
     k = regions.piecewise(*[1.0, Parameter(torch.tensor(8.0)), 0.2][: len(regions)])

@@ -37,6 +37,7 @@ def pictures(notebook):
 @each_notebook
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.slow
+@pytest.mark.long_cases("bayesian_optimisation", "tensile_tests")
 def test_a_notebook_runs_and_draws_the_pictures_that_it_shows(path, monkeypatch):
     """In this process, which spares starting a Jupyter kernel for each."""
     monkeypatch.syspath_prepend(FOLDER)
