@@ -125,5 +125,6 @@ def main() -> None:
         "angle bracket": angle_bracket(),
         "twin housing": twin_housing(),
     }
+    torch.manual_seed(0)  # so that this table does not depend on whether the mesh is there
     rows = [[name, *row] for name, profile in profiles.items() for row in heat(profile)]
     print_table("Steady heat from 30 sensors", ["part", "model", "RMSE in K", "coverage"], rows)
