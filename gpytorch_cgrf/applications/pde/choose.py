@@ -15,9 +15,7 @@ from ...conditions.values import Value
 from ...inference.result import Solution
 from ...support.progress import Progress
 from .by_energy import ByEnergy
-from .diagnosis import (
-    NO_SOLUTION,
-)
+from .diagnosis import NO_SOLUTION
 from .energy.body import ElasticBody
 from .inverse.functions import places_of
 from .lattices.diffusion import DiffusionSolver

@@ -52,9 +52,10 @@ def _on_affine_fields(problem: PdeProblem, rows: Rows) -> Tensor:
 
 def _on_polynomials(problem: PdeProblem, rows: Rows) -> Tensor:
     """L of each polynomial along an interval, in each component, (rows, outputs, polynomials)."""
+    highest = problem.order
     # Integrated as often as the equation differentiates, so that none of them dwarfs the others.
-    polynomials = [Chebyshev.basis(degree) for degree in range(problem.order)]
-    polynomials += [Chebyshev.basis(degree).integ(problem.order) for degree in range(_DEGREE)]
+    polynomials = [Chebyshev.basis(degree) for degree in range(highest)]
+    polynomials += [Chebyshev.basis(degree).integ(highest) for degree in range(_DEGREE)]
     half = float(problem.extents) / 2
     places = ((rows.x - problem.lower) / half - 1)[:, 0].numpy()
 

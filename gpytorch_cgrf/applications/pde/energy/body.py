@@ -93,7 +93,8 @@ class ElasticBody:
     def energy(self) -> Energy:
         leading = []
         for i in range(self.problem.outputs):
-            leading.append({derivative: self._sign(i) * float(c[0]) for derivative, c in self._leading(i).items()})
+            sign = self._sign(i)
+            leading.append({derivative: sign * float(c[0]) for derivative, c in self._leading(i).items()})
         return self.kind(leading)
 
     def rows(self, x: Tensor, terms: dict[Derivative, Tensor] | dict[Derivative, float]) -> Rows:

@@ -98,8 +98,9 @@ class Ritz:
         self.nodes, self.weights = self.triangulation.rule()
         self.wall = self.triangulation.wall()
         self.loads = self.triangulation.loads(body.body_force, _LOAD_NODES[0])
-        conditions = self._wall_conditions()
-        self.energy = _matched_to_free_walls(body.energy(), self.wall, conditions)
+        of_equation = body.energy()
+        conditions = self._wall_conditions(of_equation)
+        self.energy = _matched_to_free_walls(of_equation, self.wall, conditions)
 
         self.work = self._work_on_walls(conditions)
         self.lower_work = torch.zeros_like(self.work)
@@ -112,9 +113,8 @@ class Ritz:
         self.coefficients = torch.cat([solved, solved.new_ones(1)])
         """The last is the mean's."""
 
-    def _wall_conditions(self) -> WallConditions:
+    def _wall_conditions(self, energy: Energy) -> WallConditions:
         """A target may have steps between the nodes, as a load on part of an edge has. So it is averaged."""
-        energy = self.body.energy()
         fine = self.body.conditions_at(self.triangulation.wall(FINE_NODES_ON_A_CHORD), energy)
         return self.body.conditions_at(self.wall, energy)._replace(
             targets=self.triangulation.wall_averages(fine.targets)
