@@ -14,7 +14,6 @@ test: $(VENV)/.dev
 
 test-slow: $(VENV)/.dev
 	$(PYTEST) -m "slow and not long"
-	$(PYTEST) -m "not slow" --general-way tests/kernels tests/constructions
 
 test-long: $(VENV)/.dev
 	$(PYTEST) -m long

@@ -13,7 +13,6 @@ import torch
 from matplotlib import pyplot
 
 import gpytorch_cgrf as cgrf
-from gpytorch_cgrf.fast import choose
 from tests.helpers import ExactModel
 
 matplotlib.use("agg")
@@ -38,15 +37,6 @@ def _gpytorchs_own_settings(request):
     settings = gpytorch.settings
     with settings.fast_computations(), settings.max_cholesky_size(800), settings.max_eager_kernel_size(512):
         yield
-
-
-def pytest_addoption(parser):
-    parser.addoption("--general-way", action="store_true", help="switch every fast path off")
-
-
-def pytest_configure(config):
-    if config.getoption("--general-way"):
-        choose.IS_ON = False
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -7,6 +7,7 @@ import importlib as _importlib
 import typing as _typing
 
 from .conditions.base import BaseCondition, Term
+from .conditions.cached import Cached
 from .conditions.classical import Dirichlet, Neumann, Robin
 from .conditions.elasticity import LinearElasticity, Traction
 from .conditions.equations import Nonlinear
@@ -80,6 +81,7 @@ __all__ = [
     "Ball",
     "BaseCondition",
     "Box",
+    "Cached",
     "Component",
     "Condition",
     "ConstrainedKernel",

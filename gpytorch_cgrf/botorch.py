@@ -114,7 +114,7 @@ class ConstrainedSingleTaskGP(Saved, SingleTaskGP):  # type: ignore[misc]  # its
         kernel: Any = self.covar_module
         if kernel.normalize and f"{prefix}covar_module.base_kernel.raw_lengthscale" in state_dict:
             if (saved := state_dict.get(f"{prefix}covar_module._extra_state")) is not None:
-                record.require_same(saved, kernel.conditions, kernel.weights, kernel.input_dims, normalize=False)
+                record.read(saved, kernel, normalize=False)
             kernel.base_kernel, kernel.normalize = kernel.base_kernel.base_kernel, False
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 

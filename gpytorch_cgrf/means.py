@@ -17,7 +17,8 @@ from .conditions.operators import Operator
 from .constructions.plans.base import BoundField, Plan
 from .constructions.plans.factored import MAX_EVALUATIONS
 from .derivatives.covariance import Groups, result_dtype
-from .fast import choose as fast
+from .kernels.bound import BoundKernel
+from .kernels.calls import ModelCall
 from .kernels.constrained import ConstrainedKernel, constrained_kernels
 from .kernels.lineage import random_twin_of
 from .kernels.operator import as_operators, grouped
@@ -25,13 +26,14 @@ from .method import Field
 from .saving import record
 from .saving.plain import Saved
 from .support.autodiff import apply_components, outside_inference_mode, released
+from .support.cache import KeptRows, Latest
 from .support.chunks import in_row_chunks, rows_at_once
 from .support.differences import Differentiable
 from .support.forwarding import Forwarding
 from .support.grids import repeated_values
 from .support.guards import is_transformed
 from .support.modules import call_in_float64, copied, require_same_device
-from .support.rows import Function, as_points, broadcast_shapes, per_row, with_columns
+from .support.rows import Function, along_rows, as_points, broadcast_shapes, per_row, with_columns
 from .support.transforms import as_one_operation
 
 _COST_OF_AN_EVALUATION = 64
@@ -122,10 +124,10 @@ class ConstrainedMean(_WrapperMean):
     def _mean_of(self, task: int) -> Callable[[Tensor], Tensor]:
         return self.base_mean.base_means[task] if type(self.base_mean) is MultitaskMean else self.base_mean
 
-    def _base_field(self, task: int, whole_rows: Function | None = None) -> Field:
+    def _base_field(self, like: Tensor, task: int, whole_rows: Function | None = None) -> Field:
         """m0 of one task. `whole_rows` adds the columns outside the domain, if there are any."""
         mean = self._mean_of(task)
-        if (constant := constant_of(mean, self.kernel.blank_row())) is not None:
+        if (constant := constant_of(mean, like)) is not None:
             return Field(lambda x: per_row(constant, x), frozenset())
 
         def function(x: Tensor) -> Tensor:
@@ -147,8 +149,8 @@ class ConstrainedMean(_WrapperMean):
         plan = self.kernel.plan_of(task)
         if plan.space.width <= 3 or plan.integrals:
             return
-        bound = self.kernel.bound_field(task, self.kernel.blank_row(), for_the_mean=True)
-        cost = bound.mean(self._base_field, task).cost
+        bound = self.kernel.bound().field(task, for_the_mean=True)
+        cost = bound.mean(functools.partial(self._base_field, bound.like), task).cost
         if cost > MAX_EVALUATIONS:
             raise ValueError(
                 f"This mean needs {cost:,.0f} evaluations a row, and the limit is {MAX_EVALUATIONS:,}. Use a "
@@ -164,44 +166,76 @@ class ConstrainedMean(_WrapperMean):
 
     def _forward(self, x: Tensor) -> Tensor:
         x = as_points(x)
-        shared = dict[Any, Any]()
-        means = [self._mean_of_task(task, x, shared) for task in range(self.num_tasks or 1)]
-        rows = (*self.kernel.batch_shape, x.shape[-2])
-        shape = broadcast_shapes(rows, x.shape[:-1], *(mean.shape for mean in means))
-        means = [mean.expand(shape) for mean in means]
-        result = torch.stack(means, -1) if self.num_tasks else means[0].contiguous()
-        return result.to(result_dtype(self.kernel, x))
-
-    def _mean_of_task(self, task: int, x: Tensor, shared: dict[Any, Any]) -> Tensor:
-        """m_A(x), (..., n)."""
         kernel = self.kernel
-        columns = kernel.domain_columns(x.shape[-1])
-        base_means = [self._mean_of(output) for output in range(self.num_tasks or 1)]
-        constants = [constant_of(mean, x) for mean in base_means]
-        if all(type(mean) is ZeroMean for mean in base_means) and self._is_homogeneous(task):
-            return per_row(constants[task], x)
-        if all(constant is not None for constant in constants) and self._is_insulated():
-            return per_row(constants[task], x)
-        if constants[task] is not None and (result := fast.mean(kernel, x, constants[task])) is not None:
-            return result
+        kernel.domain_columns(x.shape[-1])
+        if self._is_constant():
+            constants = [constant_of(self._mean_of(task), x) for task in range(self.num_tasks or 1)]
+            return self._stacked(constants, x, kernel.batch_shape).to(result_dtype(kernel, x))
+        call = kernel.kept.call(kernel, x, may_detach=True)
+        kernel.kept.latest = call if call.bound.is_lasting else None
+        values = self._values(call)
+        if call.training is not None and call.is_detached:
+            missing = functools.partial(self._left_out_by, call.bound, call.training)
+            rows = (-2 if self.num_tasks else -1), call.training.x.shape[-2]
+            values = _Completed.apply(values, missing, rows, x, *{*self.parameters(), *kernel.parameters()})
+        return call.watched(values)
 
-        plan = kernel.plan_of(task)
-        has_other_columns = columns != list(range(x.shape[-1]))
-        points = plan.snapped(x[..., columns] if has_other_columns else x)
-        bound = kernel.bound_field(task, points, shared, for_the_mean=True)
-        if has_other_columns and any(constant is None for constant in constants):
-            return self._row_by_row(bound, task, x, points)
-        m_A = bound.mean(self._base_field, task)
-        return in_row_chunks(m_A.function, points, _cost_of_a_row(m_A, plan, points))
-
-    def _is_homogeneous(self, task: int) -> bool:
-        return all(condition.target_value.is_zero for condition in self.kernel.plan_of(task).conditions)
-
-    def _is_insulated(self) -> bool:
-        """Whether every condition is du/dn = 0, which a constant meets as it is."""
-        return all(
-            type(condition) is Neumann and condition.target_value.is_zero for condition in self.kernel.conditions
+    def _values(self, call: ModelCall) -> Tensor:
+        means = [self._mean_of_task(task, call) for task in range(self.num_tasks or 1)]
+        return self._stacked(means, call.x, call.bound.batch_shape).to(
+            torch.promote_types(call.x.dtype, call.bound.dtype)
         )
+
+    def _left_out_by(self, bound: BoundKernel, training: KeptRows, x: Tensor) -> Tensor:
+        """Zero, with the gradients that a prediction leaves out."""
+        return self._values(ModelCall(self.kernel.bound(), x)) - self._values(ModelCall(bound, x, training))
+
+    def _stacked(self, means: list[Tensor], x: Tensor, batch_shape: torch.Size) -> Tensor:
+        """Each task's values, as the model's mean."""
+        rows = (*batch_shape, x.shape[-2])
+        shape = broadcast_shapes(rows, x.shape[:-1], *(mean.shape for mean in means))
+        means = [mean if mean.shape == shape else mean.expand(shape) for mean in means]
+        return torch.stack(means, -1) if self.num_tasks else means[0].contiguous()
+
+    def _mean_of_task(self, task: int, call: ModelCall) -> Tensor:
+        """m_A(x), (..., n)."""
+        columns = self.kernel.domain_columns(call.x.shape[-1])
+        field = call.bound.field(task, for_the_mean=True)
+        pieces = [(x, call.bound.points(task, x, columns)) for x in call.pieces]
+        has_other_columns = columns != list(range(call.x.shape[-1]))
+        base_means = map(self._mean_of, range(self.num_tasks or 1))
+        if has_other_columns and any(constant_of(mean, call.x) is None for mean in base_means):
+            return along_rows([self._row_by_row(field, task, x, points) for x, points in pieces])
+        *known, (_, new) = pieces
+
+        def prepared(*_: Tensor) -> tuple[Field, list[Tensor]]:
+            m_A = field.mean(functools.partial(self._base_field, field.like), task)
+            return m_A, [_in_chunks(m_A, field.plan, points) for _, points in known]
+
+        if call.training is None or (numbers := self._numbers(field.like)) is None:
+            m_A, values = prepared()
+        else:
+            m_A, values = call.training.once((id(self), task), Latest)(numbers, prepared)
+        return along_rows([*values, _in_chunks(m_A, field.plan, new)])
+
+    def _numbers(self, like: Tensor) -> Tensor | None:
+        """The base mean's constants, if nothing else but the kernel decides the mean."""
+        constants = [constant_of(self._mean_of(task), like) for task in range(self.num_tasks or 1)]
+        if any(c is None for c in constants) or any(c.target_value.is_function for c in self.kernel.conditions):
+            return None
+        targets = [c.target_value.tensor for c in self.kernel.conditions if not c.target_value.is_number]
+        return torch.cat(
+            [tensor.detach().to(like).flatten() for tensor in (*constants, *targets) if tensor is not None]
+        )
+
+    def _is_constant(self) -> bool:
+        """Whether the base mean is a constant that meets the conditions as it is: zero, or any under du/dn = 0."""
+        conditions = self.kernel.conditions
+        if not all(condition.target_value.is_zero for condition in conditions):
+            return False
+        kinds = {type(self._mean_of(task)) for task in range(self.num_tasks or 1)}
+        is_insulated = all(type(condition) is Neumann for condition in conditions)
+        return kinds <= ({ZeroMean, ConstantMean} if is_insulated else {ZeroMean})
 
     def _row_by_row(self, bound: BoundField, task: int, x: Tensor, points: Tensor) -> Tensor:
         """For a base mean that also reads columns outside the domain. Each row becomes a batch that keeps its own."""
@@ -216,8 +250,39 @@ class ConstrainedMean(_WrapperMean):
         def whole_rows(moved: Tensor) -> Tensor:
             return with_columns(as_batches(x.double()), columns, moved)
 
-        m_A = bound.mean(functools.partial(self._base_field, whole_rows=whole_rows), task)
+        m_A = bound.mean(functools.partial(self._base_field, points, whole_rows=whole_rows), task)
         return m_A.function(as_batches(points))[..., 0].movedim(0, -1)
+
+
+class _Completed(torch.autograd.Function):
+    """The mean at rows that look like a prediction's: the training rows, and then others.
+
+    A prediction reads only the others. If a gradient arrives for the first `rows`, somebody else is asking, and gets
+    the gradients that `missing(x)` has too.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, missing: Function, rows: tuple[int, int], *inputs: Tensor) -> Tensor:
+        ctx.missing, ctx.rows, ctx.inputs = missing, rows, inputs
+        return values.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        dim, count = ctx.rows
+        is_higher_order = torch.is_grad_enabled()
+        x, *parameters = ctx.inputs
+        if not (is_higher_order or gradient.narrow(dim, 0, count).any()):
+            return gradient, None, None, *[None] * len(ctx.inputs)
+        with torch.enable_grad():
+            x = x.view_as(x) if is_higher_order and x.requires_grad else x.detach().requires_grad_()
+            wanted = [tensor for tensor in (x, *parameters) if tensor.requires_grad]
+            found = torch.autograd.grad(ctx.missing(x), wanted, gradient, True, is_higher_order, allow_unused=True)
+        by_input = dict(zip(wanted, found))
+        return gradient, None, None, *map(by_input.get, (x, *parameters))
+
+
+def _in_chunks(mean: Field, plan: Plan, points: Tensor) -> Tensor:
+    return in_row_chunks(mean.function, points, _cost_of_a_row(mean, plan, points))
 
 
 def _cost_of_a_row(mean: Field, plan: Plan, points: Tensor) -> float:

@@ -19,21 +19,36 @@ A `Stage` is one choice of projections and weights. `theorem_1` applies it to a 
 
 from __future__ import annotations
 
+import copy
 import functools
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .derivatives.function import CovarianceFunction, Derivatives, FeatureRequest, WithContraction, filled
-from .derivatives.stencil import Stencil, Tap, row_by_row, taps_of
-from .derivatives.tiles import composed, contract
+from .derivatives.function import CovarianceFunction, Derivatives, FeatureRequest, OfOperators, filled
+from .derivatives.stencil import Stencil, Tap, joined, joined_operator, row_by_row, split, taps_of
 from .support.autodiff import partials, partials_at_each
-from .support.cache import PointCache
-from .support.indices import Coefficient, Coefficients, Columns, ComponentIndex, Index, times, total
-from .support.rows import Function, add_to_rows, side_by_side
+from .support.cache import PointCache, RowMemo
+from .support.chunks import rows_at_once, spans
+from .support.indices import (
+    Coefficient,
+    Coefficients,
+    Columns,
+    ComponentIndex,
+    Index,
+    accumulate,
+    along_axis,
+    at_rows,
+    composed,
+    plus,
+    times,
+    total,
+)
+from .support.rows import Function, add_to_rows, per_row, side_by_side
 
 if TYPE_CHECKING:
     from .conditions.base import BaseCondition
@@ -57,6 +72,8 @@ class Correction(NamedTuple):
     """The columns in which the feet are not piecewise linear in x."""
     component: ComponentIndex = None
     """The output of a vector field that L_j reads, if it is not the one being corrected."""
+    of_targets: Index = ()
+    """The derivative of the targets that is meant, if a later stage has differentiated them."""
 
 
 class Stage:
@@ -71,15 +88,102 @@ class Stage:
     """What rounding may leave of a weight that is zero on the boundary."""
     cache: PointCache | None = None
     """Present if the corrections depend on the points alone."""
+    memo = RowMemo()
 
     def corrections(self, x: Tensor) -> list[Correction]:
         """The terms of Theorem 1's sum at the rows x."""
         raise NotImplementedError
 
+    def at(self, x: Tensor) -> list[Correction]:
+        """The same, worked out once for the mean and the covariance."""
+        if self.cache is None:
+            return self.memo(self, x, self.corrections)
+        return self.memo(self, x, functools.partial(self.cache, "corrections", compute=self.corrections))
+
+    def sharing(self, memo: RowMemo) -> Stage:
+        twin = copy.copy(self)
+        twin.memo = memo
+        return twin
+
 
 def cache_if_fixed(conditions: Sequence[BaseCondition]) -> PointCache | None:
     """A cache for a stage without hyperparameters, or None if a coefficient of its conditions can change."""
     return PointCache() if all(condition.is_fixed for condition in conditions) else None
+
+
+class Composition(Stage):
+    """Stages that act on separate columns, each on the result of the last. Together they are one stage again."""
+
+    def __init__(self, stages: Sequence[Stage]) -> None:
+        self.stages = stages
+        self.conditions = [condition for stage in stages for condition in stage.conditions]
+        self.columns = frozenset().union(*(stage.columns for stage in stages))
+        self.expansion = math.prod(stage.expansion for stage in stages)
+        self.negligible = max(stage.negligible for stage in stages)
+        if all(stage.cache for stage in stages):
+            self.cache = stages[0].cache if len(stages) == 1 else PointCache()
+
+    def corrections(self, x: Tensor) -> list[Correction]:
+        """Those that read the field, with one for each set of derivatives, and then those that read the targets."""
+        of_field: list[Correction] = []
+        of_targets: list[Correction] = []
+        for stage in reversed(self.stages):
+            added = stage.corrections(x)
+            for outer in of_field:
+                added += [nested for inner in stage.corrections(outer.feet) for nested in _nested(outer, inner)]
+            of_field = _merged([*of_field, *added])
+            of_targets += [c._replace(coefficients={}, component=None) for c in added if _has_targets(c)]
+        return of_field + of_targets
+
+
+def as_one_stage(stages: Sequence[Stage]) -> Stage:
+    return stages[0] if len(stages) == 1 and isinstance(stages[0], Composition) else Composition(stages)
+
+
+def _has_targets(correction: Correction) -> bool:
+    return not all(condition.target_value.is_zero for _, condition in correction.targets)
+
+
+def _nested(outer: Correction, inner: Correction) -> list[Correction]:
+    """The correction of a correction. The two act on separate columns, so their coefficients multiply."""
+    if inner.component is not None or outer.component is not None:
+        raise ValueError("A stage that couples components must be the only stage on its columns.")
+    entries = slice(None) if inner.rows is None else inner.rows
+    inner = inner._replace(
+        rows=inner.rows if outer.rows is None else outer.rows[entries], curved=outer.curved | inner.curved
+    )
+    coefficients = Coefficients()
+    of_targets = []
+    for a, of_outer in outer.coefficients.items():
+        factor = -at_rows(of_outer, entries)
+        for b, of_inner in inner.coefficients.items():
+            accumulate(coefficients, plus(a, b), factor * of_inner)
+        if _has_targets(inner):
+            targets = [(factor * w, condition) for w, condition in inner.targets]
+            of_targets.append(inner._replace(coefficients={}, targets=targets, of_targets=a))
+    return [inner._replace(coefficients=coefficients, targets=()), *of_targets]
+
+
+def _merged(corrections: list[Correction]) -> list[Correction]:
+    """Without their targets, and one for each set of derivatives, so that the kernel is called few times."""
+    alike: dict[tuple[ComponentIndex, frozenset[Index]], list[Correction]] = {}
+    for correction in corrections:
+        if correction.coefficients and correction.feet.shape[-2]:
+            alike.setdefault((correction.component, frozenset(correction.coefficients)), []).append(correction)
+    return [_end_to_end(group)._replace(targets=()) for group in alike.values()]
+
+
+def _end_to_end(group: list[Correction]) -> Correction:
+    if len(group) == 1:
+        return group[0]
+    feet = [correction.feet for correction in group]
+    rows = [torch.arange(c.feet.shape[-2], device=c.feet.device) if c.rows is None else c.rows for c in group]
+    return group[0]._replace(
+        rows=torch.cat(rows),
+        feet=torch.cat(feet, -2),
+        coefficients=joined_operator([correction.coefficients for correction in group], feet),
+        curved=frozenset().union(*(correction.curved for correction in group)),
+    )
 
 
 # Theorem 1.
@@ -111,19 +215,26 @@ def theorem_1(stage: Stage, u: Field, with_targets: bool, components: Sequence[F
     is_same_at_feet = not u.columns & stage.columns
 
     def u_A(x: Tensor) -> Tensor:
-        corrections = stage.cache("corrections", x, stage.corrections) if stage.cache else stage.corrections(x)
+        corrections = stage.at(x)
         values, derivatives_at_feet = _read(u, components, x, corrections, is_same_at_feet)
         for correction, derivatives in zip(corrections, derivatives_at_feet):
             term = -total(times(correction.coefficients[a], D_u) for a, D_u in derivatives.items())  # -w_j L_j u
             for w, condition in correction.targets:
                 if with_targets and not condition.target_value.is_zero:
-                    term = term + w * condition.target_at(correction.feet)  # w_j g_j
+                    term = term + w * _target(condition, correction)  # w_j g_j
             if isinstance(term, Tensor):
                 values = add_to_rows(values, correction.rows, term)
         return values
 
     columns = columns_after(u, stage, with_targets).union(*(other.columns for other in components))
     return Field(u_A, columns, u.cost if is_same_at_feet else u.cost * stage.expansion)
+
+
+def _target(condition: BaseCondition, correction: Correction) -> Coefficient:
+    a = correction.of_targets
+    if not any(a):
+        return condition.target_at(correction.feet)
+    return partials(lambda feet: per_row(condition.target_at(feet), feet), correction.feet, [a])[a]
 
 
 def columns_after(u: Field, stage: Stage, with_targets: bool) -> Columns:
@@ -180,32 +291,36 @@ class Lemma1(CovarianceFunction):
     ) -> None:
         self.base = base
         self.between = {(None, None): base, **(between or {})}
-        self.stages = (left, right)
+        self.stages = tuple(as_one_stage(side) if side else None for side in (left, right))
         self.columns = columns
         self.is_pure = all(k0.is_pure for k0 in self.between.values())
-        self.expansion = max(math.prod(stage.expansion for stage in side) for side in self.stages)
+        self.expansion = max(stage.expansion if stage else 1.0 for stage in self.stages)
 
     def without_stages(self) -> Lemma1:
         """k0 itself, in the form that takes stencils."""
         return Lemma1(self.base, (), (), self.columns, self.between)
 
+    def applied_to(self, u: Field, with_targets: bool) -> Field:
+        """Theorem 1 for its stages."""
+        return u if self.stages[0] is None else theorem_1(self.stages[0], u, with_targets)
+
     def encode(self, x: Tensor, indices: Sequence[Index], right: bool = False) -> Stencil:
         """The stencil of each derivative of u_A at the rows x."""
         term_0 = Tap(None, self.base.encode(x, indices), {a: {a: 1.0} for a in indices})
-        stages = self.stages[right]
-        if not stages:
+        stage = self.stages[right]
+        if stage is None:
             return [term_0]
-        find_taps = functools.partial(taps_of, stages, indices)
-        cache = stages[0].cache
-        if cache is not None and all(stage.cache for stage in stages):
-            taps = cache((len(stages), *indices), x, find_taps)
+        if stage.cache is not None and any(map(any, indices)):
+            taps = stage.cache(tuple(indices), x, functools.partial(taps_of, stage, indices))
         else:
-            taps = find_taps(x)
+            taps = taps_of(stage, indices, x)
         return [term_0, *map(self.usable, taps)]
 
     def usable(self, tap: Tap) -> Tap:
         """The tap without the derivatives that the field lacks. It raises unless their coefficients are zero."""
-        negligible = max((stage.negligible for side in self.stages for stage in side), default=0.0)
+        if not any(any(b) for coefficients in tap.coefficients.values() for b in coefficients):
+            return tap
+        negligible = max((stage.negligible for stage in self.stages if stage), default=0.0)
         kept = {a: Coefficients() for a in tap.coefficients}
         for a, coefficients in tap.coefficients.items():
             for b, coefficient in coefficients.items():
@@ -215,47 +330,56 @@ class Lemma1(CovarianceFunction):
                     self.base.require(b)
         return Tap(tap.rows, tap.points, kept, tap.component)
 
-    def _derivatives(self, left: Stencil, right: Stencil, diag: bool) -> Derivatives:
-        return self._diagonal(left, right) if diag else self._matrix(left, right)
+    def derivatives(self, left: Stencil, right: Stencil, diag: bool) -> Derivatives:
+        return OfOperators(self, left, diag, (self._diagonal if diag else self._matrix)(left, right))
 
-    def _matrix(self, left: Stencil, right: Stencil) -> Derivatives:
-        k0 = {}
-        for s in left:
-            for t in right:
-                k0[s, t] = self.between[s.component, t.component].derivatives(s.points, t.points, False)
+    def _matrix(self, left: Stencil, right: Stencil) -> Callable[[Coefficients, Coefficients], Tensor]:
         if len(left) == len(right) == 1:
-            return _between_single_taps(k0[left[0], right[0]], left[0], right[0])
+            (s,), (t,) = left, right
+            between = self.between[s.component, t.component].derivatives(s.points, t.points, False)
+            return lambda L, R: between.applied(_applied_to(s, None, L), _applied_to(t, None, R))
+        is_small = self.is_pure and left[0].size * right[0].size <= _SMALL_MATRIX
+        on_left = _groups(left, is_small)
+        on_right = on_left if right is left else _groups(right, is_small)
+        k0 = {}
+        for s, t in itertools.product(on_left, on_right):
+            k0[s, t] = self.between[s.component, t.component].derivatives(s.points, t.points, False)
 
-        def k_A(a: Index, b: Index) -> Tensor:
+        def k_A(L: Coefficients, R: Coefficients) -> Tensor:
+            c_left = {s: _applied_to(s, s.rows, L) for s in on_left}
+            c_right = {t: _applied_to(t, t.rows, R) for t in on_right}
             strips = []
-            for s in left:
+            for s in filter(c_left.get, on_left):
                 blocks = []
-                for t in right:
-                    if s.coefficients[a] and t.coefficients[b]:
-                        block = contract(k0[s, t], s.coefficients[a], t.coefficients[b], False)
-                        blocks.append((t.rows, filled(block, s.size, t.size)))
-                if blocks:
-                    strips.append((s.rows, _added_up(blocks, dim=-1)))
-            return _added_up(strips, dim=-2)
+                for t in filter(c_right.get, on_right):
+                    block = filled(k0[s, t].applied(c_left[s], c_right[t]), s.size, t.size)
+                    blocks += _by_tap(block, on_right[t], -1)
+                strips += _by_tap(_added_up(blocks, -1), on_left[s], -2)
+            return _added_up(strips, -2)
 
         return k_A
 
-    def _diagonal(self, left: Stencil, right: Stencil) -> Derivatives:
+    def _diagonal(self, left: Stencil, right: Stencil) -> Callable[[Coefficients, Coefficients], Tensor]:
         """The same sum for x = x', which pairs only the entries of s and t that belong to one row."""
+        n = left[0].size
+        is_small = self.is_pure and n * n <= 4 * _SMALL_MATRIX
+        on_left = _groups(left, is_small)
+        on_right = on_left if right is left else _groups(right, is_small)
         pairs = []
-        for s in left:
-            for t in right:
-                rows, first, second = row_by_row(s, t, left[0].size)
-                k0 = self.between[s.component, t.component].derivatives(first.points, second.points, True)
-                pairs.append((rows, first, second, k0))
+        for s, t in itertools.product(on_left, on_right):
+            rows, first, second = row_by_row(s, t, n)
+            k0 = self.between[s.component, t.component].derivatives(first.points, second.points, True)
+            pairs.append((rows, first, second, k0))
 
-        def k_A(a: Index, b: Index) -> Tensor:
-            blocks = []
+        def k_A(L: Coefficients, R: Coefficients) -> Tensor:
+            result = None
             for rows, s, t, k0 in pairs:
-                if s.coefficients[a] and t.coefficients[b]:
-                    block = contract(k0, s.coefficients[a], t.coefficients[b], True)
-                    blocks.append((rows, filled(block, s.size, 1)))
-            return _added_up(blocks, dim=-2)
+                c_s, c_t = (_applied_to(tap, rows, operator) for tap, operator in ((s, L), (t, R)))
+                if c_s and c_t:
+                    block = filled(k0.applied(c_s, c_t), s.size, 1)
+                    result = add_to_rows(block.new_zeros(n, 1) if result is None else result, rows, block, -2)
+            assert result is not None
+            return result
 
         return k_A
 
@@ -266,27 +390,39 @@ class Lemma1(CovarianceFunction):
         return not any(self.stages) and self.base.integrates(column)
 
 
+_SMALL_MATRIX = 20_000
+"""Up to so many entries, a call of the kernel costs more than its arithmetic.
+
+A user's own kernel gets its taps apart even then, since many treat equal sets of rows in a way of their own.
+"""
+
+
+def _groups(stencil: Stencil, is_small: bool) -> dict[Tap, Stencil]:
+    """The taps that the kernel is called on, each with those that it stands for. For few rows, all are joined."""
+    if len(stencil) == 1 or not is_small or any(tap.component != stencil[0].component for tap in stencil):
+        return {tap: [tap] for tap in stencil}
+    every_row = torch.arange(stencil[0].size, device=stencil[0].points.device)
+    return {joined(stencil, torch.cat([every_row if tap.rows is None else tap.rows for tap in stencil])): stencil}
+
+
+def _applied_to(tap: Tap, rows: Tensor | None, operator: Coefficients) -> Coefficients:
+    """What a tap, whose entries belong to some rows, adds to L u_A, as an operator on the base field."""
+    if rows is not None:
+        operator = {a: at_rows(coefficient, rows) for a, coefficient in operator.items()}
+    return composed(operator, tap.coefficients.__getitem__)
+
+
+def _by_tap(block: Tensor, taps: Stencil, dim: int) -> list[tuple[Tensor | None, Tensor]]:
+    parts = [block] if len(taps) == 1 else block.split([tap.size for tap in taps], dim)
+    return [(tap.rows, part) for tap, part in zip(taps, parts)]
+
+
 def _added_up(blocks: list[tuple[Tensor | None, Tensor]], dim: int) -> Tensor:
     """The first block, which has every row, with each other one added to its rows."""
     (_, result), *others = blocks
     for rows, block in others:
         result = add_to_rows(result, rows, block, dim)
     return result
-
-
-def _between_single_taps(k0: Derivatives, s: Tap, t: Tap) -> Derivatives:
-    """A sum of one term, which can hand a whole operator on to k0 if that has a quick way to apply it."""
-
-    def entry(a: Index, b: Index) -> Tensor:
-        return contract(k0, s.coefficients[a], t.coefficients[b], False)
-
-    def contracted(left: Coefficients, right: Coefficients) -> Tensor:
-        on_left = composed(left, s.coefficients.__getitem__)
-        on_right = composed(right, t.coefficients.__getitem__)
-        return contract(k0, on_left, on_right, False)
-
-    is_quick = isinstance(k0, WithContraction) and k0.any_order
-    return WithContraction(entry, contracted, any_order=True) if is_quick else entry
 
 
 # Both again, for feet that do not move with x.
@@ -308,6 +444,7 @@ class FixedFeet:
     """Whether the weights can be integrated in closed form wherever the kernel can."""
     goes_first = False
     """Whether the theorem is much cheaper to apply to a function that ignores the other columns."""
+    memo = RowMemo()
 
     def encodings(self, covar: CovarianceFunction, right: bool) -> list[tuple[Any, Index, int]]:
         """The feet, in sets. Each set is its encoding for `covar`, the derivative that is read there, and its size."""
@@ -326,7 +463,7 @@ class FixedFeet:
         raise NotImplementedError
 
     def constrain_function(self, u: Field, with_targets: bool, draw: FeatureRequest | None = None) -> Field:
-        """Theorem 1: u + w' (g - xi). `draw` is given if u stands for random features of the base kernel."""
+        """Theorem 1: u + w' (g - xi), and then the stages of `covar`. With `draw`, u stands for random features."""
         raise NotImplementedError
 
     def factors(self, x: Tensor, index: Index, v: Tensor) -> Factors:
@@ -346,17 +483,29 @@ class FixedFeet:
         self, covar: CovarianceFunction, encoding: Any, size: int, indices: Sequence[Index], right: bool = False
     ) -> dict[Index, Tensor]:
         """The same before `mix`."""
+        sets = self.encodings(covar, not right)
+        runs = spans(size, rows_at_once(4 * max(count for *_, count in sets)))
+        if len(runs) > 1:
+            sizes = [run.stop - run.start for run in runs]
+            strips = [
+                self.covariances_at_feet(covar, *run, indices, right) for run in zip(split(encoding, sizes), sizes)
+            ]
+            return {a: side_by_side([strip[a] for strip in strips], -2) for a in indices}
         columns: dict[Index, list[Tensor]] = {a: [] for a in indices}
-        for feet, b, count in self.encodings(covar, not right):
-            if right:
-                k = covar.derivatives(feet, encoding, False)
-                for a in indices:
-                    columns[a].append(filled(k(b, a), count, size).mT)
-            else:
-                k = covar.derivatives(encoding, feet, False)
-                for a in indices:
-                    columns[a].append(filled(k(a, b), size, count))
+        for feet, b, count in sets:
+            k = covar.derivatives(feet, encoding, False) if right else covar.derivatives(encoding, feet, False)
+            for a in indices:
+                columns[a].append(filled(k(b, a), count, size).mT if right else filled(k(a, b), size, count))
         return {a: side_by_side(parts) for a, parts in columns.items()}
+
+    def encoded(self, x: Tensor, indices: Sequence[Index]) -> tuple[Any, dict[Index, Tensor]]:
+        """The rows as `covar` encodes them, and their covariances at the feet. The mean and the covariance share it."""
+
+        def compute(rows: Tensor) -> tuple[Any, dict[Index, Tensor]]:
+            encoding = self.covar.encode(rows, indices)
+            return encoding, self.covariances_at_feet(self.covar, encoding, rows.shape[-2], indices)
+
+        return self.memo((self, *indices), x, compute)
 
     def gram(self, covar: CovarianceFunction, other: FixedFeet) -> Tensor:
         """The covariance of these xi with the other's."""
@@ -364,24 +513,22 @@ class FixedFeet:
         return self.mix(side_by_side(rows, -2).mT).mT
 
 
-def subtract_product(k0: Tensor, A: Tensor, B: Tensor, diag: bool = False, out: Tensor | None = None) -> Tensor:
-    """k0 - A B', or its diagonal as a column. It is the last step of Lemma 1 for fixed feet.
-
-    Single matrices, or one batch of them, may be written to `out`.
-    """
+def subtract_product(k0: Tensor, A: Tensor, B: Tensor, diag: bool = False) -> Tensor:
+    """k0 - A B', or its diagonal as a column. It is the last step of Lemma 1 for fixed feet."""
     if diag:
         return k0 - (A * B).sum(-1, keepdim=True)
     if k0.dim() == A.dim() == B.dim() == 2:
-        return torch.addmm(k0, A, B.mT, alpha=-1, out=out)
+        return torch.addmm(k0, A, B.mT, alpha=-1)
     if k0.dim() == 3 and k0.shape[:1] == A.shape[:-2] == B.shape[:-2]:
-        return torch.baddbmm(k0, A, B.mT, alpha=-1, out=out)
-    return k0 + (-A) @ B.mT
+        return torch.baddbmm(k0, A, B.mT, alpha=-1)
+    return k0 - A @ B.mT
 
 
 class Lemma1LowRank(CovarianceFunction):
     """k_A = k0 - w v' - v w' + w M w', for fixed feet. Here k0 is `inner`, which may be constrained already.
 
-    The `left` and `right` feet differ only between two outputs of a vector field. `closed` says that the weights have
+    The `left` and `right` feet differ only between two outputs of a vector field. Otherwise `inner` is their `covar`.
+    `closed` says that the weights have
     antiderivatives.
     """
 
@@ -399,12 +546,12 @@ class Lemma1LowRank(CovarianceFunction):
 
     def encode(self, x: Tensor, indices: Sequence[Index], right: bool = False) -> tuple[Any, dict[Index, Factors]]:
         """The rows as `inner` encodes them, and the factors A and B for each derivative."""
-        encoding = self.inner.encode(x, indices, right)
         feet = self.sides[0]
         if feet is None or feet is not self.sides[1]:
+            encoding = self.inner.encode(x, indices, right)
             return encoding, self._factors_between_outputs(x, encoding, indices, right)
-        v = feet.covariances(self.inner, encoding, x.shape[-2], indices)
-        return encoding, {a: feet.factors(x, a, v[a]) for a in indices}
+        encoding, v = feet.encoded(x, indices)
+        return encoding, {a: feet.factors(x, a, feet.mix(v[a])) for a in indices}
 
     def _factors_between_outputs(
         self, x: Tensor, encoding: Any, indices: Sequence[Index], right: bool
@@ -416,8 +563,7 @@ class Lemma1LowRank(CovarianceFunction):
         w: dict[Index, Tensor] = {}
         v: dict[Index, Tensor] = {}
         if mine is not None:
-            own_v = mine.covariances(mine.covar, mine.covar.encode(x, indices), n, indices)
-            w = {a: mine.weights(x, a, own_v[a]) for a in indices}
+            w = {a: mine.weights(x, a, mine.mix(own_v)) for a, own_v in mine.encoded(x, indices)[1].items()}
         if theirs is not None:
             v = theirs.covariances(self.inner, encoding, n, indices, right)
         if mine is not None and theirs is not None and not right:
@@ -431,33 +577,16 @@ class Lemma1LowRank(CovarianceFunction):
             factors[a] = (factor, factor)
         return factors
 
-    def _derivatives(self, left: Any, right: Any, diag: bool) -> Derivatives:
+    def derivatives(self, left: Any, right: Any, diag: bool) -> Derivatives:
         k0 = self.inner.derivatives(left[0], right[0], diag)
-        A = {a: factors[0] for a, factors in left[1].items()}
-        B = {b: factors[1] for b, factors in right[1].items()}
 
-        def k_A(a: Index, b: Index) -> Tensor:
-            return subtract_product(k0(a, b), A[a], B[b], diag)
-
-        def contracted(on_left: Coefficients, on_right: Coefficients) -> Tensor:
+        def k_A(L: Coefficients, R: Coefficients) -> Tensor:
             """Each operator is applied to its factor first, so that many terms take one product."""
-            L_k0_L = contract(k0, on_left, on_right, diag)
-            L_A = self._applied(on_left, A)
-            L_B = self._applied(on_right, B)
-            if L_A is None or L_B is None:
-                return L_k0_L
-            return subtract_product(L_k0_L, L_A, L_B, diag)
+            A = total(times(along_axis(c, -1), left[1][a][0]) for a, c in L.items())
+            B = total(times(along_axis(c, -1), right[1][b][1]) for b, c in R.items())
+            return subtract_product(k0.applied(L, R), A, B, diag)
 
-        return WithContraction(k_A, contracted, any_order=True)
-
-    def _applied(self, operator: Coefficients, factors: dict[Index, Tensor]) -> Tensor | None:
-        """The operator applied to a factor, or None if it differentiates only by columns that the factor ignores."""
-        terms = []
-        for a, coefficient in operator.items():
-            if self.sees(a):
-                by_row = coefficient[..., None] if isinstance(coefficient, Tensor) else coefficient
-                terms.append(times(by_row, factors[a]))
-        return total(terms) if terms else None
+        return OfOperators(self, left, diag, k_A)
 
     def require(self, index: Index) -> None:
         self.inner.require(index)

@@ -14,14 +14,12 @@ import pytest
 import torch
 
 import gpytorch_cgrf as cgrf
-from benchmarks.speed.hops import trace
 from gpytorch_cgrf import method, plotting
 from gpytorch_cgrf.constructions import choose
 from gpytorch_cgrf.constructions.base import Binding, Construction
 from gpytorch_cgrf.constructions.layer.layout import thin_layers
 from gpytorch_cgrf.constructions.weights import Weights
 from gpytorch_cgrf.derivatives.registry import Request, covariance_of
-from gpytorch_cgrf.fast import choose as fast
 from gpytorch_cgrf.inference.solvers.choose import solver_for
 from gpytorch_cgrf.inference.solvers.model import ModelParts
 from gpytorch_cgrf.inference.solvers.prior import PriorProcess
@@ -134,7 +132,7 @@ def test_a_new_construction_is_one_class(monkeypatch):
             super().__init__(problem)
             self.layers = thin_layers(problem, 0.01)
 
-        def bind(self, base, like):
+        def bind(self, base, like, memo):
             return Binding(self.layers)
 
     disk = cgrf.Disk([0, 0], 1)
@@ -156,15 +154,19 @@ def test_a_solver_solves_and_whitens():
     assert_close(solver.whiten(rows) @ solver.whiten(rows).T, rows @ torch.linalg.solve(matrix, rows.T))
 
 
-@pytest.mark.parametrize("is_fast", [True, False])
 @pytest.mark.parametrize("name", CONSTRUCTIONS)
-def test_every_construction_runs_the_papers_code(name, is_fast, monkeypatch):
-    monkeypatch.setattr(fast, "IS_ON", is_fast)
+def test_every_construction_runs_the_papers_code(name, monkeypatch):
+    """Nothing else constrains the covariance: with Lemma 1's corrections taken out, the base kernel is left."""
     domain, model = model_of(name)
     x = domain.sample(10)
-    files = trace(lambda: model.covar_module(x).to_dense()).files
-    assert "method.py" in files
-    assert is_fast or {file for file in files if file.startswith("fast")} == {"fast/choose.py"}
+    base = model.covar_module.base_kernel(x).to_dense()
+    assert (model.covar_module(x).to_dense() - base).abs().max() > 0.01
+
+    monkeypatch.setattr(method, "taps_of", lambda stage, indices, x: [])
+    monkeypatch.setattr(method, "subtract_product", lambda k0, A, B, diag=False: k0)
+    assert_close(model.covar_module(x).to_dense(), base)
+    model.set_train_data(x, x[:, 0], strict=False)
+    assert_close(model.train()(x).lazy_covariance_matrix.evaluate_kernel().to_dense(), base)
 
 
 def test_theorem_1_and_lemma_1_are_the_papers_formulas():

@@ -15,11 +15,10 @@ from torch import Tensor, nn
 
 from ..saving.plain import Saved
 from ..support.differences import Bounds, Differentiable
-from ..support.guards import is_traced, require_real
+from ..support.guards import require_real
 from ..support.indices import Coefficient
 from ..support.modules import call_in_float64
 from ..support.rows import per_row
-from .remembered import Remembered
 
 ValueLike = float | Tensor | Callable[[Tensor], Tensor] | nn.Module
 
@@ -35,9 +34,7 @@ class Learnable(Saved, nn.Module):
 class Value(Saved):
     """A number, a tensor, a function of the rows or a module. `role` names it in errors."""
 
-    not_saved = ("derivatives", "_remembered", "_is_one_value_a_point")
-    _is_one_value_a_point = False
-    """Whether it is a target that has shown itself to give a plain value for each row, with no batch of its own."""
+    not_saved = ("derivatives",)
 
     def __init__(self, source: ValueLike, role: str) -> None:
         self.role = role
@@ -94,32 +91,14 @@ class Value(Saved):
             if tensor.numel() == 1:
                 return tensor.reshape(())
             return tensor if tensor.shape[-1] == 1 else tensor[..., None]
-        if not x.requires_grad:
-            return self._at_fixed_points(x)
-        return self.derivatives(self._per_row, x)
-
-    def _at_fixed_points(self, x: Tensor) -> Coefficient:
-        """A target is asked for the same points at every training step, so its values are remembered."""
-        if self._is_one_value_a_point and x.dtype == torch.float64 and not x.requires_grad and not is_traced():
-            known = self._remembered(self.source, lambda rows: per_row(self._of_function(rows), rows), x)
-            if known is not None:
-                return known
-        values = self._of_function(x)
-        if self.role.startswith("value of") and x.dim() == 2 and len(x) > 1:
-            self._is_one_value_a_point = isinstance(values, Tensor) and values.shape == x.shape[:-1]
-            self._is_one_value_a_point &= not getattr(values, "requires_grad", False)
-        return values
-
-    @functools.cached_property
-    def _remembered(self) -> Remembered:
-        return Remembered()
+        return self.derivatives(self._per_row, x) if x.requires_grad else self._of_function(x)
 
     @functools.cached_property
     def derivatives(self) -> Differentiable:
         return Differentiable(self.role)
 
     def _per_row(self, x: Tensor) -> Tensor:
-        return per_row(self._at_fixed_points(x), x)
+        return per_row(self._of_function(x), x)
 
     def inspect(self, x: Tensor, bounds: Bounds) -> None:
         """Find out, at points where it makes sense, whether autograd can see through it."""
@@ -133,7 +112,6 @@ class Value(Saved):
     def __deepcopy__(self, memo: dict[int, Any]) -> Value:
         twin = memo[id(self)] = copy.copy(self)
         twin.__dict__.update(vars(self), source=copy.deepcopy(self.source, memo))
-        twin.__dict__["_remembered"] = copy.copy(self._remembered)
         return twin
 
     def _of_function(self, x: Tensor) -> Coefficient:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ..conditions.periodic import Periodic
 from ..derivatives.function import CovarianceFunction
 from ..method import Field, FixedFeet, Stage
+from ..support.cache import RowMemo
 from ..support.indices import Columns
 from .boundary import Boundary
 from .weights import KernelWeights, RecipeWeights, Weights
@@ -26,6 +27,7 @@ class Problem:
         columns: The group.
         weights: What the user passed as `weights`.
         covar: The base covariance, to ask how smooth it is.
+        is_adaptive: Whether the default anchors follow the length-scale.
     """
 
     def __init__(
@@ -35,12 +37,14 @@ class Problem:
         columns: Columns,
         weights: Any,
         covar: CovarianceFunction,
+        is_adaptive: bool = False,
     ) -> None:
         self.boundary = boundary
         self.space = space = boundary.space
         self.columns = columns
         self.weights = weights
         self.covar = covar
+        self.is_adaptive = is_adaptive
         self.shapes = [i for i, shape_columns in enumerate(space.columns) if shape_columns[0] in columns]
         self.periodic = [p for p in periodic if p.shape_number in self.shapes]
         self.active = [i for i in self.shapes if i in boundary.sides or self.periodic_on(i)]
@@ -101,8 +105,8 @@ class Construction:
         """Why it cannot serve, as the rest of a sentence that starts with its name; None if it can."""
         raise NotImplementedError
 
-    def bind(self, base: CovarianceFunction, like: Tensor) -> Binding:
-        """The covariance, the mean and the features all follow from what this returns."""
+    def bind(self, base: CovarianceFunction, like: Tensor, memo: RowMemo) -> Binding:
+        """The covariance, the mean and the features all follow from what this returns, and share `memo`."""
         raise NotImplementedError
 
     def without_cancellation(self, base: CovarianceFunction, like: Tensor) -> CovarianceFunction | None:
@@ -131,5 +135,5 @@ class Unconstrained(Construction):
     def obstacle(cls, problem: Problem) -> str | None:
         return "leaves conditions unmet" if problem.active else None
 
-    def bind(self, base: CovarianceFunction, like: Tensor) -> Binding:
+    def bind(self, base: CovarianceFunction, like: Tensor, memo: RowMemo) -> Binding:
         return Binding()

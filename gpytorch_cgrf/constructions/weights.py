@@ -118,7 +118,7 @@ class GaussianWeights(RecipeWeights):
         return {**state, "_priors": priors}
 
     def recipe_covariance(self, base: CovarianceFunction, columns: Columns) -> CovarianceFunction:
-        return SquaredExponential(sorted(columns), [self.width.double().reciprocal().reshape(1, 1)] * len(columns))
+        return SquaredExponential(sorted(columns), (self.width.double() ** -2).expand(1, len(columns)))
 
 
 def _get_width(module: GaussianWeights) -> Tensor:

@@ -14,7 +14,7 @@ from ..support.guards import GPYTORCH_TURN
 from ..support.indices import Index, lowered
 from ..support.modules import call_in_float64
 from ..support.rows import Function, broadcast_shapes
-from .function import CovarianceFunction, Derivatives, FeatureRequest, NoSpectrum, TooRough
+from .function import CovarianceFunction, Entry, FeatureRequest, NoSpectrum, TooRough
 
 _STEPS = [10.0**power for power in range(2, -10, -1)]
 _CHECKED_ROWS = 3
@@ -84,7 +84,7 @@ class Autograd(Opaque):
 
         return partials(evaluate, pairs.movedim(-2, 0)[..., None, :], [a + b])[a + b][..., 0].movedim(0, -1)
 
-    def _by_shifting(self, x1: Tensor, x2: Tensor) -> Derivatives:
+    def _by_shifting(self, x1: Tensor, x2: Tensor) -> Entry:
         """Whole matrices of derivatives, by moving all rows of x1 together, and all of x2.
 
         A network then sees each point once, and not once for each pair. All derivatives share that one evaluation.
@@ -103,7 +103,7 @@ class Autograd(Opaque):
 
         return entry
 
-    def _between(self, left: Tensor, right: Tensor, a: Index, b: Index, whole: Derivatives) -> Tensor:
+    def _between(self, left: Tensor, right: Tensor, a: Index, b: Index, whole: Entry) -> Tensor:
         """D^a D'^b k for all pairs of rows."""
         n, m = left.shape[-2], right.shape[-2]
         if left.dim() > 2 or right.dim() > 2 or n * m <= _FEW_PAIRS or is_differentiating():
@@ -120,7 +120,7 @@ class Autograd(Opaque):
         mended = self._pairs(left[rows], right[columns], a, b, self.tasks)
         return matrix.flatten(-2).index_copy(-1, rows * m + columns, mended).unflatten(-1, (n, m))
 
-    def _derivatives(self, left: Tensor, right: Tensor, diag: bool) -> Derivatives:
+    def _entries(self, left: Tensor, right: Tensor, diag: bool) -> Entry:
         n = left.shape[-2]
         m = right.shape[-2]
         whole = self._by_shifting(left, right)

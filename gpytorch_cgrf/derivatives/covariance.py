@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -15,6 +17,7 @@ from ..saving.plain import saved_record
 from ..support.autodiff import outside_inference_mode
 from ..support.indices import total
 from ..support.rows import as_points, broadcast_shapes
+from .function import CovarianceFunction
 from .registry import Builder, Request, covariance_of, forward_covariance
 from .tiles import Rows, diagonal, matrix
 
@@ -71,6 +74,15 @@ class OutputCovariance:
             (s, t): build(kernel, request._replace(tasks=(s, t)))
             for s, t in itertools.product(range(self.outputs), repeat=2)
         }
+
+    @classmethod
+    def of(
+        cls, covars: Mapping[tuple[int, int], CovarianceFunction], batch_shape: torch.Size, dtype: torch.dtype
+    ) -> OutputCovariance:
+        """From the covariance function of each pair of outputs."""
+        made = cls.__new__(cls)
+        made.covars, made.batch_shape, made.dtype, made.outputs = covars, batch_shape, dtype, math.isqrt(len(covars))
+        return made
 
     def __call__(self, left: Rows, right: Rows | None, diag: bool = False, dtype: torch.dtype | None = None) -> Tensor:
         """Cov(left, right). `right=None` means the left rows again."""

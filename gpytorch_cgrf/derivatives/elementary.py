@@ -13,7 +13,7 @@ from torch import Tensor
 from ..support.indices import Index, times, total
 from ..support.rows import Function
 from .basis import FiniteBasis
-from .function import CovarianceFunction, Derivatives, FeatureRequest, NoSpectrum, TooRough, facing
+from .function import CovarianceFunction, Entry, FeatureRequest, NoSpectrum, TooRough, facing
 from .radial import cosines
 
 
@@ -26,7 +26,7 @@ class PeriodicCovariance(CovarianceFunction):
         self.frequency = frequency
         self.sharpness = sharpness
 
-    def _derivatives(self, left: Tensor, right: Tensor, diag: bool) -> Derivatives:
+    def _entries(self, left: Tensor, right: Tensor, diag: bool) -> Entry:
         angle = torch.sub(*facing(left, right, self.dim, diag)) * self.frequency
 
         @functools.cache
@@ -76,7 +76,7 @@ class DotProduct(FiniteBasis):
         variances = torch.cat(torch.broadcast_tensors(self.offset, *self.slope_variances), -1)
         return torch.cat(columns, -1) * variances.clamp_min(1e-300).sqrt()
 
-    def _derivatives(self, left: Tensor, right: Tensor, diag: bool) -> Derivatives:
+    def _entries(self, left: Tensor, right: Tensor, diag: bool) -> Entry:
         def entry(a: Index, b: Index) -> Tensor:
             result = torch.zeros_like(self.offset) if any(a) or any(b) else self.offset
             for dim, variance in zip(self.dims, self.slope_variances):
@@ -111,7 +111,7 @@ class Lookup(CovarianceFunction):
         number = x.new_full((1,), task) if self.dim is None else x[..., self.dim]
         return torch.nn.functional.one_hot(number.long(), size).to(self.matrix)
 
-    def _derivatives(self, left: Tensor, right: Tensor, diag: bool) -> Derivatives:
+    def _entries(self, left: Tensor, right: Tensor, diag: bool) -> Entry:
         rows = self._choice(left, self.tasks[0]) @ self.matrix
         choice = self._choice(right, self.tasks[1])
         return lambda a, b: (rows * choice).sum(-1, keepdim=True) if diag else rows @ choice.mT
@@ -155,7 +155,7 @@ class Cosines(FiniteBasis):
             heights = heights * self.frequencies[..., position, None, :] ** index[dim]
         return _Waves.apply(phases + sum(index) * math.pi / 2) * torch.cat([heights, heights], -1)
 
-    def _derivatives(self, left: Tensor, right: Tensor, diag: bool) -> Derivatives:
+    def _entries(self, left: Tensor, right: Tensor, diag: bool) -> Entry:
         on_left = functools.cache(functools.partial(self.basis, left))
         on_right = functools.cache(functools.partial(self.basis, right))
         if diag:
@@ -181,7 +181,7 @@ class SpectralMixture(CovarianceFunction):
         self.rates = rates
         self.frequencies = frequencies
 
-    def _derivatives(self, left: Tensor, right: Tensor, diag: bool) -> Derivatives:
+    def _entries(self, left: Tensor, right: Tensor, diag: bool) -> Entry:
         @functools.cache
         def parts(position: int, order: int) -> tuple[Tensor, Tensor]:
             """The real and the imaginary part of d^order/dt^order exp(-rate t² + i frequency t), (..., q, n, m)."""

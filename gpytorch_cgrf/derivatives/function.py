@@ -1,43 +1,68 @@
-"""A covariance function is a kernel at its current hyperparameters, in float64, that can answer D^a D'^b k.
-
-They are built afresh for each call, so nothing in them can go stale.
-"""
+"""A covariance function is a kernel at its current hyperparameters, in float64, that can answer D^a D'^b k."""
 
 from __future__ import annotations
 
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import scipy.special
 import torch
 from torch import Tensor
 
-from ..support.indices import Coefficients, Columns, Index, minus, times, total
+from ..support.indices import Coefficients, Columns, Index, along_axis, is_within, minus, times, total
 from ..support.rows import Function
 from ..support.trees import Node, tensors_in
 
-Derivatives = Callable[[Index, Index], Tensor]
+Entry = Callable[[Index, Index], Tensor]
 """(a, b) to D^a D'^b k, which broadcasts to (..., n, m), or to (..., n, 1) for a diagonal."""
 
 
-class WithContraction:
-    """Derivatives that also know a faster way to sum_a sum_b left[a] right[b] D^a D'^b k.
+class Derivatives:
+    """The derivatives of a covariance between two sets of rows. `left` is the encoding of the first."""
 
-    It serves orders 0 and 1, unless it is for `any_order`.
-    """
-
-    def __init__(
-        self, entry: Derivatives, contracted: Callable[[Coefficients, Coefficients], Tensor], any_order: bool = False
-    ) -> None:
-        self.any_order = any_order
+    def __init__(self, covar: CovarianceFunction, left: Any, diag: bool, entry: Entry) -> None:
+        self.covar = covar
+        self.left = left
+        self.diag = diag
         self.entry = entry
-        self.contracted = contracted
+        self.known: dict[Any, Tensor] = {}
 
     def __call__(self, a: Index, b: Index) -> Tensor:
-        return self.entry(a, b)
+        """D^a D'^b k."""
+        if (a, b) not in self.known:
+            self.known[a, b] = self.entry(a, b) if self.covar.sees(a) and self.covar.sees(b) else self.zero()
+        return self.known[a, b]
+
+    def applied(self, left: Coefficients, right: Coefficients) -> Tensor:
+        """L k L'*, which is sum_a sum_b left[a] right[b] D^a D'^b k."""
+        right_axis = -1 if self.diag else -2
+        terms = []
+        for a, c in left.items():
+            with_right_applied = total([times(along_axis(d, right_axis), self(a, b)) for b, d in right.items()])
+            terms.append(times(along_axis(c, -1), with_right_applied))
+        return total(terms)
+
+    def zero(self) -> Tensor:
+        return next(tensors_in(self.left)).new_zeros(1, 1)
+
+
+class OfOperators(Derivatives):
+    """For a covariance that takes whole operators, so that it passes over its matrices once for all their terms."""
+
+    def __init__(
+        self, covar: CovarianceFunction, left: Any, diag: bool, apply: Callable[[Coefficients, Coefficients], Tensor]
+    ) -> None:
+        super().__init__(covar, left, diag, lambda a, b: apply({a: 1.0}, {b: 1.0}))
+        self.apply = apply
+
+    def applied(self, left: Coefficients, right: Coefficients) -> Tensor:
+        if len(self.covar.columns) < len(next(iter(left))):
+            left = {a: c for a, c in left.items() if self.covar.sees(a)}
+            right = {b: c for b, c in right.items() if self.covar.sees(b)}
+        return self.apply(left, right) if left and right else self.zero()
 
 
 class TooRough(ValueError):
@@ -83,8 +108,6 @@ class CovarianceFunction(Node):
     """Whether the encoding is just the points."""
     is_pure = True
     """Whether `derivatives` reads only tensors that this tree holds, so that a backward pass may recompute it."""
-    is_light = False
-    """Whether a tile takes so few calls that a large matrix gains from tiles small enough for the inner caches."""
     expansion = 1.0
     """About how many base points a row turns into."""
 
@@ -94,23 +117,15 @@ class CovarianceFunction(Node):
             self.require(index)
         return x.double()
 
+    def encode_runs(self, x: Tensor, indices: Sequence[Index], right: bool, sizes: Sequence[int]) -> Iterable[Any]:
+        """The same for consecutive runs of the rows, with these sizes."""
+        return (self.encode(run, indices, right) for run in (x.split(list(sizes), -2) if len(sizes) > 1 else [x]))
+
     def derivatives(self, left: Any, right: Any, diag: bool) -> Derivatives:
-        entry = self._derivatives(left, right, diag)
-        known = dict[tuple[Index, Index], Tensor]()
+        """Between two encodings. A subclass overrides this, or `_entries`."""
+        return Derivatives(self, left, diag, self._entries(left, right, diag))
 
-        def cached(a: Index, b: Index) -> Tensor:
-            if (a, b) not in known:
-                if self.sees(a) and self.sees(b):
-                    known[a, b] = entry(a, b)
-                else:
-                    known[a, b] = next(tensors_in(left)).new_zeros(1, 1)
-            return known[a, b]
-
-        return (
-            WithContraction(cached, entry.contracted, entry.any_order) if isinstance(entry, WithContraction) else cached
-        )
-
-    def _derivatives(self, left: Any, right: Any, diag: bool) -> Derivatives:
+    def _entries(self, left: Any, right: Any, diag: bool) -> Entry:
         raise NotImplementedError
 
     def variances(self, x: Tensor) -> Tensor:
@@ -120,7 +135,7 @@ class CovarianceFunction(Node):
         return self.derivatives(rows, rows, True)(zero, zero)
 
     def sees(self, index: Index) -> bool:
-        return not any(index) or all(c in self.columns for c, order in enumerate(index) if order)
+        return not any(index) or is_within(index, self.columns)
 
     def require(self, index: Index) -> None:
         """Raise TooRough unless the field has this derivative."""
@@ -167,8 +182,11 @@ class ConstantCovariance(CovarianceFunction):
     def __init__(self, value: Tensor) -> None:
         self.value = value
 
-    def _derivatives(self, left: Tensor, right: Tensor, diag: bool) -> Derivatives:
+    def _entries(self, left: Tensor, right: Tensor, diag: bool) -> Entry:
         return lambda a, b: self.value
+
+    def variances(self, x: Tensor) -> Tensor:
+        return self.value
 
     def features(self, draw: FeatureRequest) -> Function:
         heights = self.value.sqrt() * draw.normal(1).sign()
@@ -196,6 +214,8 @@ class _Composite(CovarianceFunction):
     def encode(self, x: Tensor, indices: Sequence[Index], right: bool = False) -> Any:
         if self.is_plain:
             return super().encode(x, indices, right)
+        if not any(map(any, indices)):
+            return [part.encode(x, indices, right) for part in self.parts]
         encodings = []
         for position, part in enumerate(self.parts):
             needed = {share for index in indices for share in self._indices_for(position, index)}
@@ -212,9 +232,12 @@ class SumCovariance(_Composite):
     def _indices_for(self, position: int, index: Index) -> list[Index]:
         return [index if self.parts[position].sees(index) else (0,) * len(index)]
 
-    def _derivatives(self, left: Any, right: Any, diag: bool) -> Derivatives:
-        derivatives_of = self._derivatives_of_parts(left, right, diag)
-        return lambda a, b: total(derivatives(a, b) for derivatives in derivatives_of)
+    def derivatives(self, left: Any, right: Any, diag: bool) -> Derivatives:
+        parts = self._derivatives_of_parts(left, right, diag)
+        return OfOperators(self, left, diag, lambda L, R: total(part.applied(L, R) for part in parts))
+
+    def variances(self, x: Tensor) -> Tensor:
+        return total([part.variances(x) for part in self.parts])
 
     def integrates(self, column: int) -> bool:
         return all(part.integrates(column) for part in self.parts)
@@ -252,22 +275,22 @@ class ProductCovariance(_Composite):
         others = self._columns_of(self.parts[:position] + self.parts[position + 1 :])
         return [share for _, share in _shares(index, self.parts[position].columns, others)]
 
-    def _derivatives(self, left: Any, right: Any, diag: bool) -> Derivatives:
-        derivatives_of = self._derivatives_of_parts(left, right, diag)
-        result = derivatives_of[0]
-        for k in range(1, len(derivatives_of)):
-            result = _product_rule(result, self._columns_of(self.parts[:k]), derivatives_of[k], self.parts[k].columns)
-        first = derivatives_of[0]
-        if not isinstance(first, WithContraction) or self._columns_of(self.parts[1:]):
-            return result
+    def derivatives(self, left: Any, right: Any, diag: bool) -> Derivatives:
+        first, *others = self._derivatives_of_parts(left, right, diag)
+        if not self._columns_of(self.parts[1:]):
 
-        def contracted(left: Coefficients, right: Coefficients) -> Tensor:
-            zero = (0,) * len(next(iter(left)))
-            return functools.reduce(
-                times, (of_factor(zero, zero) for of_factor in derivatives_of[1:]), first.contracted(left, right)
-            )
+            def scaled(L: Coefficients, R: Coefficients) -> Tensor:
+                zero = (0,) * len(next(iter(L)))
+                return functools.reduce(times, (constant(zero, zero) for constant in others), first.applied(L, R))
 
-        return WithContraction(result, contracted, first.any_order)
+            return OfOperators(self, left, diag, scaled)
+        entry: Entry = first
+        for k, factor in enumerate(others, 1):
+            entry = _product_rule(entry, self._columns_of(self.parts[:k]), factor, self.parts[k].columns)
+        return Derivatives(self, left, diag, entry)
+
+    def variances(self, x: Tensor) -> Tensor:
+        return functools.reduce(times, [part.variances(x) for part in self.parts])
 
     def integrates(self, column: int) -> bool:
         owners = [part for part in self.parts if column in part.columns]
@@ -287,9 +310,7 @@ class ProductCovariance(_Composite):
         return lambda x: functools.reduce(times, (feature(x) for feature in features))
 
 
-def _product_rule(
-    first: Derivatives, first_columns: Columns, second: Derivatives, second_columns: Columns
-) -> Derivatives:
+def _product_rule(first: Entry, first_columns: Columns, second: Entry, second_columns: Columns) -> Entry:
     def terms(a: Index, b: Index) -> Iterator[Tensor]:
         for i, left in _shares(a, first_columns, second_columns):
             for j, right in _shares(b, first_columns, second_columns):

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..support.indices import Index, times, total
 from ..support.rows import Function
 from .basis import SparseBasis
-from .function import CovarianceFunction, Derivatives, FeatureRequest, TooRough
+from .function import CovarianceFunction, Entry, FeatureRequest, TooRough
 
 _KEYS = ((0.0, 1.0, 0.0, 0.0), (-0.5, 0.0, 0.5, 0.0), (1.0, -2.5, 2.0, -0.5), (-0.5, 1.5, -1.5, 0.5))
 """Row k multiplies t^k in the weights of four nodes, for a point at the share t of the middle cell (Keys, 1981)."""
@@ -91,7 +91,7 @@ class Interpolated(SparseBasis):
             values = (values[:, :, None] * weights[:, None, :]).flatten(1)
         return columns, values
 
-    def _derivatives(self, left: Tensor, right: Tensor, diag: bool) -> Derivatives:
+    def _entries(self, left: Tensor, right: Tensor, diag: bool) -> Entry:
         @functools.cache
         def along(position: int, a: int, b: int) -> Tensor:
             axis = self.axes[position]

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..support.guards import refuse_tracing
 from ..support.indices import Index, times, total
 from .function import FeatureRequest, TooRough
-from .radial import Radial
+from .radial import LOG2_E, Profile, Radial
 
 
 @functools.cache
@@ -37,40 +37,51 @@ def _coefficients(p: int, m: int, factor: float) -> list[float]:
     return [float(factor * terms.get(i, 0)) for i in powers]
 
 
-def _horner(coefficients: list[float], r: Tensor, out: Tensor | None = None) -> Tensor:
+def _horner(coefficients: list[float], r: Tensor) -> Tensor:
     *lower, leading = coefficients
     if not lower:
-        return torch.full_like(r, leading) if out is None else out.fill_(leading)
-    result = torch.mul(r, leading, out=out)
+        return torch.full_like(r, leading)
+    result = r * leading
     for coefficient in reversed(lower[1:]):
         result.add_(coefficient).mul_(r)
     return result.add_(lower[0])
 
 
+def _evaluated(p: int, m: int, r: Tensor, decay: Tensor, factor: float) -> Tensor:
+    """factor (1/r d/dr)^m k, where `decay` is exp(-r)."""
+    coefficients = _coefficients(p, m, factor)
+    if m <= p:
+        return _horner(coefficients, r).mul_(decay)
+    # These blow up at zero, but only ever multiply a power of the offset that vanishes faster.
+    depth = len(coefficients) - 1
+    inverse = r.reciprocal().masked_fill_(r < 10.0 ** -min(30, 240 / depth), 0.0)
+    return _horner(coefficients, inverse).mul_(decay)
+
+
 class _MaternProfile(torch.autograd.Function):
-    """factor (1/r d/dr)^m k, of r². Its derivative is the next of its kind, so autograd is exact at any order."""
+    """That, as a function of r². Its derivative is the next of its kind, so autograd is exact at any order."""
 
     @staticmethod
-    def forward(ctx: Any, squared: Tensor, p: int, m: int, shared: tuple[Tensor, Tensor], factor: float) -> Tensor:
-        ctx.save_for_backward(squared)
-        ctx.next = (p, m + 1, shared, factor / 2)
-        (r, decay) = shared
-        coefficients = _coefficients(p, m, factor)
-        if m <= p:
-            return _horner(coefficients, r).mul_(decay)
-        # These blow up at zero, but only ever multiply a power of the offset that vanishes faster.
-        depth = len(coefficients) - 1
-        inverse = r.reciprocal().masked_fill_(r < 10.0 ** -min(30, 240 / depth), 0.0)
-        return decay * _horner(coefficients, inverse)
+    def forward(ctx: Any, squared: Tensor, p: int, m: int, r: Tensor, decay: Tensor, factor: float) -> Tensor:
+        ctx.save_for_backward(squared, r, decay)
+        ctx.numbers = p, m, factor
+        return _evaluated(p, m, r, decay, factor)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None, None]:
-        return gradient * _MaternProfile.apply(*ctx.saved_tensors, *ctx.next), None, None, None, None
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        squared, r, decay = ctx.saved_tensors
+        p, m, factor = ctx.numbers
+        return gradient * _psi(squared, p, m + 1, r, decay, factor / 2), None, None, None, None, None
+
+
+def _psi(squared: Tensor, *arguments: Any) -> Tensor:
+    has_graph = torch.is_grad_enabled() and squared.requires_grad
+    return _MaternProfile.apply(squared, *arguments) if has_graph else _evaluated(*arguments)
 
 
 class Matern(Radial):
-    def __init__(self, dims: Sequence[int], scales: Sequence[Tensor], nu: float) -> None:
-        super().__init__(dims, scales)
+    def __init__(self, dims: Sequence[int], rates: Tensor, nu: float) -> None:
+        super().__init__(dims, rates)
         self.nu = nu
         self.p = int(nu)
         self.has_bounded_slope = nu > 1
@@ -85,21 +96,19 @@ class Matern(Radial):
                 f"{order} are needed, counting those that the conditions take. Use {remedy} or RBFKernel."
             )
 
-    def _profile(self, squared: Callable[[float], Tensor]) -> Callable[[dict[int, Any]], Tensor]:
+    def profile(self, squared: Callable[[float], Tensor]) -> Profile:
         refuse_tracing()
         argument = squared(2 * self.nu)
-        r = argument.detach().sqrt()
-        shared = (r, r.neg().exp_())
-        psi = functools.cache(lambda m: _MaternProfile.apply(argument, self.p, m, shared, (2 * self.nu) ** m))
-        return lambda polynomials: total(times(p, psi(m)) for m, p in polynomials.items())
+        r = argument.detach().rsqrt().reciprocal_()  # on some processors, twice as fast as sqrt
+        decay = (r * -LOG2_E).exp2_()
+        known: dict[int, Tensor] = {}
 
-    def value_and_fall(self, squared: Tensor, out: Tensor) -> Tensor:
-        """In place, since fresh memory costs more than the arithmetic. The slope must be bounded."""
-        r = (squared * (2 * self.nu)).sqrt_()
-        decay = r.neg().exp_()
-        _horner(_coefficients(self.p, 0, 1.0), r, out).mul_(decay)
-        is_linear = self.p <= 2  # then r is read only once, and may be overwritten
-        return _horner(_coefficients(self.p, 1, -2 * self.nu), r, r if is_linear else None).mul_(decay)
+        def psi(m: int) -> Tensor:
+            if m not in known:
+                known[m] = _psi(argument, self.p, m, r, decay, (2 * self.nu) ** m)
+            return known[m]
+
+        return lambda polynomials: total(times(p, psi(m)) for m, p in polynomials.items())
 
     def _antiderivative(self, offset: Tensor, count: int) -> Tensor:
         rate = math.sqrt(2 * self.nu)

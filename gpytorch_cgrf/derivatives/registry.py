@@ -11,13 +11,14 @@ from gpytorch import kernels
 from linear_operator import to_dense
 from torch import Tensor
 
+from ..support.forwarding import is_plain_scale
 from ..support.indices import Index
 from .autograd import Autograd, Opaque
 from .elementary import Cosines, DotProduct, Lookup, PeriodicCovariance, SpectralMixture
 from .function import (
     ConstantCovariance,
     CovarianceFunction,
-    Derivatives,
+    Entry,
     ProductCovariance,
     SumCovariance,
     TooRough,
@@ -80,9 +81,10 @@ def forward_covariance(kernel: kernels.Kernel, request: Request) -> CovarianceFu
     return builder(kernel, request)
 
 
-def computes_its_own(kernel: kernels.Kernel) -> bool:
-    """Whether a subclass, or the object itself, replaces a method that the closed form of its class stands for."""
-    return any(_overrides(kernel, method) for method in ("__call__", "forward", "covar_dist"))
+def is_stock(kernel: kernels.Kernel) -> bool:
+    """Whether its closed form reads nothing but its own parameters and buffers. A subclass may read anything."""
+    is_known = is_plain_scale(kernel) or (type(kernel) in _BUILDERS and type(kernel) not in _REGISTERED_BY_USERS)
+    return is_known and all(name.removesuffix("_constraint") in kernel._parameters for name in kernel._constraints)
 
 
 def _overrides(kernel: kernels.Kernel, method: str) -> bool:
@@ -97,40 +99,38 @@ def _overrides(kernel: kernels.Kernel, method: str) -> bool:
     return False
 
 
-def per_column(kernel: kernels.Kernel, values: Tensor, request: Request) -> Sequence[Tensor]:
-    """A hyperparameter of shape (..., 1, 1 or d) as one tensor (..., 1, 1) for each column."""
-    if values.shape[-1] == 1:
-        return [values] * len(request.dims)
-    if values.shape[-1] != len(request.dims):
-        raise ValueError(
-            f"{type(kernel).__name__} has ard_num_dims={values.shape[-1]}, but receives {len(request.dims)} columns."
-        )
-    return values.split(1, -1)
+def by_column(kernel: kernels.Kernel, values: Tensor, request: Request) -> Tensor:
+    """A hyperparameter of shape (..., 1, 1 or d), as (..., 1, d)."""
+    width = len(request.dims)
+    if values.shape[-1] not in (1, width):
+        raise ValueError(f"{type(kernel).__name__} has ard_num_dims={values.shape[-1]}, but receives {width} columns.")
+    return values if values.shape[-1] == width else values.expand(*values.shape[:-1], width)
 
 
-def inverse_lengthscales(kernel: kernels.Kernel, request: Request) -> Sequence[Tensor]:
-    return per_column(kernel, kernel.lengthscale.double().reciprocal(), request)
+def _rates(kernel: kernels.Kernel, request: Request) -> Tensor:
+    return by_column(kernel, kernel.lengthscale.double() ** -2, request)
 
 
 @builds(kernels.RBFKernel)
 def _rbf(kernel: kernels.RBFKernel, request: Request) -> CovarianceFunction:
-    return SquaredExponential(request.dims, inverse_lengthscales(kernel, request))
+    return SquaredExponential(request.dims, _rates(kernel, request))
 
 
 @builds(kernels.MaternKernel)
 def matern_covariance(kernel: kernels.MaternKernel, request: Request) -> CovarianceFunction:
-    return Matern(request.dims, inverse_lengthscales(kernel, request), kernel.nu)
+    return Matern(request.dims, _rates(kernel, request), kernel.nu)
 
 
 @builds(kernels.RQKernel)
 def _rq(kernel: kernels.RQKernel, request: Request) -> CovarianceFunction:
-    return RationalQuadratic(request.dims, inverse_lengthscales(kernel, request), kernel.alpha.double()[..., None])
+    return RationalQuadratic(request.dims, _rates(kernel, request), kernel.alpha.double()[..., None])
 
 
 @builds(kernels.PeriodicKernel)
 def _periodic(kernel: kernels.PeriodicKernel, request: Request) -> CovarianceFunction:
-    frequencies = per_column(kernel, math.tau / kernel.period_length.double(), request)
-    factors = list(map(PeriodicCovariance, request.dims, frequencies, inverse_lengthscales(kernel, request)))
+    frequencies = by_column(kernel, math.tau / kernel.period_length.double(), request).split(1, -1)
+    sharpnesses = by_column(kernel, kernel.lengthscale.double().reciprocal(), request).split(1, -1)
+    factors = list(map(PeriodicCovariance, request.dims, frequencies, sharpnesses))
     return product(factors, frequencies[0])
 
 
@@ -160,7 +160,7 @@ def _spectral_mixture(kernel: kernels.SpectralMixtureKernel, request: Request) -
 @builds(kernels.LinearKernel)
 def _linear(kernel: kernels.LinearKernel, request: Request) -> CovarianceFunction:
     variance = kernel.variance.double()
-    return DotProduct(request.dims, per_column(kernel, variance, request), variance.new_zeros(1, 1))
+    return DotProduct(request.dims, by_column(kernel, variance, request).split(1, -1), variance.new_zeros(1, 1))
 
 
 @builds(kernels.PolynomialKernel)
@@ -269,7 +269,7 @@ class _Registered(Opaque):
                 f"{order} are needed. Use a smoother kernel, such as RBFKernel."
             )
 
-    def _derivatives(self, left: Tensor, right: Tensor, diag: bool) -> Derivatives:
+    def _entries(self, left: Tensor, right: Tensor, diag: bool) -> Entry:
         x1 = left[..., self.dims].unsqueeze(-2)
         x2 = right[..., self.dims].unsqueeze(-2 if diag else -3)
 

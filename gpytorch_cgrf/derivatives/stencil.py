@@ -5,17 +5,17 @@ Differentiating a stencil gives another. So a base kernel only has to answer D^a
 
 from __future__ import annotations
 
-import contextlib
 import functools
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+import itertools
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from ..support.autodiff import pushforward, released, tracking
 from ..support.indices import Coefficients, ComponentIndex, Index, accumulate, at_rows, lowered, plus, unit
-from ..support.rows import broadcast_shapes, per_row, ranges
+from ..support.rows import along_rows, per_row, ranges, side_by_side
 from ..support.trees import Node
 
 if TYPE_CHECKING:
@@ -48,32 +48,93 @@ class Tap(Node):
     def size(self) -> int:
         return self.points.shape[-2]
 
-    def picked(self, entries: Tensor) -> Tap:
-        """Some of its entries, without their rows."""
-
+    def picked(self, entries: Tensor | slice, rows: Tensor | None = None) -> Tap:
+        """Some of its entries, which then belong to `rows`."""
         coefficients = {}
         for a, terms in self.coefficients.items():
             coefficients[a] = {b: at_rows(coefficient, entries) for b, coefficient in terms.items()}
-        return Tap(None, self.points[..., entries, :], coefficients)
+        return Tap(rows, self.points[..., entries, :], coefficients, self.component)
+
+    def within(self, start: int, stop: int) -> Tap:
+        """The entries of a run of rows, which are numbered anew from zero."""
+        if self.rows is None:
+            return self.picked(slice(start, stop))
+        entries = ((self.rows >= start) & (self.rows < stop)).nonzero()[:, 0]
+        return self.picked(entries, self.rows[entries] - start)
 
 
 Stencil = list[Tap]
 """The first tap has every row once."""
 
 
-def taps_of(stages: Sequence[Stage], indices: Sequence[Index], x: Tensor) -> list[Tap]:
-    """What some stages add to D^a u(x), for each index a."""
-    is_differentiated = any(any(index) for index in indices)
-    with tracking(x) if is_differentiated else contextlib.nullcontext(x) as tracked:
-        corrections = _one_after_another(stages, tracked)
-        derivatives = [_differentiate(correction, tracked, indices) for correction in corrections]
+def joined(taps: Sequence[Tap], rows: Tensor | None = None) -> Tap:
+    """Taps of one component, end to end. Where one lacks a derivative that another reads, its coefficient is zero."""
+    if len(taps) == 1 and rows is None:
+        return taps[0]
+    points = [tap.points for tap in taps]
+    coefficients = {a: joined_operator([tap.coefficients[a] for tap in taps], points) for a in taps[0].coefficients}
+    return Tap(rows, side_by_side(points, -2), coefficients, taps[0].component)
 
+
+def joined_operator(operators: Sequence[Coefficients], point_sets: Sequence[Tensor]) -> Coefficients:
+    """One operator for all the points. A coefficient that is the same number everywhere stays a number."""
+    result = Coefficients()
+    for index in dict.fromkeys(index for operator in operators for index in operator):
+        values = [operator.get(index, 0.0) for operator in operators]
+        if not any(isinstance(value, Tensor) or value != values[0] for value in values):
+            result[index] = values[0]
+        else:
+            result[index] = along_rows([per_row(value, x) for value, x in zip(values, point_sets)])
+    return result
+
+
+def split(encoding: Any, sizes: Sequence[int]) -> Sequence[Any]:
+    """An encoding's consecutive runs of rows."""
+    if len(sizes) == 1:
+        return [encoding]
+    bounds = list(itertools.pairwise(itertools.accumulate(sizes, initial=0)))
+    return _runs(encoding, bounds, lambda tensor: tensor.split(list(sizes), -2))
+
+
+def run_of(encoding: Any, start: int, stop: int) -> Any:
+    return _runs(encoding, [(start, stop)], lambda tensor: [tensor[..., start:stop, :]])[0]
+
+
+def _runs(encoding: Any, bounds: list[tuple[int, int]], cut: Callable[[Tensor], Sequence[Tensor]]) -> Sequence[Any]:
+    """An encoding is made of stencils, and of tensors whose rows are its rows."""
+    if isinstance(encoding, Tensor):
+        return cut(encoding)
+    if isinstance(encoding, dict):
+        return [dict(zip(encoding, run)) for run in _runs(list(encoding.values()), bounds, cut)]
+    if isinstance(encoding[0], Tap):
+        stencils = [[tap.within(start, stop) for tap in encoding] for start, stop in bounds]
+        return [[first, *(tap for tap in others if tap.size)] for first, *others in stencils]
+    distinct = {id(part): part for part in encoding}
+    runs = {key: _runs(part, bounds, cut) for key, part in distinct.items()}
+    return list(zip(*(runs[id(part)] for part in encoding)))
+
+
+def taps_of(stage: Stage, indices: Sequence[Index], x: Tensor) -> list[Tap]:
+    """What a stage adds to D^a u(x), for each index a."""
+    if not any(map(any, indices)):
+        return [
+            Tap(c.rows, c.feet, dict.fromkeys(indices, _negated(c.coefficients)), c.component)
+            for c in stage.at(x)
+            if c.coefficients
+        ]
+    with tracking(x) as tracked:
+        corrections = [correction for correction in stage.corrections(tracked) if correction.coefficients]
+        derivatives = [_differentiate(correction, tracked, indices) for correction in corrections]
     taps = []
     for correction, coefficients in zip(corrections, derivatives):
         for a, terms in coefficients.items():
             coefficients[a] = {b: released(coefficient) for b, coefficient in terms.items()}
         taps.append(Tap(correction.rows, released(correction.feet), coefficients, correction.component))
     return taps
+
+
+def _negated(coefficients: Coefficients) -> Coefficients:
+    return {b: -coefficient for b, coefficient in coefficients.items()}
 
 
 def row_by_row(left: Tap, right: Tap, n: int) -> tuple[Tensor | None, Tap, Tap]:
@@ -86,62 +147,6 @@ def row_by_row(left: Tap, right: Tap, n: int) -> tuple[Tensor | None, Tap, Tap]:
     starts = counts.cumsum(0) - counts
     on_left, in_sorted_right = ranges(starts[left.rows], counts[left.rows])
     return left.rows[on_left], left.picked(on_left), right.picked(right.rows.argsort()[in_sorted_right])
-
-
-def _one_after_another(stages: Sequence[Stage], x: Tensor) -> list[Correction]:
-    """The corrections of all stages together, without their targets. Each stage also corrects the others' feet."""
-    so_far: list[Correction] = []
-    for stage in stages:
-        added = stage.corrections(x)
-        for outer in so_far:
-            added += [_nested(outer, inner) for inner in stage.corrections(outer.feet)]
-        so_far = _merged(so_far + added)
-    return so_far
-
-
-def _nested(outer: Correction, inner: Correction) -> Correction:
-    """The correction of a correction. The two act on separate columns, so their coefficients multiply."""
-    if inner.component is not None or outer.component is not None:
-        raise ValueError("A stage that couples components must be the only stage on its columns.")
-    entries = slice(None) if inner.rows is None else inner.rows
-    coefficients = Coefficients()
-    for a, of_outer in outer.coefficients.items():
-        for b, of_inner in inner.coefficients.items():
-            accumulate(coefficients, plus(a, b), -per_row(of_outer, outer.feet)[..., entries] * of_inner)
-    rows = inner.rows if outer.rows is None else outer.rows[entries]
-    return inner._replace(rows=rows, coefficients=coefficients, targets=(), curved=outer.curved | inner.curved)
-
-
-def _merged(corrections: list[Correction]) -> list[Correction]:
-    """One correction for each set of derivatives, so that the kernel is called few times on many points."""
-    alike: dict[tuple[ComponentIndex, frozenset[Index]], list[Correction]] = {}
-    for correction in corrections:
-        if correction.coefficients and correction.feet.shape[-2]:
-            alike.setdefault((correction.component, frozenset(correction.coefficients)), []).append(correction)
-    return [_end_to_end(group) for group in alike.values()]
-
-
-def _end_to_end(group: list[Correction]) -> Correction:
-    if len(group) == 1:
-        return group[0]
-    coefficients = Coefficients()
-    for index in group[0].coefficients:
-        parts = [per_row(correction.coefficients[index], correction.feet) for correction in group]
-        batch = broadcast_shapes(*(part.shape[:-1] for part in parts))
-        coefficients[index] = torch.cat([part.expand(*batch, -1) for part in parts], -1)
-    return group[0]._replace(
-        rows=torch.cat([_row_numbers(correction) for correction in group]),
-        feet=torch.cat([correction.feet for correction in group], -2),
-        coefficients=coefficients,
-        targets=(),
-        curved=frozenset().union(*(correction.curved for correction in group)),
-    )
-
-
-def _row_numbers(correction: Correction) -> Tensor:
-    if correction.rows is not None:
-        return correction.rows
-    return torch.arange(correction.feet.shape[-2], device=correction.feet.device)
 
 
 def _differentiate(correction: Correction, x: Tensor, indices: Sequence[Index]) -> dict[Index, Coefficients]:
@@ -160,7 +165,7 @@ def _differentiate(correction: Correction, x: Tensor, indices: Sequence[Index]) 
     @functools.cache
     def derivative(index: Index) -> Coefficients:
         if not any(index):
-            return {b: -coefficient for b, coefficient in correction.coefficients.items()}
+            return _negated(correction.coefficients)
         lower, column = lowered(index)
         before = derivative(lower)
         slopes = pushforward(list(before.values()), x, column)

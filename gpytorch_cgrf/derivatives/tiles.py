@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -19,20 +19,19 @@ from ..support.indices import (
     Coefficient,
     Coefficients,
     Components,
-    Index,
     accumulate,
-    along_axis,
     at_rows,
     times,
-    total,
 )
 from ..support.rows import broadcast_shapes
 from ..support.trees import Node, map_tensors, tensors_in
-from .function import CovarianceFunction, WithContraction, filled
+from .function import CovarianceFunction, filled
 
-_TILE_SIDE = 900
+_TILE_SIDE = 400
+"""A tile's intermediates then stay in the processor's cache."""
+_TILE_SIDE_ON_A_DEVICE = 5000
+"""There, each call costs more than its arithmetic, and only memory sets a limit."""
 _DIAGONAL_ROWS = 4096
-_LARGE = 1 << 22
 
 
 @saved_record
@@ -67,47 +66,25 @@ class Rows(NamedTuple):
 
 
 class _Tile(Node):
-    def __init__(self, covar: CovarianceFunction, rows: Rows, span: slice, right: bool) -> None:
+    """A run of rows, encoded, with the operator's coefficients there."""
+
+    def __init__(self, span: slice, encoding: Any, coefficients: Coefficients) -> None:
         self.span = span
         self.size = span.stop - span.start
-        x, self.coefficients, _ = rows if self.size == rows.x.shape[-2] else rows.sliced(span)
-        self.encoding = covar.encode(x, list(self.coefficients), right)
+        self.encoding = encoding
+        self.coefficients = coefficients
 
 
 def _tiles(covar: CovarianceFunction, rows: Rows, side: int, right: bool) -> Iterator[_Tile]:
-    for span in spans(rows.x.shape[-2], side):
-        yield _Tile(covar, rows, span, right)
-
-
-def composed(coefficients: Coefficients, expansion: Callable[[Index], Coefficients]) -> Coefficients:
-    """sum_a coefficients[a] expansion(a)."""
-    result = Coefficients()
-    for index, coefficient in coefficients.items():
-        for inner, factor in expansion(index).items():
-            accumulate(result, inner, times(coefficient, factor))
-    return result
-
-
-def contract(derivatives: Any, left: Coefficients, right: Coefficients, diag: bool) -> Any:
-    """sum_a sum_b left[a] right[b] derivatives(a, b)."""
-    if isinstance(derivatives, WithContraction) and len(left) * len(right) > 1:
-        orders = [order for index in (*left, *right) for order in (sum(index), *index)]
-        if min(orders) >= 0 and (derivatives.any_order or max(orders) == 1):
-            return derivatives.contracted(left, right)
-
-    right_axis = -1 if diag else -2
-
-    def with_right_applied(a: Index) -> Any:
-        return total(times(along_axis(c, right_axis), derivatives(a, b)) for b, c in right.items())
-
-    return total(times(along_axis(c, -1), with_right_applied(a)) for a, c in left.items())
+    runs = spans(rows.x.shape[-2], side)
+    encodings = covar.encode_runs(rows.x, list(rows.coefficients), right, [run.stop - run.start for run in runs])
+    for run, encoding in zip(runs, encodings):
+        yield _Tile(run, encoding, {a: at_rows(coefficient, run) for a, coefficient in rows.coefficients.items()})
 
 
 def _block(covar: CovarianceFunction, left: _Tile, right: _Tile, diag: bool) -> Tensor:
-    derivatives = covar.derivatives(left.encoding, right.encoding, diag)
-    return filled(
-        contract(derivatives, left.coefficients, right.coefficients, diag), left.size, 1 if diag else right.size
-    )
+    block = covar.derivatives(left.encoding, right.encoding, diag).applied(left.coefficients, right.coefficients)
+    return filled(block, left.size, 1 if diag else right.size)
 
 
 def _floor_diagonal(matrix: Tensor) -> None:
@@ -183,11 +160,11 @@ def _trained(tree: Any) -> dict[int, Tensor]:
     return {id(tensor): tensor for tensor in tensors_in(tree) if tensor.requires_grad}
 
 
-def _tile_shape(covar: CovarianceFunction, n: int, m: int, batch_size: int) -> tuple[int, int]:
-    """The most rows and columns that one tile of an n x m matrix takes."""
-    side = max(8, int(_TILE_SIDE / (covar.expansion * math.sqrt(batch_size))))
-    if covar.is_light and n * m > _LARGE:
-        side = max(8, side * 2 // 5)
+def _tile_shape(covar: CovarianceFunction, x: Tensor, m: int, batch_size: int) -> tuple[int, int]:
+    """The most rows and columns that one tile takes, in the matrix between the rows x and m others."""
+    n = x.shape[-2]
+    widest = _TILE_SIDE if x.is_cpu else _TILE_SIDE_ON_A_DEVICE
+    side = max(8, int(widest / (covar.expansion * math.sqrt(batch_size))))
     if batch_size > 64:  # many small matrices: tiles would only add calls
         side = max(side, 256)
     # A thin matrix takes long tiles, so that each still holds enough work.
@@ -204,7 +181,7 @@ def matrix(
     m = (right or left).x.shape[-2]
     if not (left.coefficients and (right or left).coefficients and n and m):
         return left.x.new_zeros(*batch, n, m, dtype=dtype)
-    tall, wide = _tile_shape(covar, n, m, math.prod(batch))
+    tall, wide = _tile_shape(covar, left.x, m, math.prod(batch))
     left_tiles = list(_tiles(covar, left, tall, False))
     right_tiles = None if right is None else list(_tiles(covar, right, wide, True))
     job = _Job(covar, left_tiles, right_tiles, batch)

@@ -8,10 +8,9 @@ from collections.abc import Callable, Iterable, Sequence
 
 from torch import Tensor
 
-from ..support.indices import Coefficients, Index, accumulate, counted, leibniz, lowered, plus, times, unit
+from ..support.indices import Coefficients, Index, accumulate, composed, counted, leibniz, lowered, plus, times, unit
 from ..support.rows import Function
-from .function import CovarianceFunction, Derivatives, FeatureRequest, TooRough, WithContraction
-from .tiles import composed, contract
+from .function import CovarianceFunction, Derivatives, FeatureRequest, OfOperators, TooRough
 
 Jet = Callable[[Tensor, Iterable[Index]], dict[Index, Tensor]]
 """(x, indices) to D^a phi(x), (..., n, dimensions), for each index."""
@@ -42,16 +41,11 @@ class Warped(CovarianceFunction):
         zero = (0,) * len(self.dims)
         return self.jet(x[..., self.dims], [zero])[zero]
 
-    def _derivatives(self, left: Tensor, right: Tensor, diag: bool) -> Derivatives:
+    def derivatives(self, left: Tensor, right: Tensor, diag: bool) -> Derivatives:
         points = self._mapped(left)
         inner = self.inner.derivatives(points, points if right is left else self._mapped(right), diag)
         on_left, on_right = (functools.cache(functools.partial(self._chain_rule, x)) for x in (left, right))
-
-        def contracted(first: Coefficients, second: Coefficients) -> Tensor:
-            """The chain rules are summed row by row first, so that each inner matrix is read once."""
-            return contract(inner, composed(first, on_left), composed(second, on_right), diag)
-
-        return WithContraction(lambda a, b: contract(inner, on_left(a), on_right(b), diag), contracted, any_order=True)
+        return OfOperators(self, left, diag, lambda L, R: inner.applied(composed(L, on_left), composed(R, on_right)))
 
     def _chain_rule(self, x: Tensor, index: Index) -> Coefficients:
         """Faà di Bruno's formula: D^index [f(phi)] = sum_b c_b (D^b f)(phi)."""

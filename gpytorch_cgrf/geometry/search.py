@@ -10,7 +10,12 @@ from scipy.spatial import cKDTree
 from torch import Tensor
 
 from ..support.chunks import chunks
-from ..support.tensors import constant
+from ..support.tensors import constant, on_device
+
+_FEW_PAIRS = 1 << 13
+_FEW_PAIRS_ON_A_DEVICE = 1 << 24
+"""Up to so many, measuring every distance is quicker than a tree, which lives on the CPU."""
+_EXACTLY = "donot_use_mm_for_euclid_dist"
 
 
 class BallSearch:
@@ -18,6 +23,8 @@ class BallSearch:
 
     def __init__(self, centres: Tensor, radii: Tensor, pieces: Tensor) -> None:
         self.count = int(pieces.max()) + 1
+        self.origin = centres[:1].clone()
+        self.centres, self.radii, self.pieces = centres - self.origin, radii, pieces
         # One tree for each size class, so that a long edge does not widen the search around short ones.
         classes = ((radii / radii.max()).log2() / 2 - 1e-9).floor()
         self.trees = [
@@ -26,10 +33,19 @@ class BallSearch:
         ]
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        rows = cKDTree(constant(x).numpy(), balanced_tree=False)
+        if len(x) * len(self.radii) <= (_FEW_PAIRS if x.is_cpu else _FEW_PAIRS_ON_A_DEVICE):
+            origin, centres, radii, pieces = (
+                on_device(t, x) for t in (self.origin, self.centres, self.radii, self.pieces)
+            )
+            rows, balls = (torch.cdist(x - origin, centres, compute_mode=_EXACTLY) <= radii).nonzero().unbind(-1)
+            if not len(rows):
+                return rows, rows
+            pairs = (rows * self.count + pieces[balls]).unique()
+            return pairs // self.count, pairs % self.count
+        of_rows = cKDTree(constant(x).numpy(), balanced_tree=False)
         keys = []
         for tree, pieces, radius in self.trees:
-            close = rows.sparse_distance_matrix(tree, radius, output_type="ndarray")
+            close = of_rows.sparse_distance_matrix(tree, radius, output_type="ndarray")
             keys.append(close["i"] * self.count + pieces[close["j"]])
         pairs = torch.from_numpy(np.unique(np.concatenate(keys))).to(x.device)
         return pairs // self.count, pairs % self.count

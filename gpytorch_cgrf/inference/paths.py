@@ -102,7 +102,7 @@ class _Paths(Saved):
         """Zero-mean draws, (paths, ..., n, outputs)."""
         is_single = isinstance(self.kernel, ConstrainedKernel) and not self.layout.batch_shape
         if is_single and (grid := grid_for(self.kernel, x)) is not None:
-            field = self.kernel.bound_field(0, self.kernel.blank_row())
+            field = self.kernel.bound().field(0)
             factors = field.factor_features(next(self._draws()))
             return sums_on_grid(self.heights, factors, grid, field.plan.snapped(x))[..., None]
 

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..conditions.base import BaseCondition
 from ..conditions.nonlinear import NonlinearCondition
+from ..constructions.plans.base import Plan
 from ..derivatives.autograd import Autograd
 from ..derivatives.function import CovarianceFunction, filled
 from ..derivatives.registry import Request, covariance_of, forward_covariance, has_registered_form
@@ -58,6 +59,13 @@ def conditions_by_task(conditions: Sequence[BaseCondition], outputs: int) -> lis
             "only tasks whose conditions differ in nothing but their values."
         )
     return by_task
+
+
+def are_alike(plans: Sequence[Plan]) -> bool:
+    """Whether there are several tasks, whose covariances differ only as their base covariances do."""
+    if len(plans) == 1 or not all(plan.is_scale_free for plan in plans):
+        return False
+    return all(_left_hand_sides(plan.conditions) == _left_hand_sides(plans[0].conditions) for plan in plans[1:])
 
 
 def _left_hand_sides(conditions: Sequence[BaseCondition]) -> list[str]:

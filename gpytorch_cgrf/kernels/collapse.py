@@ -30,12 +30,11 @@ _LEAST_NOISE = 1e-4
 @outside_inference_mode
 @torch.no_grad()
 def _least_share(kernel: ConstrainedKernel) -> float:
-    shared = dict[Any, Any]()
-    outputs = kernel.num_outputs_per_input(kernel.blank_row(), kernel.blank_row())
-    return min(float(kernel.variance_share(task, shared).min()) for task in range(outputs))
+    bound = kernel.bound()
+    return min(float(bound.variance_share(task).min()) for task in range(bound.outputs))
 
 
-def _is_sum_over_columns(kernel: ConstrainedKernel) -> bool:
+def is_sum_over_columns(kernel: ConstrainedKernel) -> bool:
     """Whether the base kernel is a sum in which no term reads all the columns."""
     for module in kernel.base_kernel.modules():
         if isinstance(module, AdditiveKernel):
@@ -45,7 +44,7 @@ def _is_sum_over_columns(kernel: ConstrainedKernel) -> bool:
 
 
 def _explanation(kernel: ConstrainedKernel, share: float) -> str:
-    if share < _HOPELESS_SHARE and _is_sum_over_columns(kernel):
+    if share < _HOPELESS_SHARE and is_sum_over_columns(kernel):
         return (
             "The conditions leave this kernel no variance at all: a sum of functions of single columns is fixed by its "
             "values on the boundary. Use a product of kernels, or add a term that reads all the columns."
@@ -63,7 +62,7 @@ def _warn(kernel: ConstrainedKernel, explanation: str) -> None:
 
 def require_some_variance(kernel: ConstrainedKernel) -> None:
     """For a new kernel. If nothing is left it warns, or refuses if it was asked to scale that nothing up."""
-    if not _is_sum_over_columns(kernel) or (share := _least_share(kernel)) >= _HOPELESS_SHARE:
+    if not is_sum_over_columns(kernel) or (share := _least_share(kernel)) >= _HOPELESS_SHARE:
         return
     if kernel.normalize:
         raise ValueError(_explanation(kernel, share))

@@ -13,29 +13,32 @@ from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
 from gpytorch.module import RandomModuleMixin
 from gpytorch.priors import Prior
-from linear_operator.operators import LinearOperator
+from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor, nn
 
 from ..conditions.base import BaseCondition, checked_conditions
+from ..conditions.values import Learnable
 from ..constructions.choose import Chooser, default_weights
-from ..constructions.plans.base import BoundField, OnInputColumns, Plan, Setting
+from ..constructions.plans.base import BaseOfTasks, Plan, Setting
 from ..constructions.weights import Weights
-from ..derivatives.covariance import evaluate_forward, refuse_last_dim_is_batch
-from ..derivatives.function import ConstantCovariance, CovarianceFunction, ProductCovariance
-from ..derivatives.registry import Request, builds, covariance_of, forward_covariance
+from ..derivatives.covariance import refuse_last_dim_is_batch, same_rows
+from ..derivatives.function import CovarianceFunction
+from ..derivatives.registry import Request, builds, covariance_of, forward_covariance, is_stock
 from ..fast import choose as fast
-from ..fast.shared_slices import SliceMemo
 from ..geometry.projections import Projection
 from ..saving import record
-from ..support.autodiff import outside_inference_mode
+from ..support.autodiff import ordinary_tensors, outside_inference_mode
 from ..support.forwarding import let_forward
 from ..support.guards import is_transformed, without_setup_warnings
 from ..support.modules import copied, distinct_modules, require_same_device
 from ..support.rows import as_points, width_of
 from ..support.tensors import on_cpu
 from ..support.transforms import as_one_operation
-from .checks import conditions_by_task, require_constrainable, require_faithful, require_matching_targets
-from .collapse import require_some_variance, warn_if_far_below_the_data, warn_if_too_small_to_train
+from .bound import BoundKernel, Snapshot
+from .calls import Kept
+from .checks import are_alike, conditions_by_task, require_constrainable, require_faithful, require_matching_targets
+from .collapse import is_sum_over_columns, require_some_variance, warn_if_far_below_the_data, warn_if_too_small_to_train
+from .lazy import JointMatrix, JointRows, KeptPrediction
 from .lineage import note_copy, note_random_twin
 from .operator import OperatorKernel
 from .strategies import warn_if_inexact
@@ -75,9 +78,19 @@ class ConstrainedKernel(WrapperKernel):
     tensor([0.0000, 0.1216, 0.0000])
     """
 
-    not_saved = ("_cached_plans", "_checked_for", "_looks_for_a_model", "has_warned_of_collapse")
-
+    not_saved = (
+        "_cached_plans",
+        "_checked_for",
+        "_kept",
+        "_looks_for_a_model",
+        "has_like_tasks",
+        "has_warned_of_collapse",
+    )
     normalize = False
+    is_adaptive = True
+    """Whether the default anchors follow the length-scale. They do not in a model from before format 4."""
+    has_like_tasks = False
+    """Whether its tasks' conditions differ in nothing but their targets."""
     has_warned_of_collapse = False
     _looks_for_a_model = 20
     """How many more calls look for a variational model that would spoil the conditions. A user may try a few first."""
@@ -110,12 +123,22 @@ class ConstrainedKernel(WrapperKernel):
         self.condition_modules = distinct_modules(sources, already_in=self)
         self.space = self.conditions[0].space
         self.input_dims = _domain_dims(base_kernel, self.space.width)
+        if is_sum_over_columns(self):  # each of its anchors tells about a whole line through the domain
+            self.is_adaptive = False
         if weights is None and self.space.width > 3:
             self.weights = default_weights(self._setting())
         self._set_up(self._structure())
         require_some_variance(self)
         let_forward(base_kernel)
         self._checked_for = self._structure()  # that changed a class, but not what it computes
+
+    @classmethod
+    def with_all_anchors(cls, *arguments: Any) -> ConstrainedKernel:
+        """For an equation, whose high derivatives would feel what fewer anchors leave to the layer."""
+        kernel = cls.__new__(cls)
+        kernel.is_adaptive = False
+        ConstrainedKernel.__init__(kernel, *arguments)
+        return kernel
 
     # A call.
 
@@ -130,7 +153,18 @@ class ConstrainedKernel(WrapperKernel):
             operator = fast.operator(self, x1, x1 if x2 is None else x2, params)
             if operator is not None:
                 return operator
-        return super().__call__(x1, x2, *args, **params)
+            is_joint = (x2 is None or x2 is x1) and x1.dim() > 1 and self.active_dims is None
+            is_joint &= type(self).__call__ is ConstrainedKernel.__call__
+            if is_joint and gpytorch.settings.lazily_evaluate_kernels.on():
+                return JointMatrix(x1, x1, self, **{**params, "joint_rows": JointRows(x1)})
+        result = super().__call__(x1, x2, *args, **params)
+        return fast.as_operator(result.tensor) if type(result) is DenseLinearOperator else result
+
+    def evaluated(self, x1: Tensor, x2: Tensor, params: dict[str, Any]) -> LinearOperator:
+        """What a `JointMatrix` between these rows stands for."""
+        if not is_transformed() and (operator := fast.operator(self, x1, x2, params)) is not None:
+            return operator
+        return fast.as_operator(self.forward(x1, x2, **params))
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor | LinearOperator:
         refuse_last_dim_is_batch(self, params)
@@ -138,28 +172,33 @@ class ConstrainedKernel(WrapperKernel):
             return as_one_operation(functools.partial(self._forward, diag=diag), [self], x1, x2)
         if not diag and (operator := fast.with_features(self, x1, x2)) is not None:
             return operator
-        return self._forward(x1, x2, diag, params.get("slice_memo"))
-
-    def _forward(self, x1: Tensor, x2: Tensor, diag: bool, memo: SliceMemo | None = None) -> Tensor:
-        is_symmetric = x1 is x2
-        x1 = as_points(x1)
-        x2 = x1 if is_symmetric else as_points(x2)
-        matrix = self._evaluate(x1, x2, diag, memo)
+        matrix = self._of_slices(x1, x2, diag, params.get("joint_rows"))
+        if matrix is None:
+            matrix = self._forward(x1, x2, diag)
         if self.training and not diag and not self.has_warned_of_collapse:
             warn_if_too_small_to_train(self, x1, x2, matrix)
         return matrix
 
-    def _evaluate(self, x1: Tensor, x2: Tensor, diag: bool, memo: SliceMemo | None) -> Tensor:
-        matrix = fast.matrix(self, x1, x2, diag)
-        if matrix is not None:
-            return matrix
+    @outside_inference_mode
+    def _forward(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
+        is_symmetric = same_rows(x1, x2)
+        bound = self.bound()
+        if not (is_symmetric or self.training or bound.has_graph):
+            self.kept.predict_from(as_points(x2))
+        left = self.kept.known(bound, as_points(x1))
+        return bound.matrix(self, left, None if is_symmetric else self.kept.known(bound, as_points(x2)), diag)
 
-        def build(kernel: Kernel, request: Request) -> CovarianceFunction:
-            return fast.covariance(self, x1) or _constrained_covariance(self, request)
-
-        if memo is not None and memo.serves(x1, x2):
-            return memo.evaluate(self, x1, x2, diag, build)
-        return evaluate_forward(self, x1, x2, diag, {}, build)
+    def _of_slices(self, x1: Tensor, x2: Tensor, diag: bool, joint: JointRows | None) -> Tensor | None:
+        """From what the whole model call shares. None unless both are runs of its rows."""
+        if joint is None or joint.is_alone or (diag and x1 is joint.x):
+            return None
+        left, right = joint.span_of(x1), joint.span_of(x2)
+        if left is None or right is None:
+            return None
+        with ordinary_tensors():
+            call = joint.call_of(self)
+            matrix = call.bound.matrix(self, call.rows(*left), None if left == right else call.rows(*right), diag)
+        return call.watched(matrix)
 
     def prediction_strategy(
         self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any
@@ -167,41 +206,44 @@ class ConstrainedKernel(WrapperKernel):
         arguments = (train_inputs, train_prior_dist, train_labels, likelihood)
         if not self.has_warned_of_collapse:
             warn_if_far_below_the_data(self, train_prior_dist, train_labels)
-        return fast.prediction(self, *arguments) or super().prediction_strategy(*arguments)
+        strategy = fast.prediction(self, *arguments)
+        if strategy is None:
+            self.kept.predict_from(train_prior_dist.lazy_covariance_matrix.x1)
+        return strategy or KeptPrediction(*arguments)
 
-    def bound_field(
-        self, task: int, like: Tensor, shared: dict[Any, Any] | None = None, for_the_mean: bool = False
-    ) -> BoundField:
-        """One task of the constrained field, at the current hyperparameters. `shared` lasts for one call.
+    # The kernel at its current parameters.
 
-        The mean does not depend on the base kernel's scale, so it is spared the normalisation.
-        """
-        shared = {} if shared is None else shared
-        output = task if self.num_outputs_per_input(like, like) > 1 else 0
-        is_scaled = self.normalize and not for_the_mean
-        base = functools.partial(self.scaled_base, shared) if is_scaled else self.base_covariance
-        return self.plan_of(task).bind(base, output, like, shared.setdefault((id(self), is_scaled), {}))
+    @property
+    def kept(self) -> Kept:
+        return self.__dict__.get("_kept") or self.__dict__.setdefault("_kept", Kept())
 
-    def variance_share(self, task: int, shared: dict[Any, Any] | None = None) -> Tensor:
-        """The share of the base kernel's variance that the conditions leave on average, (..., 1, 1)."""
-        shared = {} if shared is None else shared
-        key = id(self), "share", task
-        if key not in shared:
-            shared[key] = self.bound_field(task, self.blank_row(), shared, for_the_mean=True).variance_share()
-        return shared[key]
+    def _clear_cache(self) -> None:
+        """GPyTorch calls it on a change of mode, and on loading. It only frees memory: nothing kept can go stale."""
+        self.__dict__.pop("_kept", None)
 
-    def scaled_base(self, shared: dict[Any, Any], tasks: tuple[int, int]) -> CovarianceFunction:
-        """k0 between two outputs. With `normalize`, it is divided by the share that the conditions leave of it."""
-        k0 = self.base_covariance(tasks)
-        if not self.normalize:
-            return k0
-        first, second = (self.variance_share(task, shared) for task in tasks)
-        return ProductCovariance([k0, ConstantCovariance((first * second).rsqrt())])
+    def snapshot(self) -> Snapshot:
+        return Snapshot(self, self.normalize, self.is_adaptive, vars(self).get("weights"))
 
-    def base_covariance(self, tasks: tuple[int, int]) -> CovarianceFunction:
+    def bound(self) -> BoundKernel:
+        return self.kept.bind(self)
+
+    def depends_on_tensors_alone(self, modules: Iterable[nn.Module]) -> bool:
+        """Whether nothing but its parameters and buffers can change the covariance. `modules` are its own."""
+        for condition in self.conditions:
+            values = condition.coefficient_values()
+            is_listed = condition.lists_coefficients and all(
+                v.is_number or isinstance(v.source, Learnable) for v in values
+            )
+            if not is_listed or not isinstance(condition.projection, Projection | None):
+                return False
+        kernels = (module for module in modules if isinstance(module, Kernel))
+        return isinstance(self.weights, Weights | None) and all(map(is_stock, kernels))
+
+    def base_builder(self) -> BaseOfTasks:
         """k0 between two outputs, as a function of the domain's columns."""
         build = covariance_of if self.input_dims is None else forward_covariance
-        return build(self.base_kernel, Request(range(self.space.width), tasks, bounds=self.bounds_by(None)))
+        base_kernel, request = self.base_kernel, Request(range(self.space.width), bounds=self.bounds_by(None))
+        return lambda tasks: build(base_kernel, request._replace(tasks=tasks))
 
     def bounds_by(self, dims: Sequence[int] | None) -> dict[int, tuple[float, float]]:
         """The domain's bounds, by the input columns that it lies in. None means its own columns."""
@@ -245,7 +287,7 @@ class ConstrainedKernel(WrapperKernel):
         return plans[task if len(plans) > 1 else 0]
 
     def _structure(self) -> _Structure:
-        kinds: list[Any] = [_kind(self.weights), self.normalize]
+        kinds: list[Any] = [_kind(self.weights), self.normalize, self.is_adaptive]
         modes = []
         for module in self.base_kernel.modules():
             if isinstance(module, Kernel):
@@ -257,7 +299,7 @@ class ConstrainedKernel(WrapperKernel):
 
     def _set_up(self, structure: _Structure) -> None:
         """Check the base kernel, and make the plans if they are out of date. After an error, all is as it was."""
-        before = (self._cached_plans, self._checked_for, self.input_dims)
+        before = (self._cached_plans, self._checked_for, self.input_dims, self.has_like_tasks)
         is_first = self._cached_plans is None
         needs_plans = is_first or self._checked_for is None or self._checked_for.kinds != structure.kinds
         has_warned = self._is_loaded or not is_first
@@ -269,21 +311,24 @@ class ConstrainedKernel(WrapperKernel):
             if needs_plans:
                 with without_setup_warnings() if has_warned else contextlib.nullcontext():
                     self._cached_plans = self._make_plans()
+                self.has_like_tasks = are_alike(self._cached_plans)
             self._checked_for = structure
             if needs_plans and not self._is_loaded:
                 self._try_plans()
         except BaseException:
-            self._cached_plans, self._checked_for, self.input_dims = before
+            self._cached_plans, self._checked_for, self.input_dims, self.has_like_tasks = before
             raise
         self._is_loaded = False
 
     @outside_inference_mode
     @torch.no_grad()
     def _setting(self) -> Setting:
-        k0 = self.base_covariance((0, 0))
+        k0 = self.base_builder()((0, 0))
         outputs = self.num_outputs_per_input(self.blank_row(), self.blank_row())
         by_task = conditions_by_task(self.conditions, outputs)
-        return Setting(self.space, self.conditions, by_task, self.weights, outputs, k0, Chooser(), self.normalize)
+        return Setting(
+            self.space, self.conditions, by_task, self.weights, outputs, k0, Chooser(), self.normalize, self.is_adaptive
+        )
 
     @outside_inference_mode
     @torch.no_grad()
@@ -300,8 +345,9 @@ class ConstrainedKernel(WrapperKernel):
         users_own = [condition.projection for condition in self.conditions]
         if not isinstance(self.weights, Weights):
             users_own.append(self.weights)
+        bound = BoundKernel(self, self.snapshot())
         for task in range(len(self.plans)):
-            self.bound_field(task, self.blank_row(), for_the_mean=True).check(distinct_modules(users_own))
+            bound.field(task, for_the_mean=True).check(distinct_modules(users_own))
 
     # Copies, and saving.
 
@@ -317,6 +363,7 @@ class ConstrainedKernel(WrapperKernel):
         twin = type(self).__new__(type(self))
         twin.__dict__.update(vars(self), _modules={**self._modules, "base_kernel": base_kernel}, _cached_plans=plans)
         twin._checked_for = twin._structure()
+        twin._clear_cache()
         return twin
 
     def extra_repr(self) -> str:
@@ -326,10 +373,10 @@ class ConstrainedKernel(WrapperKernel):
         )
 
     def get_extra_state(self) -> Tensor:
-        return record.write(self.conditions, self.weights, self.input_dims, self.normalize)
+        return record.write(self)
 
     def set_extra_state(self, state: Tensor) -> None:
-        record.require_same(state, self.conditions, self.weights, self.input_dims, self.normalize)
+        self.is_adaptive = record.read(state, self, self.normalize)["is_adaptive"]
 
     def users_functions(self) -> Iterator[tuple[object, Any]]:
         """The conditions' own come first, since pickle would meet their modules before it meets them."""
@@ -367,13 +414,10 @@ def _constrained_covariance(kernel: ConstrainedKernel, request: Request) -> Cova
     dims = [request.dims[i] for i in kernel.domain_columns(len(request.dims))]
     if not request.constrained:
         return covariance_of(kernel.base_kernel, request._replace(latent=False, bounds=kernel.bounds_by(dims)))
-    (s, t) = request.tasks
-    like = kernel.blank_row()
     shared = {} if request.shared is None else request.shared
-    left = kernel.bound_field(s, like, shared)
-    if s == t:
-        return OnInputColumns(left, left, left.base, dims)
-    return OnInputColumns(left, kernel.bound_field(t, like, shared), kernel.scaled_base(shared, (s, t)), dims)
+    if kernel not in shared:
+        shared[kernel] = kernel.bound()
+    return shared[kernel].covariance(request.tasks, dims)
 
 
 def constrained_kernels(module: nn.Module) -> list[ConstrainedKernel]:

@@ -17,6 +17,7 @@ KINDS = {
     "Rescaled": "botorch._Rescaled",
     "BaseCondition": "conditions.base.BaseCondition",
     "Term": "conditions.base.Term",
+    "Cached": "conditions.cached.Cached",
     "Dirichlet": "conditions.classical.Dirichlet",
     "Neumann": "conditions.classical.Neumann",
     "Robin": "conditions.classical.Robin",

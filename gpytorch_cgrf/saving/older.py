@@ -1,4 +1,4 @@
-"""The converter for pickles of formats 1 and 2, which named each class by its module and held its attributes.
+"""The converter for older pickles. Those of formats 1 and 2 named each class by its module and held its attributes.
 
 `converted` brings old attributes up to date. `keep_old_names` lets pickle find the classes under their old names.
 """
@@ -26,8 +26,12 @@ Fields = dict[str, Any]
 # Old attributes.
 
 
-def converted(cls: type, fields: Fields) -> Fields:
-    """Today's fields for an object of a class, from those that format 1 or 2 saved."""
+def converted(cls: type, fields: Fields, version: int) -> Fields:
+    """Today's fields for an object of a class, from those that an older format saved."""
+    if issubclass(cls, class_of("ConstrainedKernel")):
+        fields["is_adaptive"] = False
+    if version == 3:
+        return fields
     if "_space" in fields:
         fields = {_RENAMED_SINCE_FORMAT_1.get(name, name): value for name, value in fields.items()}
     for ancestor in cls.__mro__:
@@ -146,7 +150,7 @@ _GONE = """
     constructions.plan constructions.field constructions.covariance constructions.snapping constructions.lowrank
     constructions.anchored.conditioning constructions.anchored.shortcut constructions.axis.stacked
     constructions.coupled.plan constructions.integral constructions.points
-    derivatives.stenciled
+    derivatives.stenciled fast.shared_slices
 """.split()  # noqa: SIM905
 """The modules, and the packages, that an earlier release had and this one has not."""
 
@@ -168,7 +172,7 @@ _RENAMED: dict[str, Any] = {
     "calculus.cache.PointCache": _empty_cache,
     "_get_width": "constructions.weights._get_width",
     "_set_width": "constructions.weights._set_width",
-    "SliceMemo": "fast.shared_slices.SliceMemo",
+    "SliceMemo": _Discarded,
     "DenseCovariance": "fast.thin_products.DenseCovariance",
     "GridPrediction": "fast.grid.prediction.GridPrediction",
     "Operator": "conditions.operators.Operator",

@@ -1,4 +1,4 @@
-"""Format 3: a pickle holds each of our objects as a kind, a format number and a dict of its fields.
+"""Since format 3, a pickle holds each of our objects as a kind, a format number and a dict of its fields.
 
 It names no class of ours, only the two `restore` functions below. So classes may move, split or change their names,
 and only `KINDS` has to follow. A change to the fields of a kind needs a new `FORMAT` and a step in `older.py`.
@@ -15,7 +15,7 @@ from typing import Any, NoReturn, TypeVar
 from . import older
 from .kinds import KINDS, class_of
 
-FORMAT = 3
+FORMAT = 4
 
 _Record = TypeVar("_Record", bound=type)
 _KIND_OF = {home: kind for kind, home in KINDS.items()}
@@ -86,7 +86,7 @@ class Saved:
         version = fields.pop("_format", 2)
         require_format(version)
         if version < FORMAT:
-            fields = older.converted(type(self), fields)
+            fields = older.converted(type(self), fields, version)
         set_fields = getattr(super(), "__setstate__", vars(self).update)
         set_fields(fields)
 

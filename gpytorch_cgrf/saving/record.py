@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -16,6 +16,9 @@ from ..geometry.domain import Part
 from ..geometry.projections import Projection
 from . import format1, plain
 from .compare import alike, recorded
+
+if TYPE_CHECKING:
+    from ..kernels.constrained import ConstrainedKernel
 
 
 def digest(part: Part) -> str:
@@ -53,9 +56,8 @@ def identity(conditions: Sequence[BaseCondition], input_dims: list[int] | None) 
     return str([conditions[0].space.signature(), input_dims, *map(_condition, conditions)])
 
 
-def _record(
-    conditions: Sequence[BaseCondition], weights: Any, input_dims: list[int] | None, normalize: bool
-) -> dict[str, Any]:
+def _record(kernel: ConstrainedKernel) -> dict[str, Any]:
+    conditions, weights = kernel.conditions, kernel.weights
     if isinstance(weights, Weights):
         family = [type(weights).__name__, weights.settings()]
     else:
@@ -63,34 +65,37 @@ def _record(
     return {
         "format": plain.FORMAT,
         "geometry": conditions[0].space.signature(),
-        "input_dims": input_dims,
+        "input_dims": kernel.input_dims,
         "conditions": list(map(_condition, conditions)),
         "names": list(map(repr, conditions)),  # for messages only
         "weights": family,
-        "normalize": normalize,
+        "normalize": kernel.normalize,
+        "is_adaptive": kernel.is_adaptive,
     }
 
 
-def write(conditions: Sequence[BaseCondition], weights: Any, input_dims: list[int] | None, normalize: bool) -> Tensor:
+def write(kernel: ConstrainedKernel) -> Tensor:
     """As bytes in a tensor, since tools that walk a state_dict expect nothing but tensors."""
-    text = json.dumps(_record(conditions, weights, input_dims, normalize), default=int)
+    text = json.dumps(_record(kernel), default=int)
     return torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8).clone()
 
 
-def require_same(
-    state: Tensor, conditions: Sequence[BaseCondition], weights: Any, input_dims: list[int] | None, normalize: bool
-) -> None:
-    saved = json.loads(bytes(state.to(torch.uint8).tolist()))
+def read(state: Tensor, kernel: ConstrainedKernel, normalize: bool) -> dict[str, Any]:
+    """The saved record. It raises unless that has this `normalize`, and describes the kernel in all else."""
+    saved = {"normalize": False, "is_adaptive": False}  # older formats had no such choices
+    saved |= json.loads(bytes(state.to(torch.uint8).tolist()))
     plain.require_format(saved["format"])
-    today = _record(conditions, weights, input_dims, normalize)
-    difference = format1.difference(saved, today, conditions) if saved["format"] == 1 else _difference(saved, today)
-    if saved.get("normalize", False) != normalize:  # formats 1 and 2 had no such choice
+    today = _record(kernel)
+    is_format_1 = saved["format"] == 1
+    difference = format1.difference(saved, today, kernel.conditions) if is_format_1 else _difference(saved, today)
+    if saved["normalize"] != normalize:
         difference = f"normalize={not normalize}"
     if difference is not None:
         raise RuntimeError(
             f"The state_dict was saved from a ConstrainedKernel with {difference}. It would not predict the same. "
             "Build the model as it was saved. To reuse hyperparameters, load base_kernel's own state_dict."
         )
+    return saved
 
 
 def _difference(saved: dict[str, Any], today: dict[str, Any]) -> str | None:

@@ -158,14 +158,24 @@ def apply_components(components: Components, function: Function, x: Tensor, has_
     return total(terms) if terms else torch.zeros_like(values[..., 0])
 
 
-def outside_inference_mode(function: _Callable) -> _Callable:
+@contextmanager
+def ordinary_tensors() -> Iterator[None]:
     """Trade inference mode for `no_grad`, under which autograd can still be used inside."""
+    if not torch.is_inference_mode_enabled():
+        yield
+        return
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+def outside_inference_mode(function: _Callable) -> _Callable:
+    """The same for a whole function, which gets ordinary copies of its tensors."""
 
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
         if not torch.is_inference_mode_enabled():
             return function(*args, **kwargs)
-        with torch.inference_mode(False), torch.no_grad():
+        with ordinary_tensors():
             return function(*(a.clone() if isinstance(a, Tensor) else a for a in args), **kwargs)
 
     return cast(_Callable, wrapped)

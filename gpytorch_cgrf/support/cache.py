@@ -1,4 +1,8 @@
-"""The one cache: results of functions of the points, under one budget for the whole process."""
+"""Ways not to compute a thing twice. None can go stale, since each looks its results up by what they depend on.
+
+`PointCache` keeps geometry, under one budget for the whole process. `Latest` keeps one result, such as a factor.
+`RowMemo` shares what depends on the hyperparameters too, and lives no longer than their values.
+"""
 
 from __future__ import annotations
 
@@ -73,13 +77,12 @@ def forgetting() -> Iterator[None]:
 class PointCache(Saved):
     """One owner's results. They are looked up by the points' values, so they cannot go stale. Copies start empty.
 
-    Results hold no graph, unless `keeps_graph` is set by an owner that lives for one evaluation only.
+    Results hold no graph, unless `keeps_graph` is set by an owner that lives no longer than that graph.
     """
 
     def __init__(self, *, keeps_graph: bool = False) -> None:
         self.keeps_graph = keeps_graph
         self.entries: dict[Hashable, tuple[Tensor, Any]] = {}
-        self.version: Hashable = None
         self.reference = weakref.ref(self)
 
     def __call__(self, name: Hashable, x: Tensor, compute: Callable[[Tensor], _Result]) -> _Result:
@@ -103,15 +106,73 @@ class PointCache(Saved):
                 entered.append((self, key))
         return result
 
-    def renew(self, version: Hashable) -> None:
-        """Drop what was made for another version, such as the length-scales of the last training step."""
-        if version != self.version:
-            for key in list(self.entries):
-                _LEDGER.drop(self, key)
-            self.version = version
-
     def __getstate__(self) -> dict[str, Any]:
         return {}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         PointCache.__init__(self)
+
+
+class Latest:
+    """The last result of a function of one tensor, without a graph. Copies start empty."""
+
+    entry: tuple[Tensor, Any] | None = None
+
+    def __call__(self, argument: Tensor, compute: Callable[[Tensor], _Result]) -> _Result:
+        """The argument must not be changed in place afterwards."""
+        entry = self.entry
+        if entry is None or torch.jit.is_tracing() or not same_values(entry[0], argument):
+            with torch.no_grad():
+                entry = self.entry = argument.detach(), compute(argument.detach())
+        return entry[1]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Latest, ()
+
+
+def same_values(first: Tensor, second: Tensor) -> bool:
+    return first.dtype == second.dtype and first.device == second.device and torch.equal(first, second)
+
+
+class KeptRows:
+    """Some rows x, and all that has been worked out for them. They may be a run of a `whole`, from row `start`."""
+
+    def __init__(self, x: Tensor, has_graph: bool, whole: KeptRows | None = None, start: int = 0) -> None:
+        self.x = x
+        self.has_graph = has_graph
+        self.whole = whole
+        self.start = start
+        self.results: dict[Hashable, Any] = {}
+
+    def once(self, key: Hashable, compute: Callable[[], _Result]) -> _Result:
+        if key not in self.results:
+            with torch.set_grad_enabled(self.has_graph):
+                self.results[key] = compute()
+        return self.results[key]
+
+
+class RowMemo:
+    """It finds `KeptRows` by the identity of a tensor, for as long as somebody else holds them."""
+
+    def __init__(self) -> None:
+        self.kept: weakref.WeakValueDictionary[int, KeptRows] = weakref.WeakValueDictionary()
+
+    def add(self, rows: KeptRows) -> KeptRows:
+        self.kept[id(rows.x)] = rows
+        return rows
+
+    def renamed(self, key: Hashable, x: Tensor, convert: Callable[[Tensor], Tensor]) -> Tensor:
+        """The same rows in another form. If they are kept, it knows them by that tensor too."""
+        rows = self.kept.get(id(x))
+        if rows is None:
+            return convert(x)
+        if key not in rows.results:
+            self.kept[id(rows.once(key, lambda: convert(x)))] = rows
+        return rows.results[key]
+
+    def find(self, x: Tensor) -> KeptRows | None:
+        return self.kept.get(id(x))
+
+    def __call__(self, key: Hashable, x: Tensor, compute: Callable[[Tensor], _Result]) -> _Result:
+        rows = self.kept.get(id(x))
+        return compute(x) if rows is None else rows.once(key, lambda: compute(x))

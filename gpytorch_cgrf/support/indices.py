@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -32,6 +31,11 @@ def unit(width: int, column: int, order: int = 1) -> Index:
 def counted(width: int, columns: Sequence[int]) -> Index:
     """The index with one derivative for each time that a column is named."""
     return tuple(columns.count(c) for c in range(width))
+
+
+def is_within(index: Index, columns: Columns) -> bool:
+    """Whether it differentiates by those columns alone."""
+    return not any(index) or all(column in columns for column, order in enumerate(index) if order)
 
 
 def plus(a: Index, b: Index) -> Index:
@@ -63,12 +67,23 @@ def times(a: Any, b: Any) -> Any:
 
 def total(terms: Iterable[Any]) -> Any:
     """A sum that does not start by adding 0 to a matrix."""
-    terms = iter(terms)
-    return functools.reduce(lambda a, b: a + b, terms, next(terms, 0.0))
+    result = None
+    for term in terms:
+        result = term if result is None else result + term
+    return 0.0 if result is None else result
 
 
 def accumulate(coefficients: Coefficients, index: Index, value: Coefficient) -> None:
     coefficients[index] = coefficients[index] + value if index in coefficients else value
+
+
+def composed(coefficients: Coefficients, expansion: Callable[[Index], Coefficients]) -> Coefficients:
+    """sum_a coefficients[a] expansion(a)."""
+    result = Coefficients()
+    for index, coefficient in coefficients.items():
+        for inner, factor in expansion(index).items():
+            accumulate(result, inner, times(coefficient, factor))
+    return result
 
 
 def at_rows(coefficient: Coefficient, rows: Tensor | slice) -> Coefficient:

@@ -30,6 +30,13 @@ def per_row(value: Tensor | float, x: Tensor) -> Tensor:
     return value if value.shape == x.shape[:-1] else torch.broadcast_tensors(value, x[..., 0])[0]
 
 
+def columns_of(x: Tensor, columns: Sequence[int]) -> Tensor:
+    """x[..., columns]. Indexing by a list would be slow, and would upload that list to x's device."""
+    if list(columns) != list(range(columns[0], columns[0] + len(columns))):
+        return torch.stack([x[..., column] for column in columns], -1)
+    return x if len(columns) == x.shape[-1] else x.narrow(-1, columns[0], len(columns))
+
+
 def with_columns(x: Tensor, columns: Sequence[int], values: Tensor) -> Tensor:
     """x with some columns replaced. No gradient, not even a NaN, reaches the old ones."""
     if len(columns) == x.shape[-1]:
@@ -41,6 +48,8 @@ def with_columns(x: Tensor, columns: Sequence[int], values: Tensor) -> Tensor:
 def add_to_rows(values: Tensor, rows: Tensor | None, change: Tensor, dim: int = -1) -> Tensor:
     if rows is None:
         return values + change
+    if values.shape[:dim] == change.shape[:dim]:
+        return values.index_add(dim, rows, change)
     batch = broadcast_shapes(values.shape[:dim], change.shape[:dim])
     return values.expand(*batch, *values.shape[dim:]).index_add(dim, rows, change.expand(*batch, *change.shape[dim:]))
 
@@ -86,8 +95,19 @@ def side_by_side(parts: Sequence[Tensor], dim: int = -1) -> Tensor:
     """Matrices joined along their columns, or along `dim`, with their batch shapes broadcast."""
     if len(parts) == 1:
         return parts[0]
-    batch = broadcast_shapes(*(part.shape[:-2] for part in parts))
-    return torch.cat([part.expand(*batch, -1, -1) for part in parts], dim)
+    return _joined(parts, 2, dim)
+
+
+def along_rows(parts: Sequence[Tensor]) -> Tensor:
+    """Values (..., n) end to end, with their batch shapes broadcast."""
+    return parts[0] if len(parts) == 1 else _joined(parts, 1, -1)
+
+
+def _joined(parts: Sequence[Tensor], rank: int, dim: int) -> Tensor:
+    batches = {part.shape[:-rank] for part in parts}
+    if len(batches) > 1:
+        parts = [part.expand(*broadcast_shapes(*batches), *part.shape[-rank:]) for part in parts]
+    return torch.cat(tuple(parts), dim)
 
 
 def width_of(x: Any) -> int:

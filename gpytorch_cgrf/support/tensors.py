@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -11,6 +13,7 @@ import numpy as np
 import torch
 from scipy.spatial import cKDTree
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from .guards import require_real
 
@@ -28,6 +31,31 @@ def constant(values: Any) -> Tensor:
 def on_cpu() -> AbstractContextManager[Any]:
     """New tensors go to the CPU meanwhile. A device context slows every call, so it is entered only if needed."""
     return contextlib.nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+
+
+_COPIES = WeakIdKeyDictionary()
+
+
+def on_device(geometry: Tensor, like: Tensor) -> Tensor:
+    """A tensor that never changes, on another's device. It is moved there once."""
+    if geometry.device == like.device:
+        return geometry
+    copies = _COPIES.setdefault(geometry, {})
+    if like.device not in copies:
+        with torch.inference_mode(False):
+            copies[like.device] = geometry.to(like.device)
+    return copies[like.device]
+
+
+def numbers_on(values: Sequence[float], like: Tensor) -> Tensor:
+    """A few numbers, in float64 and on a tensor's device. The result must not be changed."""
+    return _numbers_on(tuple(values), like.device)
+
+
+@functools.lru_cache(maxsize=1024)
+def _numbers_on(values: tuple[float, ...], device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.tensor(values, dtype=torch.float64, device=device)
 
 
 def seeded() -> torch.Generator:

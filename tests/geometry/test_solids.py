@@ -166,7 +166,7 @@ def test_the_layer_does_not_follow_the_triangles():
         kernel = cgrf.ConstrainedKernel(matern(1e-3), conditions, cgrf.AnchoredWeights(5))
         means.append(cgrf.ConstrainedMean(gpytorch.means.ZeroMean(), kernel)(x))
         layers = kernel.plans[0].constructions[0].layers
-        taps = Lemma1(kernel.base_covariance((0, 0)), layers, layers, frozenset(range(3))).encode(x, [(0, 0, 0)])
+        taps = Lemma1(kernel.bound().base((0, 0)), layers, layers, frozenset(range(3))).encode(x, [(0, 0, 0)])
         points.append(sum(len(tap.points) for tap in taps))
     assert means[0][5] > 0.2 and means[0][-1] == 0
     assert means[1].sum() == pytest.approx(

@@ -11,7 +11,6 @@ from gpytorch import kernels
 
 import gpytorch_cgrf as cgrf
 from benchmarks.regression.dimensions import FITS, bump, cube, score
-from gpytorch_cgrf.fast import choose
 
 from ..helpers import CONSTRUCTIONS, ExactModel, assert_close, assert_exact, constructions, matern, rbf, train, wave
 
@@ -55,11 +54,9 @@ def test_the_average_is_right_in_ten_dimensions(base):
     assert average.item() == pytest.approx(2.5, rel=0.06)
 
 
-@pytest.mark.parametrize("is_fast", [True, False])
-def test_long_lengthscales_keep_their_digits(is_fast, monkeypatch):
+def test_long_lengthscales_keep_their_digits():
     """Against the conditioned kernel in 60 digits, on an axis that is held at one end and insulated at the other."""
     mpmath = pytest.importorskip("mpmath")
-    monkeypatch.setattr(choose, "IS_ON", is_fast)
     box = cgrf.Box([1, 0, 0], [2, 1, 1])
     conditions = [cgrf.Dirichlet(box.face(0, "lower") | box.face(1, "upper")), cgrf.Neumann(box.face(0, "upper"))]
     kernel = cgrf.ConstrainedKernel(rbf([40.0, 0.5, 50.0], ard_num_dims=3), conditions, normalize=True)
@@ -181,7 +178,7 @@ class Simulator:
 
 def test_a_costly_target_is_called_at_few_points_and_at_each_once():
     simulator, x = Simulator(), cube(4).sample(40)
-    model = ExactModel(x, wave(x), scaled(rbf()), [cgrf.Dirichlet(cube(4).boundary, simulator)])
+    model = ExactModel(x, wave(x), scaled(rbf()), [cgrf.Dirichlet(cube(4).boundary, cgrf.Cached(simulator))])
     assert len(torch.cat(simulator.calls)) < 5000
     simulator.calls.clear()
     train(model, 3)

@@ -33,7 +33,7 @@ def through_a_file(value, **options):
 
 
 def assert_plain(value):
-    """Its pickle names nothing of ours but the two functions that read format 3."""
+    """Its pickle names nothing of ours but the two functions that read the format."""
     names = {name for code, name, _ in pickletools.genops(pickle.dumps(value, 2)) if code.name == "GLOBAL"}
     ours = {name for name in names if name.startswith("gpytorch_cgrf")}
     assert ours <= {"gpytorch_cgrf.saving.plain restore", "gpytorch_cgrf.saving.plain restore_record"}
@@ -136,10 +136,10 @@ def test_a_later_format_asks_for_an_upgrade(monkeypatch):
 )
 def test_any_object_of_a_later_format_asks_for_an_upgrade(value, monkeypatch):
     with monkeypatch.context() as later:
-        later.setattr("gpytorch_cgrf.saving.plain.FORMAT", 4)
+        later.setattr("gpytorch_cgrf.saving.plain.FORMAT", 99)
         later.setattr("gpytorch_cgrf.saving.plain._KIND_OF", {})
         pickled = pickle.dumps(value)
-    with pytest.raises(RuntimeError, match="format 4.*Upgrade"):
+    with pytest.raises(RuntimeError, match="format 99.*Upgrade"):
         pickle.loads(pickled)
 
 

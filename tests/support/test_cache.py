@@ -21,14 +21,13 @@ def test_all_caches_share_one_budget_and_the_least_recently_used_goes_first(monk
     assert calls == [0, 1, 2, 1]
 
 
-def test_results_go_with_their_owner_or_their_version():
-    for end in ("renew", "delete"):
-        kept = PointCache()
-        result = weakref.ref(kept("copy", torch.ones(2, 1), torch.clone))
-        assert result() is not None
-        kept = kept.renew("later") or kept if end == "renew" else None
-        gc.collect()
-        assert result() is None
+def test_results_go_with_their_owner():
+    kept = PointCache()
+    result = weakref.ref(kept("copy", torch.ones(2, 1), torch.clone))
+    assert result() is not None
+    del kept
+    gc.collect()
+    assert result() is None
 
 
 def test_chunks_stay_within_the_budget():

@@ -443,7 +443,7 @@ class ByLikelihood:
         }
         checks = rows_of(self.problem.components[0], self.sampler.uniform(200))
         walls = Judge(self.problem, posterior.collocation, []).on_walls(posterior)
-        field.prior_share = (3 * walls) ** 2 / float(
+        field.prior_share += (3 * walls) ** 2 / float(
             posterior.collocation.prior.covariance(checks, None, True).median()
         )
         if len(self.unknowns):

@@ -371,7 +371,7 @@ class ByResidual:
             return self._condition(trial, self.problem.collocated(self.points))
 
         field = CollocatedField(self.unknowns, posterior, variance)
-        field.prior_share = share
+        field.prior_share += share
         summary = Summary(residual=fine.residual)
         if len(self.unknowns) and readings:
             field.add_uncertainty(self.fit.precision, solve, summary)

@@ -20,6 +20,9 @@ from .model import SolvedModel
 from .priors import Prior
 from .unknowns import Unknowns
 
+_ROUNDING = 2e-15
+"""In a covariance, as a share of the two deviations."""
+
 
 class Expansion(Saved):
     """One conditioned field, exact on the boundary, with the unknowns at the coordinates `z`."""
@@ -57,7 +60,8 @@ class CollocatedField(FittedField):
         self.variance = variance
         outputs = self.best.prior.covariance.outputs
         self.num_tasks = outputs if outputs > 1 else None
-        self.prior_share = 0.0
+        # The mean is a sum of large terms that cancel, and each is rounded.
+        self.prior_share = _ROUNDING**2 * float(posterior.coefficients.square() @ posterior.gram.diagonal().detach())
         self.moved: list[Expansion] = []
 
     def add_uncertainty(self, precision: np.ndarray, solve: Callable[[], Posterior | None], summary: Summary) -> None:

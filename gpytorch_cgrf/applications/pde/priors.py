@@ -78,7 +78,9 @@ class Family(Saved):
         if isinstance(self.weights, PdeDefault):
             self.weights = PdeDefault(diffusion_of(self.problem))
         with without_setup_warnings():  # disagreeing corners are the solver's business
-            self.kernel = ConstrainedKernel(self.base(np.zeros(self.count)), self.problem.conditions, self.weights)
+            self.kernel = ConstrainedKernel.with_all_anchors(
+                self.base(np.zeros(self.count)), self.problem.conditions, self.weights
+            )
         self.walls = self.problem.walls()
         self.relaxed_plans: Sequence[Plan] = [plan.relaxed() for plan in self.kernel.plans]
         self.thickness = max(plan.thickness for plan in self.kernel.plans)
@@ -177,12 +179,9 @@ class Prior(Saved):
     @functools.cached_property
     def _fields(self) -> list[Function]:
         """Each task's mean. The module would solve for its anchors again at every call."""
-        like, shared = self.family.problem.lower[None], dict[Any, Any]()
+        bound = self.kernel.bound()
         levels = [Field(functools.partial(per_row, level), frozenset()) for level in self.family.levels]
-        return [
-            self.kernel.bound_field(task, like, shared).mean(levels.__getitem__, task).function
-            for task in range(len(levels))
-        ]
+        return [bound.field(task).mean(levels.__getitem__, task).function for task in range(len(levels))]
 
     def mean(self, rows: Rows) -> Tensor:
         has_tasks = self.covariance.outputs > 1

@@ -16,15 +16,16 @@ from torch import Tensor
 from ...conditions.base import BaseCondition, normal_by_column
 from ...derivatives.basis import FiniteBasis
 from ...derivatives.function import CovarianceFunction
-from ...derivatives.stencil import Stencil, Tap
+from ...derivatives.stencil import Stencil, Tap, joined_operator
 from ...geometry.shape import Shape
 from ...geometry.solid.triangles import triangles_of
 from ...method import Factors, FixedFeet, Lemma1
 from ...support.autodiff import apply_coefficients
+from ...support.cache import Latest
 from ...support.chunks import in_row_chunks
 from ...support.indices import Coefficients, ComponentIndex, Index, total
 from ...support.rows import Function, per_row, side_by_side, with_columns
-from ...support.tensors import seeded
+from ...support.tensors import on_device, seeded
 from .. import recipe
 from ..base import Problem
 
@@ -49,7 +50,9 @@ class AnchorGroup(NamedTuple):
     normals: Tensor
 
     def coefficients(self, points: Tensor) -> Coefficients:
-        normals = self.normals.to(points.device).repeat(points.shape[-2] // len(self.normals), 1)
+        normals = on_device(self.normals, points)
+        if points.shape[-2] > len(normals):
+            normals = normals.repeat(points.shape[-2] // len(normals), 1)
         return self.condition.coefficients_at(points, normal_by_column(self.normal_columns, normals))
 
 
@@ -88,49 +91,49 @@ class Anchors:
                         normals = normals.repeat_interleave(len(grid), 0)
                 self.groups.append(AnchorGroup(condition, points, space.columns[i], normals))
         self.count = sum(len(group.points) for group in self.groups)
+        self.factors = LatestFactors()
+        self._joined: dict[torch.device, JoinedAnchors] = {}
 
-    def joined(self, device: torch.device) -> JoinedAnchors:
-        """The groups in few taps, since each tap costs a call of the kernel."""
+    def sort_by_kind(self) -> None:
+        """By the derivatives that they read. Saved sample paths draw their anchors' noise in this order."""
+        kinds = [frozenset(group.coefficients(group.points)) for group in self.groups]
+        self.groups = [
+            group for _, group in sorted(zip(map(kinds.index, kinds), self.groups), key=lambda pair: pair[0])
+        ]
+
+    def joined(self, like: Tensor) -> JoinedAnchors:
+        """All the groups together. Unless a coefficient can change, that is done once on each device."""
+        if like.device in self._joined:
+            return self._joined[like.device]
         zero = (0,) * len(self.sizes)
-        alike: dict[frozenset[Index], list[tuple[AnchorGroup, Tensor, Coefficients]]] = {}
-        for group in self.groups:
-            points = group.points.to(device)
-            operator = group.coefficients(points)
-            alike.setdefault(frozenset(operator), []).append((group, points, operator))
-
-        groups: list[AnchorGroup] = []
-        taps, floors, jitters = [], [], []
-        for members in alike.values():
-            of_kind, point_sets, operators = zip(*members)
-            points = torch.cat(point_sets)
-            operator = _joined_operator(point_sets, operators)
-            has_derivatives = any(any(index) for index in operator)
-            groups += of_kind
-            taps.append(Tap(None, points, {zero: operator}))
-            floors.append(in_domain_units(points, operator, self.sizes))
-            jitters.append(per_row(JITTER_FOR_DERIVATIVES if has_derivatives else JITTER, points))
-        return JoinedAnchors(groups, taps, torch.cat(floors), torch.cat(jitters))
+        point_sets = [on_device(group.points, like) for group in self.groups]
+        operators = [group.coefficients(points) for group, points in zip(self.groups, point_sets)]
+        points, operator = torch.cat(point_sets), joined_operator(operators, point_sets)
+        jitters = [JITTER_FOR_DERIVATIVES if any(map(any, of_group)) else JITTER for of_group in operators]
+        joined = JoinedAnchors(
+            Tap(None, points, {zero: operator}),
+            in_domain_units(points, operator, self.sizes),
+            torch.cat(list(map(per_row, jitters, point_sets))),
+        )
+        if all(group.condition.is_fixed for group in self.groups):
+            self._joined[like.device] = joined
+        return joined
 
 
 class JoinedAnchors(NamedTuple):
-    groups: list[AnchorGroup]
-    """In the order of the taps."""
-    taps: list[Tap]
-    """L at the anchors, with one tap for each set of derivatives."""
+    tap: Tap
+    """L at the anchors."""
     floors: Tensor
     """`in_domain_units` at each anchor."""
     jitter: Tensor
 
 
-def _joined_operator(point_sets: Sequence[Tensor], operators: Sequence[Coefficients]) -> Coefficients:
-    """The coefficients end to end. If they are the same numbers everywhere, they stay numbers."""
-    are_numbers = not any(isinstance(c, Tensor) for operator in operators for c in operator.values())
-    if are_numbers and all(operator == operators[0] for operator in operators):
-        return operators[0]
-    joined = Coefficients()
-    for a in operators[0]:
-        joined[a] = torch.cat([per_row(operator[a], x) for x, operator in zip(point_sets, operators)])
-    return joined
+class LatestFactors:
+    """Those of M for the covariance and for the mean. All calls at the same hyperparameters share them."""
+
+    def __init__(self) -> None:
+        self.of_covariance = Latest()
+        self.of_mean = Latest()
 
 
 def in_domain_units(x: Tensor, operator: Coefficients, sizes: Sequence[float]) -> Tensor:
@@ -173,9 +176,21 @@ class AnchorValues(FixedFeet):
         covar: The base covariance with the layers applied.
         floors: The least variance that each xi is judged against.
         jitter: The noise that each is given, as a share of that variance.
+        factors: Where its factors are kept.
+        fading: More such noise, for anchors that are about to be left out.
     """
 
-    def __init__(self, stencils: list[Stencil], covar: Lemma1, floors: Tensor, jitter: Tensor) -> None:
+    covar: Lemma1
+
+    def __init__(
+        self,
+        stencils: list[Stencil],
+        covar: Lemma1,
+        floors: Tensor,
+        jitter: Tensor,
+        factors: LatestFactors,
+        fading: Tensor | None = None,
+    ) -> None:
         self.stencils = stencils
         self.covar = covar
         self.bare = covar.without_stages()
@@ -183,7 +198,11 @@ class AnchorValues(FixedFeet):
         self.M = side_by_side([self._covariances_of(stencil) for stencil in stencils], -2)
         self.scales = recipe.variance_scales(self.M, floors)
         self.jitter = jitter
-        self.factor = recipe.factorise(self.M, jitter * self.scales)
+        self.fading = fading
+        self.noise = (jitter if fading is None else jitter + fading) * self.scales
+        self.latest_factor = factors.of_mean
+        self.latest_solution = Latest()
+        self.factor = recipe.Factorisation(self.M, self.noise, factors.of_covariance)
 
     def _covariances_of(self, stencil: Stencil) -> Tensor:
         return self.covariances_at_feet(self.bare, stencil, stencil[0].size, [self.zero])[self.zero]
@@ -192,7 +211,7 @@ class AnchorValues(FixedFeet):
         return [(stencil, self.zero, stencil[0].size) for stencil in self.stencils]
 
     def mix(self, columns: Tensor) -> Tensor:
-        return recipe.whiten(self.factor, columns)
+        return self.factor.whiten(columns)
 
     def weights(self, x: Tensor, index: Index, v: Tensor) -> Tensor:
         return v
@@ -201,7 +220,9 @@ class AnchorValues(FixedFeet):
         return v, v
 
     def v_at(self, x: Tensor, component: ComponentIndex = None) -> Tensor:
-        """Cov(u(x), xi), (..., n, anchors), before any layer and without whitening."""
+        """Cov(u(x), xi), (..., n, anchors), after the layers and without whitening."""
+        if component is None:
+            return self.encoded(x, [self.zero])[1][self.zero]
         points = self.bare.base.encode(x, [self.zero])
         return self._covariances_of([Tap(None, points, {self.zero: {self.zero: 1.0}}, component)])
 
@@ -221,40 +242,42 @@ class AnchorValues(FixedFeet):
 
         Random features come with a source of `noise`, since their anchors must be as noisy as the jitter says.
         """
-        if noise is None:
-            extra = self._jitter_for_misfit(residuals)
-            factor = recipe.factorise(self.M.detach(), extra.detach())
-            solve = functools.partial(recipe.solve_with, self.M, extra, factor)
-        else:
-            deviations = (self.jitter * self.scales[..., None, :]).sqrt()
+        if noise is not None:
+            deviations = self.noise[..., None, :].sqrt()
             residuals = residuals + torch.empty_like(residuals).normal_(generator=noise) * deviations
-            solve = functools.partial(recipe.solve, self.factor)
-        return solve(residuals)[..., 0, :], solve
+            return self.factor.solve(residuals)[..., 0, :], self.factor.solve
+        if torch.is_grad_enabled() and (residuals.requires_grad or self.M.requires_grad):
+            return self._solved_for_the_mean(residuals)
+        return self.latest_solution(residuals, self._solved_for_the_mean)
 
-    def _jitter_for_misfit(self, residuals: Tensor) -> Tensor:
-        """The diagonal to add to M. It is the larger, the less the kernel can explain the residuals.
+    def _solved_for_the_mean(self, residuals: Tensor) -> tuple[Tensor, Function]:
+        """With more on the diagonal of M, the less the kernel can explain the residuals.
 
         Otherwise M^-1 (g - xi) reaches 1e10, and rounding in the sum over the anchors breaks the conditions.
         """
-        least = self.jitter * self.scales
-        coefficients = recipe.solve_with(self.M, least, self.factor, residuals)
-        misfit = (coefficients.square() * (self.jitter * least)[..., None, :]).sum((-2, -1))
-        size = (residuals.square() / self.scales[..., None, :]).sum((-2, -1))
+        scales = self.scales[..., None, :]
+        misfit = ((self.factor.solve(residuals) * self.jitter).square() * scales).sum((-2, -1))
+        # A fading anchor's residual fades too, so that nothing jumps when it goes.
+        size = (residuals.square() / (scales if self.fading is None else scales * (1 + self.fading[..., None, :]))).sum(
+            (-2, -1)
+        )
         unexplained = ((misfit + 1e-200) / (size + 1e-150)).sqrt()
-        return torch.addcmul(least, unexplained[..., None], self.scales, value=JITTER_FOR_MISFIT)
+        extra = torch.addcmul(self.noise, unexplained[..., None], self.scales, value=JITTER_FOR_MISFIT)
+        solve = recipe.Factorisation(self.M, extra, self.latest_factor).solve
+        return solve(residuals)[..., 0, :], solve
 
     def corrected(self, u: Function, coefficients: Tensor, component: ComponentIndex = None) -> Function:
-        """Theorem 1: u(x) + v(x)' coefficients, where those are what `solved` gives."""
+        """Theorem 1: u(x) + v(x)' coefficients, where those are what `solved` gives, and u has had the layers."""
         k0 = self.bare.base
+        v_at: Function = functools.partial(self.v_at, component=component)
         if isinstance(k0, FiniteBasis) and len(self.bare.between) == 1 and self.M.dim() == 2:
             # v(x) = phi(x)' phi(anchors), so the sum over the anchors is taken once for all rows.
-            weights = coefficients @ torch.cat([k0.basis_of(stencil, self.zero) for stencil in self.stencils])
-            v_at, coefficients = functools.partial(k0.basis, index=self.zero), weights
-        else:
-            v_at = functools.partial(self.v_at, component=component)
+            coefficients = coefficients @ torch.cat([k0.basis_of(stencil, self.zero) for stencil in self.stencils])
+            v_at = lambda x: k0.basis_of(self.covar.encode(x, [self.zero]), self.zero)
 
         def correction(x: Tensor) -> Tensor:
-            return torch.einsum("...nm,...m->...n", v_at(x), coefficients)
+            v = v_at(x)
+            return v @ coefficients if coefficients.dim() == 1 else torch.einsum("...nm,...m->...n", v, coefficients)
 
         cost = 4 * coefficients.shape[-1]  # a kernel holds about four such matrices
-        return lambda x: u(x) + in_row_chunks(correction, x, cost)
+        return lambda x: u(x) + (correction(x) if self.memo.find(x) else in_row_chunks(correction, x, cost))

@@ -9,16 +9,20 @@ from __future__ import annotations
 from torch import Tensor
 
 from ...derivatives.function import CovarianceFunction, FeatureRequest
-from ...method import Field, Lemma1
+from ...method import Composition, Field, Lemma1
 from ...support.autodiff import apply_coefficients
+from ...support.cache import RowMemo
 from ...support.chunks import in_row_chunks
 from ...support.grids import repeated_values
-from ...support.rows import Function, side_by_side, with_columns
+from ...support.indices import is_within
+from ...support.rows import Function, columns_of, side_by_side, with_columns
+from ...support.tensors import on_device
 from ..base import Binding, Construction, Problem
 from ..layer.layout import thin_layers
 from ..one_stage.construction import is_asked_for
 from ..weights import KernelWeights
 from .anchors import Anchors, AnchorValues, has_room_for_anchors
+from .thinning import Thinning, needed
 from .weights import WIDEST_SPACING, AnchoredWeights
 
 
@@ -48,13 +52,17 @@ class Anchored(Construction):
         super().__init__(problem)
         weights = problem.weights if isinstance(problem.weights, AnchoredWeights) else AnchoredWeights()
         self.anchors = Anchors(problem, weights.num_anchors)
+        self.anchors.sort_by_kind()
         self.thickness = min(self.anchors.spacing, WIDEST_SPACING) * weights.layer_share
-        self.layers = thin_layers(problem, self.thickness)
-        self.name = f"anchored with {self.anchors.count} anchors"
+        self.layers = [Composition(thin_layers(problem, self.thickness))]
+        is_thinned = problem.is_adaptive and weights.num_anchors is None
+        self.thinning = Thinning(self.anchors, problem) if is_thinned else None
+        self.name = f"anchored with {'up to ' * is_thinned}{self.anchors.count} anchors"
 
-    def bind(self, base: CovarianceFunction, like: Tensor) -> Binding:
-        covar = Lemma1(base, self.layers, self.layers, self.columns)
-        return Binding(self.layers, _BoundaryAnchors(self.anchors, covar, like))
+    def bind(self, base: CovarianceFunction, like: Tensor, memo: RowMemo) -> Binding:
+        layers = [layer.sharing(memo) for layer in self.layers]
+        covar = Lemma1(base, layers, layers, self.columns)
+        return Binding(layers, _BoundaryAnchors(self.anchors, self.thinning, covar, like, memo))
 
 
 class _BoundaryAnchors(AnchorValues):
@@ -62,49 +70,58 @@ class _BoundaryAnchors(AnchorValues):
 
     goes_first = True
 
-    def __init__(self, anchors: Anchors, covar: Lemma1, like: Tensor) -> None:
+    def __init__(self, anchors: Anchors, thinning: Thinning | None, covar: Lemma1, like: Tensor, memo: RowMemo) -> None:
         self.anchors = anchors
-        joined = anchors.joined(like.device)
-        self.groups = joined.groups
-        variance = covar.base.variances(joined.taps[0].points[:8]).mean(-2)
-        super().__init__([[tap] for tap in joined.taps], covar, joined.floors * variance, joined.jitter)
+        self.memo = memo
+        tap, floors, jitter = anchors.joined(like)
+        variance = covar.base.variances(tap.points[:8]).mean(-2)
+        self.used = fading = None
+        if thinning is not None:
+            fading = thinning.noise(covar.base, like)
+            self.used = used = needed(fading)
+            tap, floors, jitter, fading = tap.picked(used), floors[used], jitter[used], fading.index_select(-1, used)
+        super().__init__([[tap]], covar, floors * variance, jitter, anchors.factors, fading)
 
     def _residuals(self, u: Field, with_targets: bool, rows: Tensor | None = None) -> Tensor:
         """g - L u at the anchors, (..., rows, anchors), with the other columns taken from each row."""
         parts = []
-        for group in self.groups:
-            points = group.points.to(self.M.device)
+        for group in self.anchors.groups:
+            points = on_device(group.points, self.M)
             if rows is not None:
-                repeated = points[:, self.anchors.columns].repeat(rows.shape[-2], 1)
+                repeated = columns_of(points, self.anchors.columns).repeat(rows.shape[-2], 1)
                 points = with_columns(rows.repeat_interleave(len(points), -2), self.anchors.columns, repeated)
-            residual = -apply_coefficients(group.coefficients(points), u.function, points)
-            if with_targets:
+            # What u ignores need not be differentiated by.
+            L = {a: c for a, c in group.coefficients(points).items() if is_within(a, u.columns)}
+            residual = -apply_coefficients(L, u.function, points)
+            if with_targets and not group.condition.target_value.is_zero:
                 residual = residual + group.condition.target_at(points)
             parts.append(residual.unflatten(-1, (-1, len(group.points))))
-        return side_by_side(parts)
+        residuals = side_by_side(parts)
+        return residuals if self.used is None else residuals.index_select(-1, self.used)
 
     def constrain_function(self, u: Field, with_targets: bool, draw: FeatureRequest | None = None) -> Field:
         columns = u.columns.union(self.anchors.columns)
-        if with_targets and any(group.condition.target_value.is_function for group in self.groups):
+        if with_targets and any(group.condition.target_value.is_function for group in self.anchors.groups):
             columns = frozenset(range(len(self.zero)))
         other_columns = columns.difference(self.anchors.columns)
+        layered = self.covar.applied_to(u, with_targets)
         noise = None if draw is None else draw.unshared
 
         if not other_columns:
             coefficients, _ = self.solved(self._residuals(u, with_targets), noise)
-            return Field(self.corrected(u.function, coefficients), columns, u.cost)
+            return Field(self.corrected(layered.function, coefficients), columns, layered.cost)
 
         # The residuals differ from row to row. A few typical rows choose the jitter for all.
-        _, solve = self.solved(self._residuals(u, with_targets, self.anchors.probes.to(self.M)), noise)
+        _, solve = self.solved(self._residuals(u, with_targets, on_device(self.anchors.probes, self.M)), noise)
 
         def coefficients_at(x: Tensor) -> Tensor:
             return solve(self._residuals(u, with_targets, x))
 
         def u_A(x: Tensor) -> Tensor:
             cost = 4 * self.anchors.count * u.cost
-            return u.function(x) + self._correction_by_row(x, coefficients_at, other_columns, cost)
+            return layered.function(x) + self._correction_by_row(x, coefficients_at, other_columns, cost)
 
-        return Field(u_A, columns, u.cost)
+        return Field(u_A, columns, layered.cost)
 
     def _correction_by_row(
         self, x: Tensor, coefficients_at: Function, other_columns: frozenset[int], cost: float

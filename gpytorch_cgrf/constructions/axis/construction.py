@@ -12,13 +12,14 @@ from torch import Tensor, nn
 
 from ...derivatives.function import CovarianceFunction
 from ...derivatives.radial import SquaredExponential
+from ...support.cache import RowMemo
 from ..anchored.weights import AnchoredWeights
 from ..base import Binding, Construction, Problem
 from ..growth import require_moderate_variance
 from ..layer.layout import lay_out
 from ..weights import KernelWeights, RecipeWeights
 from .faces import Faces
-from .long import LongAxis
+from .long import LongAxis, is_long
 from .stage import AxisStage
 
 MAX_TERMS = 243
@@ -61,9 +62,14 @@ class AxisByAxis(Construction):
             self.recipe = problem.recipe
             self.name = "one stage" if problem.space.width == 1 else "axis by axis"
 
-    def bind(self, base: CovarianceFunction, like: Tensor) -> Binding:
+    @property
+    def is_conditioning(self) -> bool:
+        """Whether it is one axis, on whose ends the field is simply conditioned."""
+        return len(self.columns) == 1 and type(self.recipe) is KernelWeights
+
+    def bind(self, base: CovarianceFunction, like: Tensor, memo: RowMemo) -> Binding:
         stages = [
-            AxisStage(faces, base, self.recipe.recipe_covariance(base, frozenset([faces.column])), like)
+            AxisStage(faces, base, self.recipe.recipe_covariance(base, frozenset([faces.column])), like, memo)
             for faces in self.faces
         ]
         if len(self.columns) == 1 and stages:  # the feet are then fixed points, and the change is of low rank
@@ -71,8 +77,11 @@ class AxisByAxis(Construction):
         return Binding([*self.layers, *stages])
 
     def without_cancellation(self, base: CovarianceFunction, like: Tensor) -> CovarianceFunction | None:
-        is_conditioning = len(self.columns) == 1 and type(self.recipe) is KernelWeights
-        if is_conditioning and isinstance(base, SquaredExponential) and LongAxis.serves(self.faces[0], base):
+        if (
+            self.is_conditioning
+            and isinstance(base, SquaredExponential)
+            and is_long(self.faces[0], float(base.rates.detach().max()))
+        ):
             return LongAxis(self.faces[0], base, like)
         return None
 

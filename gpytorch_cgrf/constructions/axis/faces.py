@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
+import torch
 from torch import Tensor
 
 from ...conditions.base import BaseCondition
+from ...derivatives.stencil import Stencil, Tap
 from ...method import Correction
 from ...support import polynomials
 from ...support.indices import Coefficients, total, unit
 from ...support.rows import per_row, with_columns
-from ...support.tensors import constant
+from ...support.tensors import constant, numbers_on, on_device
 from ..base import Problem
+
+_Result = TypeVar("_Result")
 
 
 class _Entry(NamedTuple):
@@ -22,6 +26,17 @@ class _Entry(NamedTuple):
     condition: BaseCondition
     end: int
     order: int
+
+
+class Functionals(NamedTuple):
+    """What an axis's conditions read of the field."""
+
+    stencil: Stencil
+    """Each tap has one entry for each functional."""
+    floors: Tensor
+    """Each one's variance, for a field of unit variance that changes over the axis's length."""
+    responses: Tensor
+    """Its target if that is a number, and what it makes of the constant 1, (..., functionals, 2)."""
 
 
 class Faces:
@@ -52,6 +67,16 @@ class Faces:
         matrix, self.taken = self._build_matrix(self.nodes)
         self.fixed_matrix = matrix if all(condition.is_fixed for condition in self.conditions) else None
         self.require_independent(matrix.detach())
+        self.is_periodic = bool(periodic)
+        self._known: dict[Hashable, Any] = {}
+
+    def once(self, key: Hashable, like: Tensor, compute: Callable[[], _Result]) -> _Result:
+        """A result that depends on the conditions alone. Unless they can change, it is computed once on each device."""
+        if self.fixed_matrix is None or torch.jit.is_tracing():
+            return compute()
+        if (key, like.device) not in self._known:
+            self._known[key, like.device] = compute()
+        return self._known[key, like.device]
 
     def _build_matrix(self, nodes: Tensor) -> tuple[Tensor, list[list[int]]]:
         """The matrix, and the orders of the derivatives taken at each end."""
@@ -65,23 +90,44 @@ class Faces:
                     matrix[j, e, index[self.column]] = per_row(value, point)[0]
                     taken[e].add(index[self.column])
             else:
-                matrix[j, :, order] = nodes.new_tensor([-getattr(condition, "factor", 1.0), 1.0])
+                matrix[j, :, order] = numbers_on([-getattr(condition, "factor", 1.0), 1.0], nodes)
                 taken = [orders | {order} for orders in taken]
         return matrix, [sorted(orders) for orders in taken]
 
     def matrix(self, like: Tensor) -> Tensor:
         if self.fixed_matrix is not None:
-            return self.fixed_matrix.to(like.device)
-        matrix = self._build_matrix(self.nodes.to(like.device))[0]
+            return on_device(self.fixed_matrix, like)
+        matrix = self._build_matrix(on_device(self.nodes, like))[0]
         self.require_independent(matrix.detach())
         return matrix
 
     def _scaled(self, matrix: Tensor) -> Tensor:
-        return (matrix * matrix.new_tensor([self.axis.size**-k for k in range(self.order + 1)])).flatten(1)
+        return (matrix * numbers_on([self.axis.size**-k for k in range(self.order + 1)], matrix)).flatten(1)
 
-    def domain_units(self, matrix: Tensor) -> Tensor:
-        """Each functional's variance for a field of unit variance that changes over the axis's length."""
-        return self._scaled(matrix).square().sum(-1) * float(self.axis.is_bounded)
+    def functionals(self, like: Tensor) -> Functionals:
+        return self.once("functionals", like, lambda: self._functionals(self.matrix(like)))
+
+    def _functionals(self, matrix: Tensor) -> Functionals:
+        nodes = on_device(self.nodes, matrix)
+        width = nodes.shape[-1]
+        own_ends = [self.ends.index(entry.end) for entry in self.entries]
+        stencil = []
+        for ends in [own_ends, [1 - e for e in own_ends]][: 1 + self.is_periodic]:
+            at_ends = torch.stack([matrix[j, e] for j, e in enumerate(ends)])
+            operator: Coefficients = {unit(width, self.column, k): at_ends[:, k] for k in set().union(*self.taken)}
+            stencil.append(Tap(None, torch.stack([nodes[e] for e in ends]), {(0,) * width: operator}))
+        values = [entry.condition.target_value for entry in self.entries]
+        targets = numbers_on([value.source if value.is_number else 0.0 for value in values], matrix)
+        floors = self._scaled(matrix).square().sum(-1) * float(self.axis.is_bounded)
+        return Functionals(stencil, floors, torch.stack([targets, matrix[..., 0].sum(-1)], -1))
+
+    def middle(self, like: Tensor) -> Tensor:
+        return numbers_on([sum(self.bounds) / 2], like)
+
+    @property
+    def has_numbers(self) -> bool:
+        """Whether all its targets are plain numbers."""
+        return all(entry.condition.target_value.is_number for entry in self.entries)
 
     def require_independent(self, matrix: Tensor) -> None:
         if not polynomials.independent(self._scaled(matrix)):
@@ -93,9 +139,17 @@ class Faces:
 
     def on_monomials(self, matrix: Tensor, length: float) -> Tensor:
         """Each functional of each power of (x - centre) / length, (functionals, powers)."""
-        t = (self.nodes[:, self.column].to(matrix) - self.centre) / length
+        t = (on_device(self.nodes, matrix)[:, self.column] - self.centre) / length
         count = len(self.ends) * (self.order + 1)
         return total(matrix[..., k] @ polynomials.monomials(t, count, k) / length**k for k in range(self.order + 1))
+
+    def polynomials(self, places: Tensor, order: int, is_lowest: bool) -> Tensor:
+        """A derivative of polynomial weights, (..., n, functionals): those of the lowest degree, or the smallest."""
+        length = self.axis.size / 2
+        solver = polynomials.lowest_degree if is_lowest else polynomials.least_norm
+        coefficients = self.once(solver, places, lambda: solver(self.on_monomials(self.matrix(places), length)))
+        t = (places - self.centre) / length
+        return polynomials.monomials(t, len(coefficients), order) @ coefficients / length**order
 
     def corrections(self, x: Tensor, rows: Tensor | None, weights: Tensor, matrix: Tensor) -> list[Correction]:
         corrections = []

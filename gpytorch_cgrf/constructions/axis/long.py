@@ -11,13 +11,14 @@ Theorem 1 can be applied to these features. That subtracts amplitudes and not va
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...derivatives.function import CovarianceFunction, Derivatives
+from ...derivatives.function import CovarianceFunction, Entry
 from ...derivatives.radial import SquaredExponential
-from ...support.indices import Index, total
+from ...support.indices import Index, along_axis, total
 from .faces import Faces
 
 LONG_FROM = 2.0
@@ -29,7 +30,7 @@ _TERMS = 16
 def series_features(offsets: Tensor, scale: Tensor, order: int = 0) -> Tensor:
     """D^order phi_n, (..., rows, terms), at offsets (..., rows, 1) from the centre. `scale` is 1 / lengthscale."""
     t = offsets * scale
-    n = torch.arange(_TERMS + order).to(t)
+    n = torch.arange(_TERMS + order, dtype=t.dtype, device=t.device)
     features = (-t.square() / 2 - torch.lgamma(n + 1) / 2).exp() * t**n
     for _ in range(order):  # phi_n' = sqrt(n) phi_(n-1) - sqrt(n + 1) phi_(n+1)
         n = n[:-1]
@@ -41,35 +42,41 @@ def series_features(offsets: Tensor, scale: Tensor, order: int = 0) -> Tensor:
 def projector(L_phi: Tensor) -> Tensor:
     """P, such that the features phi P meet the conditions. `L_phi` is (..., conditions, terms)."""
     Q, R = torch.linalg.qr(L_phi.mT)
-    P = torch.eye(Q.shape[-2]).to(Q) - Q @ Q.mT
+    P = torch.eye(Q.shape[-2], dtype=Q.dtype, device=Q.device) - Q @ Q.mT
     # The smallest entries of P are still mostly rounding. Projecting once more mends them.
     return P - Q @ torch.linalg.solve_triangular(R.mT, L_phi @ P, upper=False)
 
 
+def is_long(faces: Faces, rate: float) -> bool:
+    """`rate` is the inverse square of the length-scale, or the largest in a batch."""
+    return faces.axis.is_bounded and rate * (faces.axis.size * LONG_FROM) ** 2 <= 1
+
+
 class LongAxis(CovarianceFunction):
-    """The constrained covariance on such an axis."""
+    """The constrained covariance on such an axis. `faces` may be `StackedFaces`."""
 
     is_plain = False
 
-    @staticmethod
-    def serves(faces: Faces, base: SquaredExponential) -> bool:
-        return faces.axis.is_bounded and bool((base.scales[0] * faces.axis.size * LONG_FROM <= 1).all())
-
-    def __init__(self, faces: Faces, base: SquaredExponential, like: Tensor) -> None:
+    def __init__(self, faces: Any, base: SquaredExponential, like: Tensor) -> None:
         self.column = faces.column
         self.columns = base.columns
-        self.centre = sum(faces.bounds) / 2
-        (self.scale,) = base.scales
-        matrix = faces.matrix(like)
-        ends = faces.nodes[:, self.column, None].to(like.device) - self.centre
-        L_phi = total(matrix[..., k] @ series_features(ends, self.scale, k) for k in range(faces.order + 1))
-        self.P = projector(L_phi)
+        self.centre = faces.middle(like)
+        self.scale = base.rates.sqrt()
+        terms = []
+        for tap in faces.functionals(like).stencil:
+            (operator,) = tap.coefficients.values()
+            at_ends = self._features(tap.points, list(operator))
+            terms += [along_axis(c, -1) * at_ends[a] for a, c in operator.items()]
+        self.P = projector(total(terms))
+
+    def _features(self, x: Tensor, indices: Sequence[Index]) -> dict[Index, Tensor]:
+        offsets = x[..., self.column, None] - self.centre
+        return {a: series_features(offsets, self.scale, a[self.column]) for a in indices}
 
     def encode(self, x: Tensor, indices: Sequence[Index], right: bool = False) -> dict[Index, Tensor]:
-        offsets = x[..., self.column, None] - self.centre
-        return {a: series_features(offsets, self.scale, a[self.column]) @ self.P for a in indices}
+        return {a: features @ self.P for a, features in self._features(x, indices).items()}
 
-    def _derivatives(self, left: dict[Index, Tensor], right: dict[Index, Tensor], diag: bool) -> Derivatives:
+    def _entries(self, left: dict[Index, Tensor], right: dict[Index, Tensor], diag: bool) -> Entry:
         if diag:
             return lambda a, b: (left[a] * right[b]).sum(-1, keepdim=True)
         return lambda a, b: left[a] @ right[b].mT

@@ -7,11 +7,10 @@ from torch import Tensor
 
 from ...conditions.interface import Interface
 from ...conditions.regions import Border
-from ...derivatives.function import CovarianceFunction
 from ...derivatives.stencil import Tap
 from ...method import Lemma1
-from ...support.tensors import constant, farthest_first
-from ..anchored.anchors import AnchorValues
+from ...support.tensors import constant, farthest_first, numbers_on, on_device
+from ..anchored.anchors import AnchorValues, LatestFactors
 
 _COUNTS = {1: 1000, 2: 80, 3: 300}
 """By the number of columns. In one column each border is a point, and has an anchor."""
@@ -30,14 +29,14 @@ def anchors_on(interface: Interface) -> tuple[Border, float]:
 
 
 def values_on_borders(
-    interface: Interface, anchors: Border, base: CovarianceFunction, variance: Tensor
+    interface: Interface, anchors: Border, covar: Lemma1, variance: Tensor, factors: LatestFactors
 ) -> AnchorValues:
     """The drops and the jumps in the flux at the anchors. `variance` is that of a region's field without conditions."""
-    anchors = Border(*(values.to(variance.device) for values in anchors))
+    anchors = Border(*(on_device(values, variance) for values in anchors))
     zero = (0,) * interface.space.width
     stencils = []
     for behind, ahead in interface.functionals(anchors):
         stencils.append([Tap(None, anchors.behind, {zero: behind}), Tap(None, anchors.ahead, {zero: ahead})])
-    squared_slopes = (anchors.normals / variance.new_tensor(interface.space.sizes)).square().sum(-1)
+    squared_slopes = (anchors.normals / numbers_on(interface.space.sizes, variance)).square().sum(-1)
     floors = torch.cat([torch.ones_like(squared_slopes), squared_slopes]) * variance
-    return AnchorValues(stencils, Lemma1(base, (), (), base.columns), floors, variance.new_tensor(_JITTER))
+    return AnchorValues(stencils, covar, floors, variance.new_full((), _JITTER), factors)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...conditions.regions import Regions
-from ...derivatives.function import CovarianceFunction, Derivatives, filled
+from ...derivatives.function import CovarianceFunction, Entry, filled
 from ...support.cache import PointCache
 from ...support.indices import Index, total
 from ...support.rows import Function, add_to_rows
@@ -42,7 +42,7 @@ class ByRegion(CovarianceFunction):
         self.regions = regions
         self.covars = list(covars)
         self.columns = frozenset(range(regions.space.width))
-        self.cache = PointCache(keeps_graph=True)
+        self.cache = PointCache(keeps_graph=torch.is_grad_enabled())
 
     def require(self, index: Index) -> None:
         for covar in self.covars:
@@ -51,7 +51,7 @@ class ByRegion(CovarianceFunction):
     def _encoded(self, k: int, x: Tensor, index: Index, right: bool) -> Any:
         return self.cache((k, index, right), x, lambda points: self.covars[k].encode(points, [index], right))
 
-    def _derivatives(self, left: Tensor, right: Tensor, diag: bool) -> Derivatives:
+    def _entries(self, left: Tensor, right: Tensor, diag: bool) -> Entry:
         if not left.shape[-2] or not right.shape[-2]:
             return lambda a, b: left.new_zeros(1, 1)
         sides = [

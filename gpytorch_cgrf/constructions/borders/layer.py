@@ -47,17 +47,20 @@ class BorderLayer(Stage):
     def corrections(self, x: Tensor) -> list[Correction]:
         refuse_tracing()
         flat = x.reshape(-1, x.shape[-1])
-        contacts = [near.contacts(flat) for near in (*self.borders, *self.walls)]
+        borders, walls = ([(near, near.contacts(flat)) for near in kind] for kind in (self.borders, self.walls))
+        touched = [(near, found) for near, found in borders if found is not None]
+        if not touched:
+            return []
+        contacts = [found for _, found in (*touched, *walls) if found is not None]
         counts = [len(near.rows) for near in contacts]
         rows = torch.cat([near.rows for near in contacts])
         closeness = torch.cat([near.closeness for near in contacts])
         heights = torch.cat([near.shares * (1 - near.closeness) ** 4 for near in contacts])
-        is_wall = torch.arange(len(rows), device=rows.device) >= sum(counts[: len(self.borders)])
+        is_wall = torch.arange(len(rows), device=rows.device) >= sum(counts[: len(touched)])
         weights = blend(rows, closeness, heights, is_wall, len(flat), self.power, FLOOR).split(counts)
         corrections = []
-        for near, of_border, weight in zip(self.borders, contacts, weights):
-            if len(weight):
-                corrections += self._corrections_on(near, of_border, weight, flat)
+        for (near, of_border), weight in zip(touched, weights):
+            corrections += self._corrections_on(near, of_border, weight, flat)
         return [unflattened(correction, x) for correction in corrections]
 
     def _corrections_on(self, near: Neighbours, contacts: Contacts, weights: Tensor, x: Tensor) -> list[Correction]:

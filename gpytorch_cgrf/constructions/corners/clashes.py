@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...conditions.base import BaseCondition, Normal, normal_by_column
+from ...conditions.classical import Dirichlet
 from ...conditions.periodic import Periodic
 from ...support.autodiff import apply_coefficients, partials
 from ...support.indices import Coefficients, unit
@@ -57,28 +58,44 @@ def _target_of(condition: BaseCondition) -> Function:
     return lambda x: per_row(condition.target_at(x), x)
 
 
-class Meetings:
-    """The places where conditions meet. Finding them is done once; comparing targets there, whenever asked."""
+def _ask_the_same(first: BaseCondition, second: BaseCondition) -> bool:
+    are_values = type(first) is Dirichlet and type(second) is Dirichlet
+    return are_values and first.target_value.source is second.target_value.source
 
-    def __init__(self, boundary: Boundary) -> None:
+
+class Meetings:
+    """The places where conditions meet. Finding them is done once; comparing targets there, whenever asked.
+
+    About `most_points` go to looking for a target that jumps at the edge between two of its faces.
+    """
+
+    def __init__(self, boundary: Boundary, most_points: int | None = None) -> None:
         self.boundary = boundary
         self.stretches = [(i, k) for i in boundary.sides for k in boundary.on(i)]
         count = _PROBES if boundary.space.width <= 3 else _PROBES_IN_MANY_DIMENSIONS
         self.probes = {}
         for i, k in self.stretches:
             self.probes[i, k] = boundary.probe(i, boundary.conditions[k].part.pieces[i], count)
+        pairs = sum(i != j for (i, _), (j, _) in itertools.combinations(self.stretches, 2))
+        self.stride = 1 if most_points is None else min(count // 2, 1 + 3 * pairs * count // most_points)
         self.shuffle = torch.randperm(count, generator=seeded(), device="cpu")
         self.vertices = [vertex for i in boundary.sides for vertex in self._shared_vertices(i)]
 
-    def worst(self) -> Clash | None:
-        """The largest disagreement, if there is one."""
+    @torch.no_grad()
+    def targets(self) -> dict[tuple[int, int], Tensor]:
+        """At the probes."""
+        conditions = self.boundary.conditions
+        return {(i, k): per_row(conditions[k].target_at(x), x) for (i, k), (x, _) in self.probes.items()}
+
+    def worst(self, targets: dict[tuple[int, int], Tensor] | None = None) -> Clash | None:
+        """The largest disagreement, if there is one. `targets` are those at the probes, if they are at hand."""
         conditions = self.boundary.conditions
         if all(condition.target_value.is_zero for condition in conditions):
             return None
         with torch.no_grad():
             sizes = [0.0] * len(conditions)
-            for (_, k), (x, _) in self.probes.items():
-                sizes[k] = max(sizes[k], float(per_row(conditions[k].target_at(x), x).abs().max()))
+            for (_, k), values in (targets or self.targets()).items():
+                sizes[k] = max(sizes[k], float(values.abs().max()))
             clashes = [*self._between_shapes(sizes), *(self._at_vertex(v, sizes) for v in self.vertices)]
         return max((c for c in clashes if c.size > _AGREE_WITHIN), key=lambda clash: clash.size, default=None)
 
@@ -102,18 +119,22 @@ class Meetings:
             if i == j or (conditions[k].target_value.is_zero and conditions[m].target_value.is_zero):
                 continue
             x, normal, other_normal = self._on_both((i, k), (j, m))
-            first = conditions[k].coefficients_at(x, normal)
-            second = conditions[m].coefficients_at(x, other_normal)
-            scale = sizes[k] * self._strength(second, x) + sizes[m] * self._strength(first, x)
-            asked_by_first = apply_coefficients(second, _target_of(conditions[k]), x)
-            asked_by_second = apply_coefficients(first, _target_of(conditions[m]), x)
-            yield self._clash(k, m, x, asked_by_first, asked_by_second, scale)
-
+            if not _ask_the_same(conditions[k], conditions[m]):
+                first = conditions[k].coefficients_at(x, normal)
+                second = conditions[m].coefficients_at(x, other_normal)
+                scale = sizes[k] * self._strength(second, x) + sizes[m] * self._strength(first, x)
+                asked_by_first = apply_coefficients(second, _target_of(conditions[k]), x)
+                asked_by_second = apply_coefficients(first, _target_of(conditions[m]), x)
+                yield self._clash(k, m, x, asked_by_first, asked_by_second, scale)
             # One function may give two faces different values, and only one of them at the corner itself.
+            some, at_edge = x[:: self.stride], {}
             for number, shape, outward in ((k, j, other_normal), (m, i, normal)):
-                if conditions[number].target_value.is_function and shape in self.boundary.space.axes:
-                    target = conditions[number].target_at
-                    jump = self._clash(k, m, x, target(self._just_inside(x, shape, outward)), target(x), sizes[number])
+                value, target = conditions[number].target_value, conditions[number].target_at
+                if value.is_function and shape in self.boundary.space.axes:
+                    if id(value.source) not in at_edge:
+                        at_edge[id(value.source)] = target(some)
+                    beside = target(self._just_inside(x, shape, outward)[:: self.stride])
+                    jump = self._clash(k, m, some, beside, at_edge[id(value.source)], sizes[number])
                     if jump.size > 1e-3:
                         yield jump
 

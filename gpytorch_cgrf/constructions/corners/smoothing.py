@@ -32,13 +32,14 @@ _LEAK = 1e-3
 """A slight pull towards zero, without which a domain that has only fluxes has no solution."""
 
 
-def broken_target(boundary: Boundary) -> str | None:
-    """Which target steps or kinks, and where."""
-    for condition in boundary.conditions:
-        if condition.target_value.is_function:
-            place = break_in(condition.target_value, condition.part)
-            if place is not None:
-                return f"The value of {condition} has a step or a kink near {format_point(place, 3)}"
+def broken_target(boundary: Boundary, most_points: int | None) -> str | None:
+    """Which target steps or kinks, and where. The conditions that share a function share `most_points`."""
+    functions = [condition for condition in boundary.conditions if condition.target_value.is_function]
+    for condition in functions:
+        uses = sum(other.target_value.source is condition.target_value.source for other in functions)
+        place = break_in(condition.target_value, condition.part, most_points and most_points // uses)
+        if place is not None:
+            return f"The value of {condition} has a step or a kink near {format_point(place, 3)}"
     return None
 
 

@@ -16,10 +16,11 @@ from torch import Tensor
 
 from ...conditions.base import BaseCondition, normal_by_column
 from ...derivatives.stencil import Tap, taps_of
-from ...method import Correction, Stage
+from ...method import Correction, Stage, as_one_stage
 from ...support.cache import PointCache
 from ...support.indices import Coefficients, Index, accumulate, times
-from ...support.rows import per_row, side_by_side
+from ...support.rows import columns_of, per_row, side_by_side
+from ...support.tensors import on_device
 from ..boundary import combinations_held
 from ..layer.blended import Layer
 from ..layer.neighbours import Contacts
@@ -54,7 +55,7 @@ class CoupledLayer(Layer):
 
     def _corrections_on(self, shape: int, contacts: Contacts, weights: Tensor) -> list[Correction]:
         near = self.neighbours[shape]
-        held = self.held[shape].to(weights.device)[contacts.pieces][:, self.numbers]
+        held = columns_of(on_device(self.held[shape], weights)[contacts.pieces], self.numbers)
         curved = frozenset(() if near.shape.is_flat else near.columns)
         corrections = []
         for together in combinations_held(held):
@@ -90,7 +91,7 @@ def taps_through(layers: Sequence[Sequence[Stage]], task: int, indices: Sequence
     if not layers:
         return [Tap(None, x, {a: {a: 1.0} for a in indices}, task)]
     taps = taps_through(layers[:-1], task, indices, x)
-    for outer in taps_of([layers[-1][task]], indices, x):
+    for outer in taps_of(as_one_stage([layers[-1][task]]), indices, x):
         needed = sorted({b for terms in outer.coefficients.values() for b in terms})
         assert outer.rows is not None and outer.component is not None
         # What the last order reads has itself been through the earlier ones.

@@ -70,7 +70,7 @@ class FunctionalStage(FixedFeet):
         self._gram = self.gram(covar, self)
         self.floors = rules.floors(base, like)
         self.jitter = recipe.jitter(self._gram, recipe.variance_scales(self._gram, self.floors), rules.singular_below)
-        self.factor = recipe.factorise(self._gram, self.jitter)
+        self.factor = recipe.Factorisation(self._gram, self.jitter)
 
     def _encode(self, covar: CovarianceFunction, right: bool) -> list[tuple[Any, Index, int]]:
         return [(covar.encode(x.to(self.like.device), [a], right), a, len(x)) for x, a in self.rules.nodes]
@@ -99,7 +99,7 @@ class FunctionalStage(FixedFeet):
             values = side_by_side([partials(bump.function, x, [index])[index][..., None] for bump in self.bumps])
             cardinal = values @ torch.linalg.inv(self.responses).mT  # each gives one number 1, and the others 0
             covariances = covariances + cardinal * self.jitter[..., None, :]
-        return recipe.solve(self.factor, covariances)
+        return self.factor.solve(covariances)
 
     def constrain_function(self, field: Field, with_targets: bool, draw: FeatureRequest | None = None) -> Field:
         residuals = -self.rules.of(field, self.like)
@@ -109,7 +109,7 @@ class FunctionalStage(FixedFeet):
         zero = (0,) * width
 
         def corrected(x: Tensor) -> Tensor:
-            v = self.covariances(self.covar, self.covar.encode(x, [zero]), x.shape[-2], [zero])[zero]
+            v = self.mix(self.encoded(x, [zero])[1][zero])
             return field.function(x) + torch.einsum("...nq,...q->...n", self.weights(x, zero, v), residuals)
 
         return Field(lambda x: in_row_chunks(corrected, x, _COST_OF_A_ROW), frozenset(range(width)), field.cost)

@@ -18,7 +18,7 @@ from ...derivatives.stencil import Tap
 from ...geometry.space import Space
 from ...method import Field, FixedFeet, Lemma1
 from ...support.autodiff import partials
-from ...support.cache import PointCache
+from ...support.cache import PointCache, RowMemo
 from ...support.indices import Columns, Index
 from ...support.rows import add_to_rows, per_row, side_by_side
 from ..base import Background, Binding, Construction, Problem
@@ -74,7 +74,7 @@ class Harmonic(Construction):
         self.cache = PointCache()
         self.name = f"harmonic with {self.nodes.strengths.shape[-1]} nodes"
 
-    def bind(self, base: CovarianceFunction, like: Tensor) -> Binding:
+    def bind(self, base: CovarianceFunction, like: Tensor, memo: RowMemo) -> Binding:
         return Binding(self.layers, _BoundaryValues(self, Lemma1(base, self.layers, self.layers, self.columns), like))
 
     def relaxed(self) -> Construction:
@@ -135,8 +135,8 @@ class _BoundaryValues(FixedFeet):
                 weights = extension.potentials.combine(x, extension.zero, self.strengths)
                 return field.function(x) - torch.einsum("...nq,...q->...n", weights, functionals)
 
-            return Field(features, self.covar.columns, field.cost)
+            return self.covar.applied_to(Field(features, self.covar.columns, field.cost), False)
         strengths = -(self.strengths @ functionals[..., None])
-        return field.plus(
-            extension.field(strengths + extension.target_strengths(self.device) if with_targets else strengths)
-        )
+        if with_targets:
+            strengths = strengths + extension.target_strengths(self.device)
+        return self.covar.applied_to(field.plus(extension.field(strengths)), with_targets)

@@ -27,6 +27,9 @@ _NARROW = 0.035
 _MOST_PIECES = 2000
 
 _ALONG_A_LINE = 2048
+_ALONG_A_WIDE_LINE = 48
+_FEWEST_ALONG = 8
+_MOST_CANDIDATES = 6
 _LINES = 12
 _LEAST_KINK = 0.3
 """The change of slope, in ranges per domain, that counts. It leaves out the scatter of a finely tabulated curve."""
@@ -135,33 +138,92 @@ def profiles_of(function: Datum, region: Space | Part) -> list[Profile]:
     return profiles
 
 
-def break_in(function: Datum, part: Part) -> Tensor | None:
+class _Lines(NamedTuple):
+    """Lines along direction k of a patch: their places u, (lines, count, directions), and a function's values there."""
+
+    patch: ScanPatch
+    k: int
+    u: Tensor
+    values: np.ndarray
+
+
+def break_in(function: Datum, part: Part, most_points: int | None = None) -> Tensor | None:
     """A point where a target steps or kinks, if there is one. Along a curve or an edge only steps count.
 
     A sixth difference is all but zero on a smooth function. Beside a kink it is proportional to the spacing, so it
-    keeps its size, measured in slopes, when the place is looked at sixteen times more closely.
+    keeps its size, measured in slopes, when the place is looked at more closely. With `most_points`, the first look
+    takes about so many, and only the likeliest places get a closer one.
     """
-    lines = []
-    for patch in patches_of(part):
-        for k, length in enumerate(patch.lengths):
-            count = max(64, min(_ALONG_A_LINE, round(_ALONG_A_LINE * length)))
-            num_lines = _LINES if len(patch.lengths) > 1 else 1
-            if part.space.width > 3:  # a break there gets only a warning, which is not worth a costly target's time
-                count, num_lines = 48, 1
-            u = uniform(seeded(), num_lines, 1, len(patch.lengths)).repeat(1, count, 1)
-            u[..., k] = constant((np.arange(count) + _OFFSET) / count)
-            lines.append((patch, k, u, _sampled(function, patch, u)))
-    spread = _range([values for *_, values in lines])
-    for patch, k, u, values in lines:
-        step = patch.lengths[k] / u.shape[1]
-        least = 4 * _LEAST_KINK * spread * step
-        differences = np.nan_to_num(np.abs(np.diff(values, 6)))
+    patches = list(patches_of(part))
+    is_wide = part.space.width > 3  # a break there gets only a warning, which is not worth a costly target's time
+    if most_points is None or is_wide:
+        directions = [(patch, k) for patch in patches for k in range(len(patch.lengths))]
+        stride = math.ceil(len(directions) * _ALONG_A_WIDE_LINE / (most_points or math.inf)) or 1
+        scans = [_on_lines(function, patch, k, is_wide) for patch, k in directions[::stride]]
+    else:
+        scans = _on_grids(function, [patch for patch in patches if patch.lengths], most_points)
+    spread = _range([scan.values for scan in scans])
+    if most_points is not None:
+        scans = sorted(scans, key=lambda scan: -_sixth_differences(scan.values).max())[:_MOST_CANDIDATES]
+    places = (_break_on(function, scan, spread, is_wide) for scan in scans)
+    return next((place for place in places if place is not None), None)
+
+
+def _fine_count(patch: ScanPatch, k: int, is_wide: bool) -> int:
+    return _ALONG_A_WIDE_LINE if is_wide else max(64, min(_ALONG_A_LINE, round(_ALONG_A_LINE * patch.lengths[k])))
+
+
+def _on_lines(function: Datum, patch: ScanPatch, k: int, is_wide: bool) -> _Lines:
+    count = _fine_count(patch, k, is_wide)
+    u = uniform(seeded(), 1 if is_wide or len(patch.lengths) == 1 else _LINES, 1, len(patch.lengths)).repeat(
+        1, count, 1
+    )
+    u[..., k] = constant((np.arange(count) + _OFFSET) / count)
+    return _Lines(patch, k, u, _sampled(function, patch, u))
+
+
+def _on_grids(function: Datum, patches: list[ScanPatch], most_points: int) -> list[_Lines]:
+    """A coarse grid on each patch serves all its directions. Of too many patches, the largest are taken."""
+    patches = sorted(patches, key=lambda patch: -math.prod(patch.lengths))
+    patches = patches[: max(1, most_points // (2 * _FEWEST_ALONG ** len(patches[0].lengths)))] if patches else []
+    whole = sum(math.prod(patch.lengths) for patch in patches)
+    scans = []
+    for patch in patches:
+        share = (math.prod(patch.lengths) / whole + 1 / len(patches)) / 2
+        count = max(_FEWEST_ALONG, int((most_points * share) ** (1 / len(patch.lengths))))
+        # The grid reaches as near to the ends as a fine line does.
+        steps = constant(np.linspace(_OFFSET, _ALONG_A_LINE - 1 + _OFFSET, count) / _ALONG_A_LINE)
+        u = torch.stack(torch.meshgrid(*[steps] * len(patch.lengths), indexing="ij"), -1)
+        values = _sampled(function, patch, u)
+        for k in range(len(patch.lengths)):
+            lines = u.movedim(k, -2).reshape(-1, count, len(patch.lengths))
+            scans.append(_Lines(patch, k, lines, np.moveaxis(values, k, -1).reshape(-1, count)))
+    return scans
+
+
+def _sixth_differences(values: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(np.abs(np.diff(values, 6)))
+
+
+def _break_on(function: Datum, scan: _Lines, spread: float, is_wide: bool) -> Tensor | None:
+    """It closes in on the roughest place, down to the fine spacing, and then looks sixteen times more closely."""
+    patch, k, u, values = scan
+    count = u.shape[1]
+    while True:
+        least = 4 * _LEAST_KINK * spread * patch.lengths[k] / count
+        differences = _sixth_differences(values)
         line, start = np.unravel_index(differences.argmax(), differences.shape)
         if differences[line, start] <= least:
-            continue
-        close = torch.lerp(u[line, start], u[line, start + 6], torch.linspace(0, 1, 97, dtype=u.dtype)[:, None])
-        closer = np.nan_to_num(np.abs(np.diff(_sampled(function, patch, close), 6)))
-        expected = least / 16 if patch.columns[k] is not None else max(least, differences[line, start] / 2)
-        if closer.max() > max(expected, 30 * float(np.median(closer))):  # rounding would be everywhere
-            return patch.place(close[int(closer.argmax()) + 3][None])[0]
-    return None
+            return None
+        is_fine = count >= _fine_count(patch, k, is_wide)
+        closer = 16 if is_fine else 4
+        fractions = torch.linspace(0, 1, 6 * closer + 1, dtype=u.dtype)[:, None]
+        u = torch.lerp(u[line, start], u[line, start + 6], fractions)[None]
+        values, count = _sampled(function, patch, u), count * closer
+        if is_fine:
+            break
+    closest = _sixth_differences(values[0])
+    expected = least / 16 if patch.columns[k] is not None else max(least, differences[line, start] / 2)
+    if closest.max() <= max(expected, 30 * float(np.median(closest))):  # rounding would be everywhere
+        return None
+    return patch.place(u[:, int(closest.argmax()) + 3])[0]

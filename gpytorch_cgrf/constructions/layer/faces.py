@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 from torch import Tensor
@@ -32,10 +33,13 @@ class AxisLayer(Stage):
             if len(rows):
                 matrix = face.matrix(x)
                 points = x[..., rows, :]
-                coefficients = polynomials.least_norm(face.on_monomials(matrix, self.thickness))
+                coefficients = face.once("layer", x, functools.partial(self._polynomials, face, matrix))
                 t = (points[..., face.column] - face.centre) / self.thickness
                 # Flat at the face beyond the conditions' order, and smooth where the layer ends.
                 cutoff = (1 - t ** (2 * (face.order // 2 + 1))).clamp_min(0) ** 5
                 weights = polynomials.monomials(t.clamp(-1, 1), len(coefficients)) @ coefficients * cutoff[..., None]
                 corrections += face.corrections(points, rows, weights, matrix)
         return corrections
+
+    def _polynomials(self, face: Faces, matrix: Tensor) -> Tensor:
+        return polynomials.least_norm(face.on_monomials(matrix, self.thickness))

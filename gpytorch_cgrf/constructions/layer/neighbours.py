@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ...geometry.shape import Shape
 from ...method import Correction
-from ...support.rows import with_columns
-from ...support.tensors import leaders, ranks_in_rows, snapped
+from ...support.rows import columns_of, with_columns
+from ...support.tensors import leaders, on_device, ranks_in_rows, snapped
 from .pooling import pooled
 
 _TOUCHING = 1e-28
@@ -48,25 +48,32 @@ class Neighbours:
     def __deepcopy__(self, memo: dict[int, object]) -> Neighbours:
         return self
 
-    def contacts(self, x: Tensor) -> Contacts:
-        """For x of shape (n, d)."""
-        local = x if len(self.columns) == x.shape[-1] else x[:, self.columns]
-        thickness = self.thickness.to(x.device)
-        rows, pieces = self.candidates(local.detach())
-        points = local[rows]
-        feet, normals = self.shape.project(self.pieces.to(x.device)[pieces], points)
-        if not self.everywhere:
-            kept = ((points - feet).detach().norm(dim=-1) < thickness[pieces]).nonzero()[:, 0]
-            rows, pieces, points, feet, normals = (t[kept] for t in (rows, pieces, points, feet, normals))
+    def contacts(self, x: Tensor) -> Contacts | None:
+        """For x of shape (n, d). None if no row is close."""
+        rows, pieces = self.candidates(columns_of(x.detach(), self.columns))
+        if not len(rows):
+            return None
+        whole_rows = x.index_select(0, rows)
+        points = columns_of(whole_rows, self.columns)
+        thickness = on_device(self.thickness, x)[pieces]
+        feet, normals = self.shape.project(on_device(self.pieces, x)[pieces], points)
         feet = snapped(feet, points, self.shape.tolerance)
         offsets = points - feet
-        closeness = offsets.square().sum(-1) / thickness[pieces].square()
-        shares = 1.0 if self.shape.most_blended is None else _shares(rows, closeness, self.shape.most_blended, len(x))
-        return Contacts(rows, pieces, with_columns(x[rows], self.columns, feet), normals, offsets, closeness, shares)
+        closeness = offsets.square().sum(-1) / thickness.square()
+        contacts = [rows, pieces, with_columns(whole_rows, self.columns, feet), normals, offsets, closeness]
+        if not self.everywhere:
+            kept = (closeness < 1).nonzero()[:, 0]
+            if not len(kept):
+                return None
+            if len(kept) < len(rows):
+                contacts = [values.index_select(0, kept) for values in contacts]
+        most = self.shape.most_blended
+        shares = 1.0 if most is None else _shares(contacts[0], contacts[-1], most, len(x))
+        return Contacts._make([*contacts, shares])
 
     def off_junctions(self, pieces: Tensor, feet: Tensor) -> Tensor:
         """Feet on the very rim of their piece, moved a hair into it."""
-        moved = self.shape.off_junctions(self.pieces.to(feet.device)[pieces], feet[:, self.columns])
+        moved = self.shape.off_junctions(on_device(self.pieces, feet)[pieces], columns_of(feet, self.columns))
         return with_columns(feet, self.columns, moved)
 
     def as_read(self, correction: Correction, weights: Tensor) -> list[Correction]:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...method import Correction
 from ...support.indices import Coefficients
-from ...support.rows import per_row, with_columns
+from ...support.rows import columns_of, per_row, with_columns
 
 
 def pooled(correction: Correction, weights: Tensor, columns: Sequence[int]) -> list[Correction]:
@@ -25,7 +25,7 @@ def pooled(correction: Correction, weights: Tensor, columns: Sequence[int]) -> l
         return values.new_zeros(shape).index_add(dim, group, values)
 
     masses = weights + 1e-30
-    centres = summed(masses[:, None] * correction.feet[:, columns], 0) / summed(masses)[:, None]
+    centres = summed(masses[:, None] * columns_of(correction.feet, columns), 0) / summed(masses)[:, None]
     points = with_columns(correction.feet[counts.cumsum(0) - counts], columns, centres)
     coefficients: Coefficients = {a: summed(per_row(c, correction.feet)) for a, c in correction.coefficients.items()}
     evaluation = Correction(rows, points, coefficients, (), frozenset(columns), correction.component)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from ...derivatives.function import CovarianceFunction
+from ...support.cache import RowMemo
 from ...support.differences import Differentiable
 from ...support.modules import perturbed
 from ..anchored.anchors import has_room_for_anchors
@@ -86,8 +87,8 @@ class OneStageConstruction(Construction):
         self.slots = slots_of(problem.boundary, self.recipe)
         self.name = f"one stage with {len(self.slots)} projections"
 
-    def bind(self, base: CovarianceFunction, like: Tensor) -> Binding:
-        return Binding([OneStage(self.boundary, self.slots, self.recipe, base, self.derivatives)])
+    def bind(self, base: CovarianceFunction, like: Tensor, memo: RowMemo) -> Binding:
+        return Binding([OneStage(self.boundary, self.slots, self.recipe, base, self.derivatives).sharing(memo)])
 
     def check(self, base: CovarianceFunction, covar: CovarianceFunction, learnt: nn.Module, like: Tensor) -> None:
         stage = OneStage(self.boundary, self.slots, self.recipe, base, self.derivatives)

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ...conditions.base import BaseCondition
 from ...derivatives.function import CovarianceFunction, filled
-from ...derivatives.tiles import contract
 from ...geometry.domain import Part
 from ...geometry.projections import DirectionalProjection, NearestProjection, Projection
 from ...method import Correction, Stage
@@ -126,7 +125,7 @@ class OneStage(Stage):
         def pair(i: Tensor, left: Coefficients, j: Tensor, right: Coefficients) -> Tensor:
             assert self.source is not None
             derivatives = self.source.derivatives(self.source.encode(i, list(left)), j, True)
-            return filled(contract(derivatives, left, right, True), x.shape[-2], 1)[..., 0]
+            return filled(derivatives.applied(left, right), x.shape[-2], 1)[..., 0]
 
         def stacked(parts: list[Tensor]) -> Tensor:
             return torch.stack(torch.broadcast_tensors(*parts), -1)
@@ -145,7 +144,7 @@ class OneStage(Stage):
                 reach = reach + jitter * self._polynomials(x, feet, operators, polynomials.least_norm)
             else:
                 reach = reach + jitter * self._inverse_distances(x, feet, operators)
-        return recipe.solve(recipe.factorise(gram, jitter), reach[..., None, :])[..., 0, :]
+        return recipe.Factorisation(gram, jitter).solve(reach[..., None, :])[..., 0, :]
 
     def _users_weights(self, x: Tensor) -> Tensor:
         """(conditions, ..., n)."""

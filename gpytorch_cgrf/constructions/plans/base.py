@@ -1,28 +1,28 @@
 """A `Plan` says how all of a model's conditions are met, mostly by combining constructions.
 
-It holds all that depends on the conditions and not on the hyperparameters, so it is made once. Each call binds it to
-the current hyperparameters, which gives a `BoundField`.
+It holds all that depends on the conditions and not on the hyperparameters, so it is made once. Binding it to some
+values of the hyperparameters gives a `BoundField`.
 """
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from ...conditions.base import BaseCondition
-from ...derivatives.function import CovarianceFunction, Derivatives, FeatureRequest, WithContraction
-from ...derivatives.tiles import contract
+from ...derivatives.function import CovarianceFunction, Derivatives, FeatureRequest, OfOperators
+from ...derivatives.stencil import run_of, split
 from ...geometry.space import Space
 from ...method import Field
+from ...support.cache import KeptRows, RowMemo
 from ...support.indices import Coefficients, Columns, Index
-from ...support.rows import Function
-from ...support.tensors import on_cpu
-from ...support.trees import tensors_in
+from ...support.rows import Function, columns_of
+from ...support.tensors import on_cpu, on_device
 from ..boundary import Boundary
 from ..elimination import by_order
 from ..weights import Weights
@@ -30,6 +30,8 @@ from .snapping import Snapping
 
 if TYPE_CHECKING:
     from ..choose import Chooser
+
+_Result = TypeVar("_Result")
 
 BaseOfTasks = Callable[[tuple[int, int]], CovarianceFunction]
 """The base covariance between two outputs."""
@@ -47,6 +49,8 @@ class Setting:
     covar: CovarianceFunction
     chooser: Chooser
     normalize: bool
+    is_adaptive: bool
+    """Whether the default anchors follow the length-scale, and targets are searched for steps from coarse to fine."""
 
     def plans(self, **changes: Any) -> Sequence[Plan]:
         """One plan for each task, in this setting with some of its fields changed."""
@@ -67,6 +71,19 @@ class Setting:
         return boundaries
 
 
+class Workspace:
+    """What all tasks share at one value of the hyperparameters."""
+
+    def __init__(self) -> None:
+        self.memo = RowMemo()
+        self.results: dict[Hashable, Any] = {}
+
+    def once(self, key: Hashable, compute: Callable[[], _Result]) -> _Result:
+        if key not in self.results:
+            self.results[key] = compute()
+        return self.results[key]
+
+
 class Plan:
     """For one task."""
 
@@ -77,6 +94,8 @@ class Plan:
     factor_columns: Sequence[Columns] = ()
     """The groups of columns that the covariance is a product over, if it is one."""
     integrals: Sequence[BaseCondition] = ()
+    is_scale_free = False
+    """Whether it treats its task alone, and alike under any multiple of the base kernel."""
 
     @classmethod
     def serves(cls, setting: Setting) -> bool:
@@ -107,8 +126,8 @@ class Plan:
         """The rows in float64. Narrower ones that lie within rounding of the boundary are moved onto it."""
         return x if x.dtype == torch.float64 else self.snapping(x)
 
-    def bind(self, base: BaseOfTasks, output: int, like: Tensor, shared: dict[str, Any]) -> BoundField:
-        """`like` has the domain's width and the right device. `shared` is the same for all tasks of one call."""
+    def bind(self, base: BaseOfTasks, output: int, like: Tensor, work: Workspace) -> BoundField:
+        """`like` has the domain's width and the right device."""
         raise NotImplementedError
 
     def relaxed(self) -> Plan:
@@ -131,7 +150,7 @@ class BoundField:
 
     def variance_share(self) -> Tensor:
         """The field's mean variance over the domain, as a share of the base field's, (..., 1, 1)."""
-        x = self.plan.even_points.to(self.like.device)
+        x = on_device(self.plan.even_points, self.like)
         return mean_variance_share(self.covariance(self, self.base), self.base, x)
 
     def covariance(self, other: Any, base: CovarianceFunction) -> CovarianceFunction:
@@ -162,6 +181,11 @@ def mean_variance_share(covar: CovarianceFunction, base: CovarianceFunction, x: 
     return (constrained / free.clamp_min(1e-300)).clamp_min(0) + LEAST_SHARE
 
 
+def points_of(plan: Plan, dims: Sequence[int], x: Tensor, memo: RowMemo) -> Tensor:
+    """The rows in the domain's columns `dims`, in float64. The memo knows them as the same rows."""
+    return memo.renamed((plan, *dims), x, lambda rows: plan.snapped(columns_of(rows, dims)))
+
+
 class OnInputColumns(CovarianceFunction):
     """The covariance of two bound fields, as a function of a model's inputs.
 
@@ -170,10 +194,11 @@ class OnInputColumns(CovarianceFunction):
 
     is_plain = False
 
-    def __init__(self, left: Any, right: Any, base: CovarianceFunction, dims: Sequence[int]) -> None:
+    def __init__(self, left: Any, right: Any, base: CovarianceFunction, dims: Sequence[int], memo: RowMemo) -> None:
         self.inner = left.covariance(right, base)
         self.sides = (left, right)
         self.dims = list(dims)
+        self.memo = memo
         self.columns: Columns = frozenset(dims)
         self.is_pure = self.inner.is_pure
         self.expansion = self.inner.expansion
@@ -182,28 +207,28 @@ class OnInputColumns(CovarianceFunction):
         return tuple(index[dim] for dim in self.dims)
 
     def points(self, x: Tensor, right: bool) -> Tensor:
-        """The rows in the domain's columns, in float64."""
-        if self.dims != list(range(x.shape[-1])):
-            x = x[..., self.dims]
-        return self.sides[right].plan.snapped(x)
+        return points_of(self.sides[right].plan, self.dims, x, self.memo)
 
     def encode(self, x: Tensor, indices: Sequence[Index], right: bool = False) -> Any:
         return self.inner.encode(self.points(x, right), sorted({self._local(a) for a in indices}), right)
 
-    def _derivatives(self, left: Any, right: Any, diag: bool) -> Derivatives:
-        derivatives = self.inner.derivatives(left, right, diag)
+    def encode_runs(self, x: Tensor, indices: Sequence[Index], right: bool, sizes: Sequence[int]) -> Iterable[Any]:
+        """Kept rows are encoded once and as a whole, however they are cut afterwards."""
+        rows = self.memo.find(x)
+        if rows is None:
+            return super().encode_runs(x, indices, right, sizes)
+        right = right and self.sides[0] is not self.sides[1]
+        whole = rows.whole or rows
+        encoding = whole.once((self, right, *indices), lambda: self.encode(whole.x, indices, right))
+        return rows.once((self, right, *indices, *sizes), lambda: _runs_of(encoding, rows, sizes))
 
-        def entry(a: Index, b: Index) -> Tensor:
-            return derivatives(self._local(a), self._local(b))
+    def derivatives(self, left: Any, right: Any, diag: bool) -> Derivatives:
+        inner = self.inner.derivatives(left, right, diag)
 
-        def contracted(on_left: Coefficients, on_right: Coefficients) -> Tensor:
-            first = {self._local(a): c for a, c in on_left.items() if self.sees(a)}
-            second = {self._local(b): c for b, c in on_right.items() if self.sees(b)}
-            if not (first and second):
-                return next(tensors_in(left)).new_zeros(1, 1)
-            return contract(derivatives, first, second, diag)
+        def local(operator: Coefficients) -> Coefficients:
+            return {self._local(a): c for a, c in operator.items()}
 
-        return WithContraction(entry, contracted, any_order=True)
+        return OfOperators(self, left, diag, lambda L, R: inner.applied(local(L), local(R)))
 
     def require(self, index: Index) -> None:
         self.inner.require(self._local(index))
@@ -211,3 +236,10 @@ class OnInputColumns(CovarianceFunction):
     def features(self, draw: FeatureRequest) -> Function:
         features = self.sides[0].features(draw._replace(origin=draw.origin[self.dims]))
         return lambda x: features(self.points(x, False))
+
+
+def _runs_of(encoding: Any, rows: KeptRows, sizes: Sequence[int]) -> Sequence[Any]:
+    """From the encoding of the whole that the rows are a part of."""
+    if rows.whole is not None:
+        encoding = run_of(encoding, rows.start, rows.start + rows.x.shape[-2])
+    return split(encoding, sizes)

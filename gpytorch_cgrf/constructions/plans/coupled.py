@@ -18,13 +18,14 @@ from ...method import Factors, Field, Lemma1, Lemma1LowRank, cache_if_fixed, the
 from ...support.cache import PointCache
 from ...support.indices import Index, total, unit
 from ...support.rows import Function, side_by_side
+from ...support.tensors import on_device
 from ..anchored.anchors import Anchors, AnchorValues, has_room_for_anchors, in_domain_units
 from ..anchored.weights import WIDEST_SPACING, AnchoredWeights
 from ..base import Problem
 from ..boundary import Boundary, leaves_its_shape, probe
 from ..coupled.boundary import CoupledBoundary, by_component
 from ..coupled.layer import CoupledLayer, taps_through
-from .base import BaseOfTasks, BoundField, Plan, Setting
+from .base import BaseOfTasks, BoundField, Plan, Setting, Workspace
 from .snapping import Snapping
 
 
@@ -118,8 +119,8 @@ class CoupledPlan(Plan):
         compute = functools.partial(taps_through, self.layers, task, indices)
         return self.cache((task, *indices), x, compute) if self.cache and self.layers else compute(x)
 
-    def bind(self, base: BaseOfTasks, output: int, like: Tensor, shared: dict[str, Any]) -> CoupledField:
-        return CoupledField(self, base, like, shared)
+    def bind(self, base: BaseOfTasks, output: int, like: Tensor, work: Workspace) -> CoupledField:
+        return CoupledField(self, base, like, work)
 
     def relaxed(self) -> CoupledPlan:
         twin = copy.copy(self)
@@ -155,13 +156,13 @@ class _CoupledCovariance(Lemma1LowRank):
 class CoupledField(BoundField):
     plan: CoupledPlan
 
-    def __init__(self, plan: CoupledPlan, base: BaseOfTasks, like: Tensor, shared: dict[str, Any]) -> None:
+    def __init__(self, plan: CoupledPlan, base: BaseOfTasks, like: Tensor, work: Workspace) -> None:
         self.plan = plan
-        self.shared = shared
+        self.work = work
         self.like = like
         self.tasks = range(plan.boundary.outputs)
         self.base_of = base
-        self.encoded: PointCache = shared.setdefault("encoded", PointCache(keeps_graph=True))
+        self.encoded = work.once((plan.anchors, base, "rows"), lambda: PointCache(keeps_graph=torch.is_grad_enabled()))
         """Sets of rows, which each pair of components asks for again."""
 
     @property
@@ -171,9 +172,7 @@ class CoupledField(BoundField):
     @property
     def values(self) -> AnchorValues:
         """The conditions at the anchors, which are the same for all components."""
-        if "values" not in self.shared:
-            self.shared["values"] = self._values_at_anchors()
-        return self.shared["values"]
+        return self.work.once((self.plan.anchors, self.base_of), self._values_at_anchors)
 
     def _values_at_anchors(self) -> AnchorValues:
         space = self.plan.space
@@ -182,8 +181,8 @@ class CoupledField(BoundField):
         between: dict[Any, CovarianceFunction] = {pair: self._between(pair) for pair in pairs}
         stencils, floors = [], []
         for group in self.plan.anchors.groups:
-            x = group.points.to(self.like.device)
-            normal = normal_by_column(group.normal_columns, group.normals.to(x))
+            x = on_device(group.points, self.like)
+            normal = normal_by_column(group.normal_columns, on_device(group.normals, x))
             operators = by_component(group.condition.components_at(x, normal))
             stencils.append([Tap(None, x, {zero: operator}, j) for j, operator in operators.items()])
             variances = []
@@ -191,8 +190,8 @@ class CoupledField(BoundField):
                 variances.append(between[j, j].variances(x[:1])[..., 0] * in_domain_units(x, operator, space.sizes))
             floors.append(total(variances))
         bare = Lemma1(between[0, 0], (), (), frozenset(range(space.width)), between)
-        jitter = self.like.new_tensor(self.plan.jitter, dtype=torch.float64)
-        return AnchorValues(stencils, bare, torch.cat(floors, -1), jitter)
+        jitter = self.like.new_full((), self.plan.jitter, dtype=torch.float64)
+        return AnchorValues(stencils, bare, torch.cat(floors, -1), jitter, self.plan.anchors.factors)
 
     def _between(self, pair: tuple[int, int]) -> CovarianceFunction:
         """The base covariance of two components. Those that are fixed to be independent cost nothing."""
@@ -214,7 +213,7 @@ class CoupledField(BoundField):
         functions = [field.function for field in fields]
         residuals = []
         for group, xi in zip(self.plan.anchors.groups, values.of(functions)):
-            g = group.condition.target_at(group.points.to(xi.device)) if with_targets else 0.0
+            g = group.condition.target_at(on_device(group.points, xi)) if with_targets else 0.0
             residuals.append((g - xi)[..., None, :])
         coefficients, _ = values.solved(side_by_side(residuals), noise)
         fields = [

@@ -15,9 +15,12 @@ from ...conditions.integral import Integral
 from ...conditions.periodic import Periodic
 from ...derivatives.function import CovarianceFunction, FeatureRequest, TooRough, product
 from ...method import Field, Lemma1, Lemma1LowRank, Stage, theorem_1
+from ...support.cache import RowMemo
 from ...support.grids import once_for_each_value
 from ...support.indices import Columns, Index, times, unit
 from ...support.rows import Function
+from ...support.tensors import on_device
+from ..axis.batched import stacks_of
 from ..base import Background, Construction, Problem
 from ..boundary import Boundary
 from ..corners.corners import Corners
@@ -26,7 +29,7 @@ from ..functionals.points import PointRules
 from ..functionals.stage import FunctionalStage
 from ..one_stage.construction import is_asked_for
 from ..weights import Weights
-from .base import BaseOfTasks, BoundField, Plan, Setting, mean_variance_share
+from .base import BaseOfTasks, BoundField, Plan, Setting, Workspace, mean_variance_share
 from .snapping import Snapping
 
 MAX_EVALUATIONS = 3**10
@@ -53,6 +56,7 @@ class FactoredPlan(Plan):
     """For one task: a construction for each group of columns, a lift for the corners, then integrals and points."""
 
     integrals: Sequence[Integral]
+    is_scale_free = True
 
     @classmethod
     def serves(cls, setting: Setting) -> bool:
@@ -62,6 +66,8 @@ class FactoredPlan(Plan):
     def for_tasks(cls, setting: Setting) -> list[FactoredPlan]:
         """All group the columns alike, so that their covariances multiply group by group."""
         groups = groups_of_columns(setting)
+        if all(condition.task is None for condition in setting.conditions):
+            return [cls(setting, setting.boundaries[0], setting.by_task[0], groups)] * len(setting.by_task)
         tasks = zip(setting.boundaries, setting.by_task)
         return [cls(setting, boundary, conditions, groups) for boundary, conditions in tasks]
 
@@ -82,11 +88,12 @@ class FactoredPlan(Plan):
         self._require_smooth(setting.covar)
         self.constructions = []
         for columns in groups:
-            problem = Problem(boundary, self.periodic, columns, setting.weights, setting.covar)
+            problem = Problem(boundary, self.periodic, columns, setting.weights, setting.covar, setting.is_adaptive)
             self.constructions.append(setting.chooser.construction_for(problem))
+        self.stacks = stacks_of(self.constructions)
         self.snapping = Snapping(boundary, self.periodic)
         self.factor_columns = [] if self.integrals or self.at_points else groups
-        self.corners = Corners(boundary, self.periodic, self._background(setting.given_weights))
+        self.corners = Corners(boundary, self.periodic, self._background(setting.given_weights), setting.is_adaptive)
         self.integral_rules: IntegralRules | None = None
 
     def _background(self, weights: Any) -> Background | None:
@@ -132,8 +139,8 @@ class FactoredPlan(Plan):
     def is_lifted(self) -> bool:
         return self.corners.lift() is not None
 
-    def bind(self, base: BaseOfTasks, output: int, like: Tensor, shared: dict[str, Any]) -> FactoredField:
-        return FactoredField(self, base((output, output)), like)
+    def bind(self, base: BaseOfTasks, output: int, like: Tensor, work: Workspace) -> FactoredField:
+        return FactoredField(self, base((output, output)), output, like, work)
 
     def relaxed(self) -> FactoredPlan:
         twin = copy.copy(self)
@@ -159,27 +166,37 @@ class FactoredPlan(Plan):
 class _Factor:
     """One construction, bound to the factors of the base kernel that lie in its columns."""
 
-    def __init__(self, construction: Construction, base: CovarianceFunction, like: Tensor, keeps_digits: bool) -> None:
+    def __init__(
+        self, construction: Construction, base: CovarianceFunction, like: Tensor, memo: RowMemo, keeps_digits: bool
+    ) -> None:
         self.construction = construction
+        self.like = like
         self.keeps_digits = keeps_digits
         self.columns = construction.columns
         self.base = product(base.restrict(self.columns), like)
-        self.stages, self.fixed = construction.bind(self.base, like)
+        self.stages, self.fixed = construction.bind(self.base, like, memo)
 
-    def covariance(self, other: _Factor, base: CovarianceFunction, like: Tensor) -> CovarianceFunction:
-        """The covariance with another task's factor, whose base fields have the covariance `base`."""
-        if other is self and self.keeps_digits and (covar := self.construction.without_cancellation(self.base, like)):
+    @functools.cached_property
+    def own_covariance(self) -> CovarianceFunction:
+        if self.keeps_digits and (covar := self.construction.without_cancellation(self.base, self.like)):
             return covar
-        if other is self and self.fixed is not None:
+        if self.fixed is not None:
             return Lemma1LowRank(self.fixed.covar, self.fixed, self.fixed, closed=self.fixed.has_antiderivatives)
-        inner = self.base if other is self else product(base.restrict(self.columns), like)
+        return Lemma1(self.base, self.stages, self.stages, self.columns) if self.stages else self.base
+
+    def variance_share(self, x: Tensor) -> Tensor:
+        return mean_variance_share(self.own_covariance, self.base, x)
+
+    def covariance(self, other: _Factor, base: CovarianceFunction) -> CovarianceFunction:
+        """The covariance with another task's factor, whose base fields have the covariance `base`."""
+        inner = product(base.restrict(self.columns), self.like)
         if any(side.fixed or side.stages for side in (self, other)):
             inner = Lemma1(inner, self.stages, other.stages, self.columns)
         return inner if self.fixed is None and other.fixed is None else Lemma1LowRank(inner, self.fixed, other.fixed)
 
     def constrain(self, field: Field, with_targets: bool, draw: FeatureRequest | None = None) -> Field:
         if self.fixed is not None:
-            field = self.fixed.constrain_function(field, with_targets, draw)
+            return self.fixed.constrain_function(field, with_targets, draw)
         for stage in self.stages:
             field = theorem_1(stage, field, with_targets)
         return field
@@ -204,18 +221,43 @@ class FactoredField(BoundField):
 
     plan: FactoredPlan
 
-    def __init__(self, plan: FactoredPlan, base: CovarianceFunction, like: Tensor) -> None:
+    def __init__(
+        self, plan: FactoredPlan, base: CovarianceFunction, output: int, like: Tensor, work: Workspace
+    ) -> None:
         self.plan = plan
         self._base = base
+        self.output = output
         self.like = like
-        self.factors = [_Factor(construction, base, like, plan.keeps_digits) for construction in plan.constructions]
+        self.work = work
+        self.has_graph = torch.is_grad_enabled()
+        self.stacked = [bound for stack in plan.stacks for bound in self._bound(stack, stack.bind)]
+        """The axes that are bound together. Their `factors` give the same, and serve where one axis is wanted."""
+        taken = frozenset().union(*(bound.columns for bound in self.stacked))
+        self.apart = [self._factor(c) for c in plan.constructions if not c.columns <= taken]
+
+    def _bound(self, owner: object, bind: Callable[..., Any]) -> Any:
+        """No factor depends on the base kernel's scale, so the mean and a normalized covariance share them."""
+        with torch.set_grad_enabled(self.has_graph):
+            arguments = self.base, self.like, self.work.memo, self.plan.keeps_digits
+            return self.work.once((owner, self.output), lambda: bind(*arguments))
+
+    def _factor(self, construction: Construction) -> _Factor:
+        return self._bound(construction, functools.partial(_Factor, construction))
+
+    @functools.cached_property
+    def factors(self) -> list[_Factor]:
+        """One for each construction."""
+        return list(map(self._factor, self.plan.constructions))
 
     @property
     def base(self) -> CovarianceFunction:
         return self._base
 
     def _of_factors(self, other: FactoredField, base: CovarianceFunction) -> CovarianceFunction:
-        factors = [mine.covariance(theirs, base, self.like) for mine, theirs in zip(self.factors, other.factors)]
+        if other is self:
+            factors = [factor.own_covariance for factor in (*self.stacked, *self.apart)]
+        else:
+            factors = [mine.covariance(theirs, base) for mine, theirs in zip(self.factors, other.factors)]
         return product([*factors, *base.constants()], self.like)
 
     @functools.cached_property
@@ -256,14 +298,17 @@ class FactoredField(BoundField):
         """The mean of a product over columns is the product of the means, which a few points give in any dimension."""
         if any(self.last_stages):
             return super().variance_share()
-        x = self.plan.even_points.to(self.like.device)
-        shares = []
-        for factor in self.factors:
-            shares.append(mean_variance_share(factor.covariance(factor, self.base, self.like), factor.base, x))
-        return functools.reduce(times, shares)
+        x = on_device(self.plan.even_points, self.like)
+        return functools.reduce(times, (factor.variance_share(x) for factor in (*self.stacked, *self.apart)))
 
     def _through_factors(self, field: Field, with_targets: bool) -> Field:
-        for factor in sorted(self.factors, key=_Factor.cost_rank):
+        factors = self.apart
+        if all(bound.serves(field, with_targets) for bound in self.stacked):
+            for bound in self.stacked:
+                field = bound.constrain(field, with_targets)
+        else:
+            factors = self.factors
+        for factor in sorted(factors, key=_Factor.cost_rank):
             field = factor.constrain(field, with_targets)
             field = field._replace(function=once_for_each_value(field.function, field.columns))
         return field
@@ -282,7 +327,7 @@ class FactoredField(BoundField):
     def covariance_in(self, columns: Columns) -> CovarianceFunction:
         """For a separable plan, the factors in some whole groups of columns. The constants go with the first column."""
         inside = [factor for factor in self.factors if factor.columns <= columns]
-        covars = [factor.covariance(factor, self.base, self.like) for factor in inside]
+        covars = [factor.own_covariance for factor in inside]
         if 0 in columns:
             covars += self.base.constants()
         return product(covars, self.like)
@@ -294,9 +339,9 @@ class FactoredField(BoundField):
             factor.constrain(Field(factor.base.features(draw), factor.columns), False, draw) for factor in self.factors
         ]
         if self.plan.evens_features and not draw.batch_rank:
-            x = self.plan.even_points.to(self.like.device)
+            x = on_device(self.plan.even_points, self.like)
             for k, factor in enumerate(self.factors):
-                variance = factor.covariance(factor, self.base, self.like).variances(x).mean()
+                variance = factor.own_covariance.variances(x).mean()
                 fields[k] = _of_equal_variance(fields[k], x, variance, draw.generator)
         return constants + fields
 
@@ -314,7 +359,7 @@ class FactoredField(BoundField):
         for stage in filter(None, self.last_stages):
             stage.rules.check(stage)
         for factor in self.factors:
-            factor.construction.check(factor.base, factor.covariance(factor, self.base, self.like), learnt, self.like)
+            factor.construction.check(factor.base, factor.own_covariance, learnt, self.like)
 
 
 def _of_equal_variance(features: Field, x: Tensor, variance: Tensor, generator: torch.Generator) -> Field:

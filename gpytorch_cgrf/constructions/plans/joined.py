@@ -8,7 +8,6 @@ from __future__ import annotations
 import copy
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -19,17 +18,17 @@ from ...conditions.periodic import Periodic
 from ...conditions.regions import Regions
 from ...derivatives.function import CovarianceFunction, FeatureRequest, TooRough
 from ...geometry.domain import Part
-from ...method import Field, Lemma1, Lemma1LowRank, Stage, theorem_1
+from ...method import Field, Lemma1, Lemma1LowRank, Stage
 from ...support.indices import unit
 from ...support.rows import Function
-from ...support.tensors import seeded
-from ..anchored.anchors import AnchorValues
+from ...support.tensors import on_device, seeded
+from ..anchored.anchors import AnchorValues, LatestFactors
 from ..borders.anchors import anchors_on, values_on_borders
 from ..borders.by_region import ByRegion, by_region
 from ..borders.layer import BorderLayer
 from ..boundary import Boundary
 from ..weights import Weights
-from .base import BaseOfTasks, BoundField, Plan, Setting
+from .base import BaseOfTasks, BoundField, Plan, Setting, Workspace
 from .snapping import Snapping
 
 _LAYER = 0.5
@@ -130,6 +129,7 @@ class JoinedPlan(Plan):
         self.boundary = Boundary(self.space, [condition for condition in walls if order_of(condition) == 0])
         self.snapping = Snapping(self.boundary, [condition for condition in outer if isinstance(condition, Periodic)])
         self.anchors, spacing = anchors_on(interface)
+        self.factors = LatestFactors()
         self._thickness = min(_LAYER * spacing, 0.04) * getattr(setting.given_weights, "layer_share", 1.0)
         self.layers: list[Stage] = [
             BorderLayer(interface, walls, max(map(order_of, walls), default=0), self._thickness)
@@ -139,10 +139,8 @@ class JoinedPlan(Plan):
     def thickness(self) -> float:
         return max(self._thickness, *(plan.thickness for plan in self.plans))
 
-    def bind(self, base: BaseOfTasks, output: int, like: Tensor, shared: dict[str, Any]) -> JoinedField:
-        fields = [
-            plan.bind(base, output, like, shared.setdefault(f"region {k}", {})) for k, plan in enumerate(self.plans)
-        ]
+    def bind(self, base: BaseOfTasks, output: int, like: Tensor, work: Workspace) -> JoinedField:
+        fields = [plan.bind(base, output, like, work) for plan in self.plans]
         return JoinedField(self, fields, like)
 
     def relaxed(self) -> JoinedPlan:
@@ -172,21 +170,20 @@ class JoinedField(BoundField):
     def values(self) -> AnchorValues:
         plan = self.plan
         apart = ByRegion(plan.interface.regions, [field.covariance(field, field.base) for field in self.fields])
-        variance = self.base.variances(plan.anchors.points[:8].to(self.like.device)).mean(-2)
-        return values_on_borders(plan.interface, plan.anchors, apart, variance)
+        variance = self.base.variances(on_device(plan.anchors.points, self.like)[:8]).mean(-2)
+        covar = Lemma1(apart, plan.layers, plan.layers, apart.columns)
+        return values_on_borders(plan.interface, plan.anchors, covar, variance, plan.factors)
 
     def covariance(self, other: JoinedField, base: CovarianceFunction) -> CovarianceFunction:
-        bare, layers = self.values.bare, self.plan.layers
-        return Lemma1LowRank(Lemma1(bare.base, layers, layers, bare.columns), self.values, self.values)
+        return Lemma1LowRank(self.values.covar, self.values, self.values)
 
     def _joined(self, functions: list[Function], draw: FeatureRequest | None) -> Field:
         apart = functools.partial(by_region, self.plan.interface.regions, functions)
         residuals = -torch.cat(torch.broadcast_tensors(*self.values.of([apart])), -1)
         coefficients, _ = self.values.solved(residuals[..., None, :], None if draw is None else draw.unshared)
-        field = Field(self.values.corrected(apart, coefficients), self.values.bare.columns, cost=4.0)
-        for layer in self.plan.layers:
-            field = theorem_1(layer, field, False)
-        return field
+        covar = self.values.covar
+        layered = covar.applied_to(Field(apart, covar.columns, cost=4.0), False)
+        return layered._replace(function=self.values.corrected(layered.function, coefficients))
 
     def mean(self, base: Callable[[int], Field], task: int) -> Field:
         return self._joined([field.mean(base, task).function for field in self.fields], None)

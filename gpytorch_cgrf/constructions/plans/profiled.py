@@ -9,17 +9,16 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...derivatives.function import CovarianceFunction, Derivatives, FeatureRequest, SumCovariance
+from ...derivatives.function import CovarianceFunction, Entry, FeatureRequest, SumCovariance
 from ...support.autodiff import partials
 from ...support.indices import Index
 from ...support.rows import Function, per_row
 from ..taper.weights import ProfiledTaper
-from .base import BaseOfTasks, Setting
+from .base import BaseOfTasks, Setting, Workspace
 from .tapered import TaperedField, TaperedPlan
 
 _REACHES = (0.005, 0.01, 0.02, 0.04, 0.08)
@@ -30,6 +29,7 @@ _ROUNDING = 1e-3
 
 class ProfiledPlan(TaperedPlan):
     weights: ProfiledTaper
+    is_scale_free = False
 
     @classmethod
     def serves(cls, setting: Setting) -> bool:
@@ -44,7 +44,7 @@ class ProfiledPlan(TaperedPlan):
         tapers = (-torch.expm1(-in_reaches.clamp_min(-_ROUNDING))).prod(-2)
         return 4 * tapers * (1 - tapers) * self.weights.height
 
-    def bind(self, base: BaseOfTasks, output: int, like: Tensor, shared: dict[str, Any]) -> ProfiledField:
+    def bind(self, base: BaseOfTasks, output: int, like: Tensor, work: Workspace) -> ProfiledField:
         return ProfiledField(self, base((output, output)), like)
 
 
@@ -67,7 +67,7 @@ class Bumps(CovarianceFunction):
     def _bump(self, number: int, x: Tensor) -> Tensor:
         return self.bumps(x)[..., number]
 
-    def _derivatives(self, left: dict[Index, Tensor], right: dict[Index, Tensor], diag: bool) -> Derivatives:
+    def _entries(self, left: dict[Index, Tensor], right: dict[Index, Tensor], diag: bool) -> Entry:
         return lambda a, b: (left[a] * right[b]).sum(-1, keepdim=True) if diag else left[a] @ right[b].mT
 
 

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ...conditions.classical import Dirichlet
-from ...derivatives.function import ConstantCovariance, CovarianceFunction, Derivatives, FeatureRequest, product
+from ...derivatives.function import ConstantCovariance, CovarianceFunction, Entry, FeatureRequest, product
 from ...derivatives.radial import SquaredExponential
 from ...method import Field
 from ...support.autodiff import partials
@@ -23,13 +22,14 @@ from ..corners.corners import Corners
 from ..taper.distance import SmoothDistance
 from ..taper.weights import DefaultTaper, TaperWeights
 from ..weights import PolynomialWeights
-from .base import BaseOfTasks, BoundField, Plan, Setting
+from .base import BaseOfTasks, BoundField, Plan, Setting, Workspace
 from .snapping import Snapping
 
 
 class TaperedPlan(Plan):
     """For one task."""
 
+    is_scale_free = True
     interpolant: Plan | None = None
     """If it is there, it gives the mean: the base mean, corrected axis by axis. That is far closer to a smooth field
     than a blend of the faces is."""
@@ -46,17 +46,17 @@ class TaperedPlan(Plan):
                     f"TaperWeights enforce only Dirichlet conditions on stretches of boundary, without a projection, "
                     f"and not {condition}. Drop weights= to let the kernel choose."
                 )
-        plans = [cls(boundary, setting.weights) for boundary in setting.boundaries]
+        plans = [cls(boundary, setting.weights, setting.is_adaptive) for boundary in setting.boundaries]
         if isinstance(setting.weights, DefaultTaper) and any(plan.level is None for plan in plans):
             # Polynomial weights ignore the kernel, so any that is a product over the axes serves here.
             width = setting.space.width
-            stand_in = SquaredExponential(range(width), [constant([[1.0]])] * width)
+            stand_in = SquaredExponential(range(width), constant([[1.0] * width]))
             interpolants = setting.plans(given_weights=PolynomialWeights(), covar=stand_in)
             for plan, interpolant in zip(plans, interpolants):
                 plan.interpolant = interpolant
         return plans
 
-    def __init__(self, boundary: Boundary, weights: TaperWeights) -> None:
+    def __init__(self, boundary: Boundary, weights: TaperWeights, is_adaptive: bool = False) -> None:
         for i in boundary.sides:
             if obstacle := boundary.layer_obstacle(i):
                 raise ValueError(obstacle)
@@ -84,7 +84,7 @@ class TaperedPlan(Plan):
         self.level = targets.pop() if len(targets) == 1 else None
         """The one number that all the conditions ask for, if they do."""
         needs_a_lift = self.level is None and not isinstance(weights, DefaultTaper)
-        self.corners = Corners(boundary, (), None) if needs_a_lift else None
+        self.corners = Corners(boundary, (), None, is_adaptive) if needs_a_lift else None
 
     def distances(self, x: Tensor) -> Tensor:
         """From each face, and from the pieces of each other shape, (..., n, sizes)."""
@@ -124,7 +124,7 @@ class TaperedPlan(Plan):
     def thickness(self) -> float:
         return 0.0
 
-    def bind(self, base: BaseOfTasks, output: int, like: Tensor, shared: dict[str, Any]) -> TaperedField:
+    def bind(self, base: BaseOfTasks, output: int, like: Tensor, work: Workspace) -> TaperedField:
         return TaperedField(self, base((output, output)), like)
 
     def describe(self) -> str:
@@ -141,10 +141,12 @@ class Tapers(CovarianceFunction):
         self.columns = frozenset(range(left.space.width))
 
     def encode(self, x: Tensor, indices: Sequence[Index], right: bool = False) -> dict[Index, Tensor]:
-        return {a: per_row(values, x) for a, values in partials(self.tapers[right], x.double(), indices).items()}
+        return {
+            a: per_row(values, x)[..., None] for a, values in partials(self.tapers[right], x.double(), indices).items()
+        }
 
-    def _derivatives(self, left: dict[Index, Tensor], right: dict[Index, Tensor], diag: bool) -> Derivatives:
-        return lambda a, b: left[a][..., None] * right[b].unsqueeze(-1 if diag else -2)
+    def _entries(self, left: dict[Index, Tensor], right: dict[Index, Tensor], diag: bool) -> Entry:
+        return lambda a, b: left[a] * (right[b] if diag else right[b].mT)
 
 
 class TaperedField(BoundField):
@@ -170,7 +172,7 @@ class TaperedField(BoundField):
         plan, m0 = self.plan, base(task)
         if plan.interpolant is not None:
             no_kernel = ConstantCovariance(self.like.new_ones(1, 1, dtype=torch.float64))
-            return plan.interpolant.bind(lambda tasks: no_kernel, 0, self.like, {}).mean(base, task)
+            return plan.interpolant.bind(lambda tasks: no_kernel, 0, self.like, Workspace()).mean(base, task)
         h: Function = functools.partial(per_row, plan.level or 0.0)
         if plan.corners and (lift := plan.corners.lift(is_needed=True)):
             h = lift.field(self.like.device, False).function

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -25,7 +25,7 @@ from ...method import Field
 from ...support.indices import total
 from ...support.rows import Function
 from ..weights import Weights
-from .base import BaseOfTasks, BoundField, Plan, Setting
+from .base import BaseOfTasks, BoundField, Plan, Setting, Workspace
 
 _PROBES = 16
 
@@ -122,15 +122,8 @@ class UncertainPlan(Plan):
     def thickness(self) -> float:
         return self.exact.thickness
 
-    @property
-    def lone_error(self) -> Uncertain | None:
-        """The one that all the conditions share, if it has the base kernel's shape and its deviation is learnt."""
-        uncertain, conditions = self.mixture.errors[0]
-        is_plain = uncertain.stddev is None and uncertain.kernel is None and bool(self.exact.factor_columns)
-        return uncertain if is_plain and len(conditions) == len(self.mixture.setting.conditions) else None
-
-    def bind(self, base: BaseOfTasks, output: int, like: Tensor, shared: dict[str, Any]) -> UncertainField:
-        return UncertainField(self, base, output, like, shared)
+    def bind(self, base: BaseOfTasks, output: int, like: Tensor, work: Workspace) -> UncertainField:
+        return UncertainField(self, base, output, like, work)
 
     def describe(self) -> str:
         return f"{self.exact.describe()}, with uncertain targets"
@@ -146,21 +139,18 @@ class _Summand(NamedTuple):
 class UncertainField(BoundField):
     plan: UncertainPlan
 
-    def __init__(
-        self, plan: UncertainPlan, base: BaseOfTasks, output: int, like: Tensor, shared: dict[str, Any]
-    ) -> None:
+    def __init__(self, plan: UncertainPlan, base: BaseOfTasks, output: int, like: Tensor, work: Workspace) -> None:
         self.plan = plan
         self.mixture = plan.mixture
         self.base_of = base
         self.output = output
         self.like = like
-        self.shared = shared
+        self.work = work
         self.exact = self._bound(frozenset())
 
     def _bound(self, freed: frozenset[int], own_kernel: BaseOfTasks | None = None) -> BoundField:
         plans = self.mixture.plans(freed, own_kernel((0, 0)) if own_kernel else None)
-        shared = self.shared.setdefault(f"without {sorted(freed)}, {own_kernel is None}", {})
-        return plans[self.plan.task].bind(own_kernel or self.base_of, self.output, self.like, shared)
+        return plans[self.plan.task].bind(own_kernel or self.base_of, self.output, self.like, self.work)
 
     @property
     def base(self) -> CovarianceFunction:

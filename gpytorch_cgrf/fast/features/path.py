@@ -44,7 +44,8 @@ class _Form(NamedTuple):
         return self.base.basis_of(self.stages.encode(x, [_zero(x)]), _zero(x))
 
     def taper(self, x: Tensor) -> Tensor:
-        return functools.reduce(times, (taper.encode(x, [_zero(x)])[_zero(x)] for taper in self.tapers), x.new_ones(1))
+        heights = (taper.encode(x, [_zero(x)])[_zero(x)][..., 0] for taper in self.tapers)
+        return functools.reduce(times, heights, x.new_ones(1))
 
 
 def _zero(x: Tensor) -> Index:
@@ -132,9 +133,9 @@ def _root_of_weights(form: _Form, like: Tensor) -> Tensor:
     R = torch.eye(form.base.basis(like[:1], _zero(like)).shape[-1]).to(like)
     if _has_anchors(form):
         # With C C' = I - U' U, the matrix I - U (I + C)^-1 U' is such a root.
-        U = _basis_at_feet(form)
+        U = _basis_at_feet(form) * (1 - _ROUNDING / 2)
         identity = torch.eye(U.shape[-1]).to(U)
-        C = torch.linalg.cholesky((1 + _ROUNDING) * identity - U.mT @ U)
+        C = torch.linalg.cholesky(identity - U.mT @ U)
         R = R - U @ torch.linalg.solve_triangular(identity + C, U.mT, upper=False)
     return form.scale.clamp_min(1e-300).sqrt() * R
 

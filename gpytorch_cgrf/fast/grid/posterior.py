@@ -14,7 +14,7 @@ from torch import Tensor
 from ...derivatives.tiles import Rows, diagonal, matrix
 from ...support.chunks import chunks, end_to_end, rows_at_once, spans
 from ...support.indices import Index, total
-from ..linearised import linearised
+from .linearised import linearised
 from .separable import Separable
 from .system import System
 

@@ -24,7 +24,7 @@ class Separable:
     """At the kernel's current hyperparameters. `x` holds the rows of the grid."""
 
     def __init__(self, kernel: Any, x: Tensor, grid: Grid | None = None) -> None:
-        field = kernel.bound_field(0, kernel.blank_row())
+        field = kernel.bound().field(0)
         grid = grid or grid_of(x, field.plan.factor_columns)
         assert grid is not None
         self.field: FactoredField = field

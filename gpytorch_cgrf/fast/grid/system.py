@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from ...support.tensors import seeded, uniform
-from ..linearised import linearised
 from .algebra import along, by_factor, outer, spectrum
 from .iteration import Iteration
+from .linearised import linearised
 
 _MOST_GAP_ENTRIES = 1 << 24
 """Up to this many missing places times all places, B[m, :] is formed, and all is exact."""

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...support.tensors import constant
+from ...support.tensors import constant, numbers_on, on_device
 from ..quadrature import Rule
 from ..shape import whole_elements
 from .loops import Loops
@@ -30,7 +30,7 @@ class Circles(Loops):
         return ["circles", *map(repr, self.center.tolist() + self.radii.tolist())]
 
     def contains(self, x: Tensor, slack: float) -> Tensor:
-        radius = (x - self.center.to(x)).norm(dim=-1)
+        radius = (x - on_device(self.center, x)).norm(dim=-1)
         slack = slack + self.tolerance
         inner = float(self.radii[1]) if len(self.radii) > 1 else 0.0
         return (radius <= float(self.radii[0]) + slack) & (radius >= inner - slack)
@@ -38,13 +38,13 @@ class Circles(Loops):
     def trace(self, pieces: Tensor, fractions: Tensor) -> tuple[Tensor, Tensor]:
         element, start, stop = pieces.unbind(-1)
         angle = 2 * math.pi * (start + (stop - start) * fractions)
-        spokes = self.radii.to(angle)[element.long(), None] * torch.stack([angle.cos(), angle.sin()], -1)
+        spokes = on_device(self.radii, angle)[element.long(), None] * torch.stack([angle.cos(), angle.sin()], -1)
         tangents = 2 * math.pi * (stop - start)[:, None] * torch.stack([-spokes[:, 1], spokes[:, 0]], -1)
-        return self.center.to(angle) + spokes, tangents
+        return on_device(self.center, angle) + spokes, tangents
 
     def locate(self, pieces: Tensor, x: Tensor) -> Tensor:
-        offset = x - self.center.to(x)
-        offset = torch.where(offset.norm(dim=-1, keepdim=True) > self.tolerance, offset, x.new_tensor([1.0, 0.0]))
+        offset = x - on_device(self.center, x)
+        offset = torch.where(offset.norm(dim=-1, keepdim=True) > self.tolerance, offset, numbers_on([1.0, 0.0], x))
         _, start, stop = pieces.unbind(-1)
         turns = torch.atan2(offset[:, 1], offset[:, 0]) / (2 * math.pi) - (start + stop) / 2
         return (0.5 + (turns - turns.detach().round()) / (stop - start)).clamp(0, 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import math
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...support.tensors import constant
+from ...support.tensors import constant, on_device
 from ..search import nearest_candidates
 from ..shape import whole_elements
 from .outline import Outline
@@ -21,6 +22,7 @@ class Edges(Outline):
     """Straight edges. The elements are the edges of non-zero length, ring after ring."""
 
     is_flat = True
+    not_saved = ("_frames",)
 
     def __init__(self, first: Tensor, last: Tensor, orientation: Tensor) -> None:
         self.first = first
@@ -35,7 +37,7 @@ class Edges(Outline):
 
     def _ends(self, pieces: Tensor) -> tuple[Tensor, Tensor]:
         edge = pieces[:, 0].long()
-        return self.first.to(pieces.device)[edge], self.last.to(pieces.device)[edge]
+        return on_device(self.first, pieces)[edge], on_device(self.last, pieces)[edge]
 
     def trace(self, pieces: Tensor, fractions: Tensor) -> tuple[Tensor, Tensor]:
         first, last = self._ends(pieces)
@@ -44,6 +46,19 @@ class Edges(Outline):
     def locate(self, pieces: Tensor, x: Tensor) -> Tensor:
         first, last = self._ends(pieces)
         return (((x - first) * (last - first)).sum(-1) / (last - first).square().sum(-1)).clamp(0, 1)
+
+    def project(self, pieces: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """As for any outline, but with the edges' frames worked out once."""
+        first, last, per_length, normals = on_device(self._frames, x)[pieces[:, 0].long()].unbind(1)
+        fractions = ((x - first) * per_length).sum(-1, keepdim=True).clamp(0, 1)
+        return torch.lerp(first, last, fractions), normals
+
+    @functools.cached_property
+    def _frames(self) -> Tensor:
+        with torch.inference_mode(False):
+            steps = self.last - self.first
+            _, normals = self.frame(self.boundary, torch.zeros_like(steps[:, 0]))
+            return torch.stack([self.first, self.last, steps / steps.square().sum(-1, keepdim=True), normals], 1)
 
     def chord_counts(self, pieces: Tensor) -> Tensor:
         return torch.ones_like(pieces[:, 0], dtype=torch.long)

@@ -9,7 +9,7 @@ from scipy.spatial import cKDTree
 from torch import Tensor
 
 from ...support.rows import ranges
-from ...support.tensors import constant, cross, midpoints, uniform
+from ...support.tensors import constant, cross, midpoints, on_device, uniform
 from ..quadrature import Rule, gauss
 from ..search import BallSearch
 from ..shape import Finder, Junctions, Shape
@@ -45,7 +45,7 @@ class Outline(Shape):
     def frame(self, pieces: Tensor, fractions: Tensor) -> tuple[Tensor, Tensor]:
         """Points and outward unit normals."""
         points, tangents = self.trace(pieces, fractions)
-        sign = self.orientation.to(points)[pieces[:, 0].long(), None]
+        sign = on_device(self.orientation, points)[pieces[:, 0].long(), None]
         normals = sign * torch.stack([tangents[:, 1], -tangents[:, 0]], -1)
         return points, normals / normals.norm(dim=-1, keepdim=True)
 

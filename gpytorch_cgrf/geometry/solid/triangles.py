@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ...support.cache import PointCache
-from ...support.tensors import constant, farthest_first, uniform
+from ...support.tensors import constant, farthest_first, on_device, uniform
 from ..charts import sobol
 from ..quadrature import Rule
 from ..shape import Finder, Junctions, Shape, whole_elements
@@ -82,7 +82,7 @@ class Triangles(Shape):
     # One triangle.
 
     def _corners(self, numbers: Tensor) -> Tensor:
-        return self.vertices[self.faces[numbers.cpu()]].to(numbers.device)
+        return on_device(self.vertices, numbers)[on_device(self.faces, numbers)[numbers]]
 
     def facets(self, pieces: Tensor) -> Tensor:
         return self._corners(pieces[:, 0].long())
@@ -97,7 +97,7 @@ class Triangles(Shape):
     def _frames(self, numbers: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The corners, the sides that start at them, the unit vectors into the triangle from those, and the normal."""
         corners = self._corners(numbers)
-        normals = self.normals[numbers.cpu()].to(numbers.device)
+        normals = on_device(self.normals, numbers)[numbers]
         sides = corners.roll(-1, 1) - corners
         return corners, sides, torch.linalg.cross(normals[:, None], sides) / sides.norm(dim=-1, keepdim=True), normals
 
@@ -115,7 +115,7 @@ class Triangles(Shape):
 
     def project(self, pieces: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         numbers = pieces[:, 0].long()
-        return self._feet(numbers, x), self.normals[numbers.cpu()].to(x)
+        return self._feet(numbers, x), on_device(self.normals, x)[numbers]
 
     def off_junctions(self, pieces: Tensor, feet: Tensor) -> Tensor:
         corners, sides, inwards, _ = self._frames(pieces[:, 0].long())
@@ -131,7 +131,7 @@ class Triangles(Shape):
         numbers = pieces[self.nearest_piece(pieces, x.detach()), 0].long()
         corners, sides, inwards, _ = self._frames(numbers)
         areas = ((self._feet(numbers, x)[:, None] - corners) * inwards).sum(-1) * sides.norm(dim=-1)
-        return self.faces[numbers.cpu()].to(x.device), areas.roll(-1, -1) / areas.sum(-1, keepdim=True)
+        return on_device(self.faces, x)[numbers], areas.roll(-1, -1) / areas.sum(-1, keepdim=True)
 
     # The inside.
 

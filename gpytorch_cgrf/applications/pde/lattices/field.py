@@ -107,7 +107,7 @@ class LatticeField(FittedField):
         spread = float(values.std() + 1e-3 * values.abs().mean() + 1e-150)
         self.relative_error = float(gaps.mean()) / spread
         base = product_kernel(problem.space, 4.5, np.full(len(problem.space.shapes), math.log(0.1)))
-        homogeneous = ConstrainedKernel(
+        homogeneous = ConstrainedKernel.with_all_anchors(
             base, [as_linear(condition, fine).with_target(0.0) for condition in problem.conditions]
         )
         self.kernel = gpytorch.kernels.ScaleKernel(homogeneous, outputscale_constraint=on_log_scale()).double()

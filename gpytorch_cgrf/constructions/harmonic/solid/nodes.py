@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ....derivatives.matern import Matern
-from ....derivatives.tiles import contract
 from ....support.indices import Coefficients, unit
 from ....support.rows import per_row
 from ....support.tensors import farthest_first
@@ -34,7 +33,7 @@ def nodes_over(extension: Extension, area: float) -> HarmonicNodes:
     inner = points[has_flux] - _DEPTH * spacing * torch.nn.functional.normalize(slopes[has_flux], dim=-1, eps=0)
     nodes = torch.cat([points[rows], inner])
 
-    kernel = Matern(range(3), [nodes.new_full((1, 1), 1 / (_SMOOTH_OVER * spacing))] * 3, 4.5)
+    kernel = Matern(range(3), nodes.new_full((1, 3), (_SMOOTH_OVER * spacing) ** -2), 4.5)
     zero = extension.zero
     gram = kernel.derivatives(nodes, nodes, False)(zero, zero)
     system = torch.nn.functional.pad(gram + 1e-10 * torch.eye(len(nodes)).to(gram), (0, 1, 0, 1), value=1.0)
@@ -42,7 +41,7 @@ def nodes_over(extension: Extension, area: float) -> HarmonicNodes:
     data = []
     for s in extension.stretches:
         coefficients: Coefficients = s.coefficients if s.condition is not None else {zero: 0.0}
-        bumps = contract(kernel.derivatives(s.points, nodes, False), coefficients, {zero: 1.0}, False)
+        bumps = kernel.derivatives(s.points, nodes, False).applied(coefficients, {zero: 1.0})
         data.append(torch.cat([bumps, per_row(coefficients.get(zero, 0.0), s.points)[:, None]], -1))
     right_side = torch.linalg.solve(system, extension.weighted(data), left=False)[:, :-1]
     return HarmonicNodes([(zero, nodes)], None, extension.solve(right_side), spacing / extension.potentials.size)

@@ -23,14 +23,14 @@ class PointSources(Potentials):
         self.places = (places - centre) / size
 
     def of_sources(self, x: Tensor, index: Index) -> list[Tensor]:
-        potential = _Coulomb(range(3), [x.new_ones(1, 1)] * 3)
+        potential = _Coulomb(range(3), x.new_ones(1, 3))
         return [potential.derivatives(x, self.places.to(x), False)(index, (0, 0, 0))]
 
 
 class _Coulomb(Radial):
     """1 / r. On a source itself, which lies outside the domain, any finite value will do."""
 
-    def _profile(self, squared: Callable[[float], Tensor]) -> Callable[[dict[int, Any]], Tensor]:
+    def profile(self, squared: Callable[[float], Tensor]) -> Callable[[dict[int, Any]], Tensor]:
         inverse = squared(1.0).clamp_min_(1e-20).rsqrt_()
 
         def psi(m: int) -> Tensor:

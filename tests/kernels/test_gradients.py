@@ -1,4 +1,4 @@
-"""Every fast path against the general way, for each operator and each kind of target, with two derivatives."""
+"""Two derivatives against finite differences, and grids against dense matrices, for each kind of target."""
 
 import itertools
 
@@ -54,7 +54,7 @@ def gradient_of(value, model, **options):
 
 @pytest.mark.parametrize("path, condition, target", list(itertools.product(PATHS, CONDITIONS, TARGETS)))
 @pytest.mark.quick_cases(7)
-def test_a_fast_path_gives_what_the_general_way_and_finite_differences_give(path, condition, target, monkeypatch):
+def test_gradients_are_those_of_dense_matrices_and_of_finite_differences(path, condition, target, monkeypatch):
     part, base, x = PATHS[path]()
     model = ExactModel(x, wave(x), gpytorch.kernels.ScaleKernel(base), [CONDITIONS[condition](part, TARGETS[target]())])
     start = torch.nn.utils.parameters_to_vector(model.parameters()).detach()
@@ -67,9 +67,9 @@ def test_a_fast_path_gives_what_the_general_way_and_finite_differences_give(path
             results += [belief.mean, belief.variance]
         return results
 
-    def gradient_at(vector):
+    def loss_at(vector):
         torch.nn.utils.vector_to_parameters(vector, model.parameters())
-        return gradient_of(loss_of(model), model)
+        return loss_of(model)
 
     with gpytorch.settings.max_cholesky_size(20):  # so that these few rows count as a grid
         assert (choose.grid_for(model.covar_module, x) is not None) == ("grid" in path and target != "uncertain")
@@ -78,5 +78,6 @@ def test_a_fast_path_gives_what_the_general_way_and_finite_differences_give(path
     monkeypatch.setattr(choose, "IS_ON", False)
     for ours, general in zip(fast, found()):
         assert_close(ours, general, 1e-6)
-    differences = (gradient_at(start + 1e-4 * direction) - gradient_at(start - 1e-4 * direction)) / 2e-4
-    assert_close(fast[2], differences, 1e-4)
+    for order, at in ((1, loss_at), (2, lambda vector: gradient_of(loss_at(vector), model))):
+        differences = (at(start + 1e-4 * direction) - at(start - 1e-4 * direction)) / 2e-4
+        assert_close(fast[1] @ direction if order == 1 else fast[2], differences, 1e-4)

@@ -1,0 +1,124 @@
+"""Which of the anchors a kernel needs. A long length-scale needs few.
+
+They are ordered from coarse to fine, so each has a *parent*, the nearest one before it. An anchor is needed if the
+field there differs enough from that at its parent. Before it is left out, its noise grows without bound, so the
+likelihood stays smooth.
+
+Differences are measured by the semivariance, Var(u(x) - u(x')) / 2, against two yardsticks. One is that between an
+inner point and its nearest anchor, which is small in a thin shape. The other is that between two anchors at random,
+which serves when the length-scale is short.
+
+The field is least regular at holes and inner corners, so the anchors that trace those always stay.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ...derivatives.function import CovarianceFunction, filled
+from ...geometry.space import Space
+from ...support.rows import with_columns
+from ...support.tensors import constant, on_device, seeded, uniform
+from ..base import Problem
+from .anchors import Anchors
+
+_INNER_POINTS = 64
+_WEIGHT_OF_STRANGERS = 6.0
+_LIMIT_ON_A_CURVE = 0.65
+_LIMIT_ON_A_CONVEX_SURFACE = 1.3
+_LIMIT_ON_OTHER_SURFACES = 0.45
+"""An anchor is left out below these. For Matérn 5/2, they raise the prior's deviation by at most 5% on ten shapes."""
+_MOST_TURN = 0.4
+"""The angle by which a concave boundary may turn between an anchor that is left out and its parent."""
+_FADING = 0.4
+"""An anchor is whole from this much above that limit."""
+_NOISE_HALFWAY = 1e-4
+"""As a share of an anchor's variance. It is about what the coarser anchors leave of that variance."""
+_LEAST_NEED = 1e-4
+_MOST_NOISE = _NOISE_HALFWAY / _LEAST_NEED**4
+"""An anchor with so much noise changes nothing above rounding."""
+_ROUNDING = 1e-13
+
+
+class Thinning:
+    def __init__(self, anchors: Anchors, problem: Problem) -> None:
+        space = Space([problem.space.shapes[i] for i in problem.shapes])
+        inner = with_columns(
+            problem.reference.expand(_INNER_POINTS, -1), anchors.columns, space.even_points(_INNER_POINTS)
+        )
+
+        def places(x: Tensor) -> Tensor:
+            return (x - inner[0])[:, anchors.columns] / constant(space.sizes)
+
+        points = torch.cat([group.points for group in anchors.groups])
+        # The layer's weights change fastest at vertices, which have no normal. So those anchors come first, and stay.
+        is_vertex = torch.cat([~group.normals.any(-1) for group in anchors.groups])
+        conditions = [group.condition for group in anchors.groups for _ in group.points]
+        parents = torch.empty_like(points)
+        for condition in set(conditions):
+            own = torch.tensor([other is condition for other in conditions], device="cpu")
+            parents[own] = points[own][_parents(places(points[own]), is_vertex[own])]
+        nearest = points[_distances(places(inner), places(points)).argmin(-1)]
+        strangers = points[torch.randint(len(points), (2, _INNER_POINTS), generator=seeded(), device="cpu")]
+        self.pairs = torch.cat([points, inner, strangers[0]]), torch.cat([parents, nearest, strangers[1]])
+        gaps = (places(points) - places(parents)).norm(dim=-1)
+        turns = gaps * _concavities(places(points), _normals(anchors, space))
+        stays = (gaps == 0) | (turns > _MOST_TURN)
+        limit = _LIMIT_ON_A_CURVE
+        if len(anchors.columns) > 2:
+            limit = _LIMIT_ON_A_CONVEX_SURFACE if turns.max() < _MOST_TURN / 4 else _LIMIT_ON_OTHER_SURFACES
+        self.offsets = constant([-1 / _FADING] * len(points)).masked_fill(stays, 1.0)
+        self.weights = constant([1.0, _WEIGHT_OF_STRANGERS]) * _INNER_POINTS / (limit * _FADING)
+
+    def noise(self, covar: CovarianceFunction, like: Tensor) -> Tensor:
+        """For each anchor, (..., anchors), as a share of its variance."""
+        zero = (0,) * like.shape[-1]
+        left, right, offsets, weights = (on_device(t, like) for t in (*self.pairs, self.offsets, self.weights))
+        covariances = covar.derivatives(covar.encode(left, [zero]), covar.encode(right, [zero]), True)(zero, zero)
+        variances = (covar.variances(left) + covar.variances(right)) * (0.5 + _ROUNDING) + 1e-300
+        semivariances = filled(variances - covariances, len(left), 1).squeeze(-1)
+        to_parents, yardsticks = semivariances.split([len(offsets), 2 * _INNER_POINTS], -1)
+        per_unit = (weights / yardsticks.unflatten(-1, (2, -1)).sum(-1)).sum(-1, keepdim=True)
+        need = torch.addcmul(offsets, to_parents, per_unit).clamp(_LEAST_NEED, 1)  # 0 if left out, and 1 if whole
+        return _NOISE_HALFWAY * (need.reciprocal() - 1) ** 4
+
+
+def needed(noise: Tensor) -> Tensor:
+    """The numbers of the anchors that any member of a batch needs. With a NaN, all are, and the factor then fails."""
+    least = noise if noise.dim() == 1 else noise.flatten(0, -2).amin(0)
+    return (~(least > _MOST_NOISE / 2)).nonzero()[:, 0]
+
+
+def _distances(first: Tensor, second: Tensor) -> Tensor:
+    """Evenly spaced points tie, and rounding would then choose differently on another machine. So each is nudged."""
+    nudges = 1 + 1e-3 * uniform(seeded(), len(first), len(second))
+    return nudges * torch.cdist(first, second, compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def _parents(points: Tensor, is_first: Tensor) -> Tensor:
+    """The first points are their own."""
+    distances = _distances(points, points)
+    if not is_first.any():
+        is_first = torch.arange(len(points), device="cpu") == 0
+    gaps, nearest = distances[:, is_first].min(-1)
+    parents = is_first.nonzero()[nearest, 0]
+    is_waiting = ~is_first
+    while is_waiting.any():
+        taken = int(gaps.masked_fill(~is_waiting, -1.0).argmax())
+        is_waiting[taken] = False
+        parents[is_waiting & (distances[:, taken] < gaps)] = taken
+        gaps = gaps.minimum(distances[:, taken])
+    return parents
+
+
+def _normals(anchors: Anchors, space: Space) -> Tensor:
+    """In the units of `places`."""
+    normals = [with_columns(torch.zeros_like(g.points), g.normal_columns, g.normals) for g in anchors.groups]
+    return torch.nn.functional.normalize(torch.cat(normals)[:, anchors.columns] * constant(space.sizes), dim=-1)
+
+
+def _concavities(points: Tensor, normals: Tensor) -> Tensor:
+    """One over the radius of the largest ball that touches the boundary from outside at each point."""
+    heights = normals @ points.T - (normals * points).sum(-1, keepdim=True)
+    return (2 * heights / (torch.cdist(points, points).square() + 1e-9)).amax(-1)
