@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from ..geometry.domain import Part
 from ..saving.plain import Saved
 from ..support.indices import total
-from ..support.tensors import constant
+from ..support.tensors import constant, numbers_on
 from .base import BaseCondition, Normal, Term
 from .operators import Component, Operator, Partial
 from .values import Learnable, Value, ValueLike
@@ -82,7 +82,7 @@ class LinearElasticity(Saved, nn.Module):
         young, poisson = (torch.as_tensor(v, dtype=torch.float64).reshape(()) for v in (self.young, self.poisson))
         shear = young / (2 * (1 + poisson))
         lame = 2 * shear * poisson / (1 - poisson if self.plane == "stress" else 1 - 2 * poisson)
-        is_normal = shear.new_tensor([i == j for i, j in _VOIGT[self.dim]])
+        is_normal = numbers_on([i == j for i, j in _VOIGT[self.dim]], shear).to(shear)
         return lame * is_normal.outer(is_normal) + shear * (1 + is_normal).diag()
 
     def moduli(self, i: int, j: int) -> Iterator[tuple[ValueLike, int, int]]:

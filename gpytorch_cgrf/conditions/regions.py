@@ -14,7 +14,7 @@ from ..geometry.domain import Domain, Part
 from ..saving.plain import Saved
 from ..support.modules import distinct_modules
 from ..support.rows import per_row
-from ..support.tensors import EPSILON, constant, seeded, uniform
+from ..support.tensors import EPSILON, constant, on_device, seeded, uniform
 from .values import Value, ValueLike
 
 _SAMPLES = 3000
@@ -80,7 +80,7 @@ class Regions(Saved):
 
     def sides(self, points: Tensor, normals: Tensor) -> tuple[Border, Tensor]:
         """For points on the insets' boundaries. Also whether two regions of the domain meet at each."""
-        hairs = self.hairs.to(points)
+        hairs = on_device(self.hairs, points)
         border = Border(points, normals, points - hairs * normals, points + hairs * normals)
         is_inside = self.space.contains(border.behind.detach()) & self.space.contains(border.ahead.detach())
         return border, is_inside & (self.label(border.behind) != self.label(border.ahead))

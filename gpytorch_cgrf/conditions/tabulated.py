@@ -19,7 +19,7 @@ from ..saving.plain import Saved
 from ..support.chunks import chunks
 from ..support.guards import refuse_tracing
 from ..support.rows import as_points
-from ..support.tensors import constant, fingerprint, format_point
+from ..support.tensors import constant, fingerprint, format_point, on_device
 
 _FARTHEST = 0.02
 """How far a point may lie from the part, in units of the domain's size."""
@@ -130,18 +130,18 @@ class _AlongOutline:
 
     def _places(self, x: Tensor) -> Iterator[tuple[int, Tensor, Tensor]]:
         """Each chain that is nearest to some rows, those rows, and their places along it."""
-        pieces = self.pieces.to(x.device)
+        pieces = on_device(self.pieces, x)
         nearest = self.outline.nearest_piece(pieces, x.detach())
         fractions = self.outline.locate(pieces[nearest], x)
-        chains = self.chain_of.to(x.device)[nearest]
+        chains = on_device(self.chain_of, x)[nearest]
         for k in chains.unique().tolist():
             rows = (chains == k).nonzero()[:, 0]
-            yield k, rows, self.chains[k].place_of(self.rank_of.to(x.device)[nearest[rows]], fractions[rows])
+            yield k, rows, self.chains[k].place_of(on_device(self.rank_of, x)[nearest[rows]], fractions[rows])
 
     def __call__(self, x: Tensor, values: Tensor) -> Tensor:
         result = torch.zeros_like(x[:, 0])
         for k, rows, places in self._places(x):
-            knots, known = (t.to(x.device) for t in self.knots[k])
+            knots, known = (on_device(t, x) for t in self.knots[k])
             result = result.index_copy(0, rows, interpolate_linearly(places, knots, values[known]))
         return result
 
@@ -155,8 +155,8 @@ class _OnTriangles:
         self.rows = rows
 
     def __call__(self, x: Tensor, values: Tensor) -> Tensor:
-        vertices, shares = self.triangles.corner_weights(self.pieces.to(x.device), x)
-        return (shares * values[self.rows.to(x.device)[vertices]]).sum(-1)
+        vertices, shares = self.triangles.corner_weights(on_device(self.pieces, x), x)
+        return (shares * values[on_device(self.rows, x)[vertices]]).sum(-1)
 
 
 def _on_triangles(table: Tabulated, part: Part) -> _OnTriangles | None:
@@ -197,14 +197,14 @@ class _Scattered:
         ]
 
     def _basis(self, x: Tensor) -> Tensor:
-        bumps = ((x[:, None] - self.centres.to(x)).square().sum(-1) + self.width**2).sqrt()
-        return torch.cat([bumps, torch.ones_like(x[:, :1]), x @ self.directions.to(x)], -1)
+        bumps = ((x[:, None] - on_device(self.centres, x)).square().sum(-1) + self.width**2).sqrt()
+        return torch.cat([bumps, torch.ones_like(x[:, :1]), x @ on_device(self.directions, x)], -1)
 
     def __call__(self, x: Tensor, values: Tensor) -> Tensor:
-        factors, pivots = (t.to(x.device) for t in self.system)
+        factors, pivots = (on_device(t, x) for t in self.system)
         known = torch.nn.functional.pad(values[self.rows], (0, len(factors) - len(self.rows)))
         coefficients = torch.linalg.lu_solve(factors, pivots, known[:, None])[:, 0]
-        scaled = (x - self.origin.to(x)) / self.sizes.to(x)
+        scaled = (x - on_device(self.origin, x)) / on_device(self.sizes, x)
         return torch.cat([self._basis(chunk) @ coefficients for chunk in chunks(scaled, len(coefficients))])
 
 

@@ -13,7 +13,7 @@ from ..support.autodiff import is_differentiating, partials, partials_from, rele
 from ..support.guards import GPYTORCH_TURN
 from ..support.indices import Index, lowered
 from ..support.modules import call_in_float64
-from ..support.rows import Function, broadcast_shapes
+from ..support.rows import Function, broadcast_shapes, columns_of
 from .function import CovarianceFunction, Entry, FeatureRequest, NoSpectrum, TooRough
 
 _STEPS = [10.0**power for power in range(2, -10, -1)]
@@ -70,7 +70,9 @@ class Autograd(Opaque):
         self.checked = set[Index]()
 
     def _matrix(self, x1: Tensor, x2: Tensor, tasks: tuple[int, int]) -> Tensor:
-        full = call_in_float64(_Forward(self.kernel, self.is_called), x1[..., self.dims], x2[..., self.dims]).to(x1)
+        full = call_in_float64(_Forward(self.kernel, self.is_called), *(columns_of(x, self.dims) for x in (x1, x2))).to(
+            x1
+        )
         outputs = full.shape[-1] // x2.shape[-2]
         return full if outputs == 1 else full[..., tasks[0] :: outputs, tasks[1] :: outputs]
 

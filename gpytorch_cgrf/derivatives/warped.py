@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from torch import Tensor
 
 from ..support.indices import Coefficients, Index, accumulate, composed, counted, leibniz, lowered, plus, times, unit
-from ..support.rows import Function
+from ..support.rows import Function, columns_of
 from .function import CovarianceFunction, Derivatives, FeatureRequest, OfOperators, TooRough
 
 Jet = Callable[[Tensor, Iterable[Index]], dict[Index, Tensor]]
@@ -39,7 +39,7 @@ class Warped(CovarianceFunction):
 
     def _mapped(self, x: Tensor) -> Tensor:
         zero = (0,) * len(self.dims)
-        return self.jet(x[..., self.dims], [zero])[zero]
+        return self.jet(columns_of(x, self.dims), [zero])[zero]
 
     def derivatives(self, left: Tensor, right: Tensor, diag: bool) -> Derivatives:
         points = self._mapped(left)
@@ -51,7 +51,7 @@ class Warped(CovarianceFunction):
         """Faà di Bruno's formula: D^index [f(phi)] = sum_b c_b (D^b f)(phi)."""
         local = tuple(index[dim] for dim in self.dims)
         needed = [share for _, share, _ in leibniz(local) if any(share)]
-        jet = self.jet(x[..., self.dims], needed) if needed else {}
+        jet = self.jet(columns_of(x, self.dims), needed) if needed else {}
         result = Coefficients()
         for blocks in _partitions(local):
             for outputs in itertools.product(range(self.outputs), repeat=len(blocks)):

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..saving.plain import Saved
-from ..support.rows import as_points, with_columns
+from ..support.rows import as_points, columns_of, with_columns
 from ..support.tensors import constant, uniform
 from .shape import Shape, whole_elements
 from .space import Space
@@ -160,10 +160,10 @@ class Part(Saved):
         feet = []
         normals = []
         for i, pieces in self.pieces.items():
-            columns = torch.tensor(self.space.columns[i], device=x.device)
-            foot, normal = self.space.shapes[i].nearest(pieces, flat[:, columns])
-            feet.append(flat.index_copy(1, columns, foot))
-            normals.append(torch.zeros_like(flat).index_copy(1, columns, normal))
+            columns = self.space.columns[i]
+            foot, normal = self.space.shapes[i].nearest(pieces, columns_of(flat, columns))
+            feet.append(with_columns(flat, columns, foot))
+            normals.append(with_columns(torch.zeros_like(flat), columns, normal))
         best = (torch.stack(feet) - flat).square().sum(-1).argmin(0), torch.arange(len(flat), device=x.device)
         return torch.stack(feet)[best].reshape(x.shape), torch.stack(normals)[best].reshape(x.shape)
 

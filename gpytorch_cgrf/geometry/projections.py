@@ -10,7 +10,8 @@ from torch import Tensor, nn
 
 from ..saving.plain import Saved
 from ..support.guards import refuse_tracing
-from ..support.tensors import constant
+from ..support.rows import columns_of, with_columns
+from ..support.tensors import constant, numbers_on, on_device
 from .domain import Part
 from .rays import hit_faces
 
@@ -56,10 +57,9 @@ class _AlongLines(Projection):
         columns = list(range(x.shape[-1])) if len(self.vector) == x.shape[-1] else of_part
         if len(self.vector) != len(columns):
             raise ValueError(f"{self} has {len(self.vector)} components, but {part} lies in {x.shape[-1]} dimensions.")
-        vector, mask = x.new_zeros(2, x.shape[-1])
-        vector[columns] = x.new_tensor(self.vector)
-        mask[columns if next(iter(part.pieces)) in part.space.axes else of_part] = 1
-        return vector, mask
+        by_column, every = dict(zip(columns, self.vector)), range(x.shape[-1])
+        covered = columns if next(iter(part.pieces)) in part.space.axes else of_part
+        return numbers_on([by_column.get(c, 0.0) for c in every], x), numbers_on([c in covered for c in every], x)
 
     def _origins(self, x: Tensor, part: Part) -> Tensor:
         """Where each point's ray starts."""
@@ -77,9 +77,9 @@ class _AlongLines(Projection):
         if len(part.pieces) > 1:
             raise ValueError(f"{self} needs a part of one factor. Give each factor of {part} its own condition.")
         ((i, pieces),) = part.pieces.items()
-        columns = torch.tensor(space.columns[i], device=x.device)
-        hits = space.shapes[i].hit(pieces.to(x.device), origins[:, columns], lines[:, columns], self.is_parallel)
-        return flat.index_copy(1, columns, hits).reshape(x.shape).to(x.dtype)
+        own_origins, own_lines = (columns_of(rows, space.columns[i]) for rows in (origins, lines))
+        hits = space.shapes[i].hit(on_device(pieces, x), own_origins, own_lines, self.is_parallel)
+        return with_columns(flat, space.columns[i], hits).reshape(x.shape).to(x.dtype)
 
     def extra_repr(self) -> str:
         return str(self.vector)

@@ -8,6 +8,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..support.tensors import numbers_on
+
 _PASSED_OVER = 1e6
 
 
@@ -22,13 +24,13 @@ def hit_faces(
     faces: Sequence[tuple[int, int]], bounds: tuple[Tensor, Tensor], size: float, origins: Tensor, lines: Tensor
 ) -> Tensor:
     """A face is a column, and 0 for its lower bound or 1 for its upper."""
-    lower, upper = (bound.to(origins) for bound in bounds)
-    columns = torch.tensor([column for column, _ in faces], device=origins.device)
+    lower, upper = (numbers_on(bound.tolist(), origins) for bound in bounds)
+    columns = numbers_on([column for column, _ in faces], origins).long()
     levels = torch.stack([(lower, upper)[side][column] for column, side in faces])
     slopes = lines[:, columns]
     parallel = slopes.abs() < 1e-12
     travel = (levels - origins[:, columns]) / slopes.masked_fill(parallel, 1.0)
-    leaves = slopes * origins.new_tensor([2 * side - 1 for _, side in faces]) > 0
+    leaves = slopes * numbers_on([2 * side - 1 for _, side in faces], origins) > 0
     best = first_hit(travel.detach().masked_fill(parallel, math.inf), leaves, size)
     hits = origins + travel.gather(1, best[:, None]) * lines
     hits = torch.where(lines != 0, hits.clamp(lower, upper), origins)

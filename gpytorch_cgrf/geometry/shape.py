@@ -17,7 +17,7 @@ from torch import Tensor
 from ..saving.plain import Saved
 from ..support.chunks import chunks
 from ..support.guards import refuse_tracing
-from ..support.tensors import EPSILON, constant, fingerprint, midpoints, seeded, triangles_of_grid, uniform
+from ..support.tensors import EPSILON, constant, fingerprint, midpoints, on_device, seeded, triangles_of_grid, uniform
 from . import charts
 from .quadrature import Rule
 
@@ -261,7 +261,7 @@ class Shape(Saved):
     def nearest(self, pieces: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """The nearest point on any of the pieces, and its normal, for x of shape (n, dim)."""
         refuse_tracing()
-        pieces = pieces.to(x.device)
+        pieces = on_device(pieces, x)
         return self.project(pieces[self.nearest_piece(pieces, x.detach())], x)
 
     def nearest_piece(self, pieces: Tensor, x: Tensor) -> Tensor:

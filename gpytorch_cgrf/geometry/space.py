@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..saving.plain import Saved
+from ..support.rows import columns_of
 from ..support.tensors import seeded
 from .shape import Shape
 
@@ -70,7 +71,7 @@ class Space(Saved):
             shapes = range(len(self.shapes))
         for i in shapes:
             slack = torch.finfo(x.dtype).eps * self.shapes[i].magnitude
-            inside &= self.shapes[i].contains(x[..., self.columns[i]].double(), slack)
+            inside &= self.shapes[i].contains(columns_of(x, self.columns[i]).double(), slack)
         return inside
 
     def require_resolved(self, dtype: torch.dtype) -> None:

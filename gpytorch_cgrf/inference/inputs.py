@@ -27,7 +27,7 @@ class Inputs(Saved):
 
     def points(self, x: Any, width: int) -> Tensor:
         """In the user's coordinates, (n, width)."""
-        points = as_points(in_columns(self.names, x, "x"), width).double()
+        points = as_points(in_columns(self.names, x, "x"), width).to("cpu", torch.float64)
         if points.dim() != 2:
             raise ValueError(f"A solution takes points of shape (n, d), not {tuple(points.shape)}. Flatten them first.")
         return points

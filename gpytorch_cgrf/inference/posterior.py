@@ -44,8 +44,10 @@ class Process(Protocol):
 class _PosteriorKernel(Kernel):
     """Lets GPyTorch evaluate the covariance lazily, so that variances need no n x n matrix."""
 
-    def __init__(self, process: Process, operator: Operator, batch_shape: torch.Size) -> None:
+    def __init__(self, process: Process, operator: Operator, batch_shape: torch.Size, home: torch.device) -> None:
         super().__init__(batch_shape=batch_shape)
+        self.home = home
+        """Where the process lives."""
         self.process = process
         self.operator = operator
         self.known: tuple[Tensor, Tensor] | None = None
@@ -68,8 +70,9 @@ class _PosteriorKernel(Kernel):
         same = same_rows(x1, x2)
 
         def block(left: Tensor, right: Tensor) -> Tensor:
+            left, right = left.to(self.home), right.to(self.home)
             rows = rows_of(self.operator, left), None if same else rows_of(self.operator, right)
-            return self.process.covariance(*rows, diag).to(self.dtype)
+            return self.process.covariance(*rows, diag).to(x1.device, self.dtype)
 
         if not diag:
             return block(x1, x2)
@@ -120,12 +123,13 @@ def _moments_in_chunks(process: Process, x: Tensor, operator: Operator, row_dim:
         return end_to_end(map(of_piece, range(len(pieces))), x.shape[-2], row_dim)
 
 
-def distribution_of(process: Process, x: Tensor, operator: Operator) -> MultivariateNormal:
-    """The mean at once, and the covariance when it is asked for."""
+def distribution_of(process: Process, x: Tensor, operator: Operator, device: Any = None) -> MultivariateNormal:
+    """The mean at once, and the covariance when it is asked for. Both are on the `device`, by default that of x."""
     has_tasks = process.num_tasks and not operator.named_components()
     row_dim = -2 if has_tasks else -1
-    mean, *variances = _moments_in_chunks(process, x, operator, row_dim).to(process.dtype)
-    kernel = _PosteriorKernel(process, operator, mean.shape[:row_dim])
+    mean, *variances = _moments_in_chunks(process, x, operator, row_dim).to(device, process.dtype)
+    kernel = _PosteriorKernel(process, operator, mean.shape[:row_dim], x.device)
+    x = x.to(mean.device)
     if variances:
         kernel.known = x.detach().clone(), variances[0].flatten(row_dim)
     if mean.shape[:row_dim] and x.shape[-2] <= _DENSE_BATCHES_UP_TO:

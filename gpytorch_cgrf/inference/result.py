@@ -166,6 +166,11 @@ class _AtEstimates(Operator):
         return self.operator.named_components()
 
 
+def _device_of(x: Any) -> torch.device:
+    """A solution lives on the CPU, and answers where it is asked."""
+    return x.device if isinstance(x, Tensor) else torch.device("cpu")
+
+
 class Solution(Saved):
     """A field with bands, as `fit_field`, `solve_pde` and `average_hyperparameters` return it.
 
@@ -247,9 +252,10 @@ class Solution(Saved):
         if self.require_as_solved is not None:
             self.require_as_solved()
 
-    def _distribution(self, process: Process, rows: Tensor, operator: Operator) -> MultivariateNormal:
+    def _distribution(self, process: Process, x: Any, covariates: Any, operator: Operator) -> MultivariateNormal:
+        rows = self._rows(x, covariates)
         self._check()
-        belief = distribution_of(process, rows, operator)
+        belief = distribution_of(process, rows, operator, _device_of(x))
         kind = _MultitaskNormal if isinstance(belief, MultitaskMultivariateNormal) else _Normal
         result = kind(belief.mean, belief.lazy_covariance_matrix)
         if process is self.process and self.process.is_positive and isinstance(operator, Identity):
@@ -270,7 +276,7 @@ class Solution(Saved):
             operator: L. An `Uncertain` coefficient in it stands at its estimate.
             covariates: A row for each point, if the field was fitted to a table of them.
         """
-        return self._distribution(self.process, self._rows(x, covariates), self._operator(operator))
+        return self._distribution(self.process, x, covariates, self._operator(operator))
 
     @torch.no_grad()
     def _marginals(self, rows: Tensor) -> Iterator[Marginals]:
@@ -296,7 +302,7 @@ class Solution(Saved):
             raise ValueError(f"q must lie between 0 and 1, as 0.975 does, but is {q!r}.")
         pieces = self._marginals(self._rows(x, covariates))
         quantiles = torch.cat([torch.stack(list(map(piece.quantile, levels.flat))) for piece in pieces], 1)
-        return quantiles if levels.ndim else quantiles[0]
+        return (quantiles if levels.ndim else quantiles[0]).to(_device_of(x))
 
     @outside_inference_mode
     def raster(self, spacing: float) -> Any:
@@ -343,7 +349,7 @@ class Solution(Saved):
         process = self.process.process_of(uncertain) if isinstance(uncertain, Uncertain) else None
         if process is None:
             raise ValueError(f"{uncertain!r} is no Uncertain of this problem. Pass the very object that stood in it.")
-        return self._distribution(process, self._rows(x, None), Identity())
+        return self._distribution(process, x, None, Identity())
 
     @outside_inference_mode
     def integral(

@@ -88,9 +88,9 @@ class Differentiable:
         if self.bounds is not None:
             below, above = ((bound[column].to(x) - x[..., column]) / h for bound in self.bounds)
             first = first.maximum(below.ceil()).minimum(above.floor() - _NODES + 1).clamp(1 - _NODES, 0)
-        offsets = first[..., None] + torch.arange(_NODES).to(x)
+        offsets = first[..., None] + torch.arange(_NODES, dtype=x.dtype, device=x.device)
         weights = torch.linalg.inv(monomials(offsets, _NODES))[..., 1, :] / h
-        direction = h * x.new_tensor(unit(x.shape[-1], column))
+        direction = h * (torch.arange(x.shape[-1], device=x.device) == column)
         values = [self.difference(function, x + k[..., None] * direction, lower, step) for k in offsets.unbind(-1)]
         return total(value * weight for value, weight in zip(values, weights.unbind(-1)))
 

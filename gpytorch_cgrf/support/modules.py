@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -13,6 +14,8 @@ from gpytorch.constraints import GreaterThan
 from torch import Tensor, nn
 
 _Module = TypeVar("_Module", bound=nn.Module)
+_DEVICE = re.compile(r"\b[a-z]+:\d+\b")
+_DTYPE = re.compile("dtype|scalar type")
 
 
 def _widened(module: nn.Module) -> nn.Module:
@@ -30,20 +33,33 @@ def _widened(module: nn.Module) -> nn.Module:
 
 
 def call_in_float64(function: Callable[..., Any], *points: Tensor) -> Any:
-    """Call a user's function or module on float64 points, whatever precision its own tensors have."""
+    """Call a user's function or module on float64 points, whatever precision and device its own tensors have.
+
+    The result is on the points' device.
+    """
+    device = points[0].device
+    if isinstance(function, nn.Module) and (state := [*function.parameters(), *function.buffers()]):
+        points = tuple(p.to(state[0].device) for p in points)
+        if any(tensor.dtype == torch.float32 for tensor in state):
+            function = _widened(function)
+    result = _called(function, points)
+    if isinstance(result, np.ndarray):
+        return torch.tensor(result, device=device)
+    return result.to(device) if isinstance(result, Tensor) else result
+
+
+def _called(function: Callable[..., Any], points: tuple[Tensor, ...], may_move: bool = True) -> Any:
+    """Tensors in a closure are out of reach, so only PyTorch's complaint tells which points they go with."""
     try:
-        if isinstance(function, nn.Module):
-            state = [*function.parameters(), *function.buffers()]
-            points = tuple(p.to(next(iter(state), p).device) for p in points)
-            if any(tensor.dtype == torch.float32 for tensor in state):
-                return _widened(function)(*points)
-        result = function(*points)
-    except RuntimeError as error:
-        # Float32 tensors in a closure are out of reach, and matmul does not promote them.
-        if not any(word in str(error).lower() for word in ("dtype", "scalar type")):
-            raise
-        result = function(*(p.float() for p in points))
-    return torch.tensor(result, device=points[0].device) if isinstance(result, np.ndarray) else result
+        return function(*points)
+    except (RuntimeError, TypeError) as error:
+        message = str(error).lower()
+        if may_move and "device" in message and (named := _DEVICE.search(message)):
+            device = "cpu" if torch.device(named[0]) == points[0].device else named[0]
+            return _called(function, tuple(p.to(device) for p in points), may_move=False)
+        if points[0].dtype == torch.float64 and type(error) is RuntimeError and _DTYPE.search(message):
+            return _called(function, tuple(p.float() for p in points), may_move)
+        raise
 
 
 def distinct_modules(sources: Iterable[Any], already_in: nn.Module | None = None) -> nn.ModuleList:

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from ...derivatives.function import CovarianceFunction, filled
 from ...geometry.space import Space
+from ...support.indices import unit
 from ...support.rows import with_columns
 from ...support.tensors import constant, on_device, seeded, uniform
 from ..base import Problem
@@ -28,9 +29,12 @@ _WEIGHT_OF_STRANGERS = 6.0
 _LIMIT_ON_A_CURVE = 0.65
 _LIMIT_ON_A_CONVEX_SURFACE = 1.3
 _LIMIT_ON_OTHER_SURFACES = 0.45
-"""An anchor is left out below these. For Matérn 5/2, they raise the prior's deviation by at most 5% on ten shapes."""
+"""An anchor is left out below these. With the turns below, they raise the expected error by up to about 5%."""
 _MOST_TURN = 0.4
 """The angle by which a concave boundary may turn between an anchor that is left out and its parent."""
+_MOST_TURN_IF_ANALYTIC = 0.08
+"""Under a kernel like RBF, anchors near a corner tell about high derivatives there, and so about the whole field."""
+_HIGH_ORDER = 12
 _FADING = 0.4
 """An anchor is whole from this much above that limit."""
 _NOISE_HALFWAY = 1e-4
@@ -64,17 +68,21 @@ class Thinning:
         self.pairs = torch.cat([points, inner, strangers[0]]), torch.cat([parents, nearest, strangers[1]])
         gaps = (places(points) - places(parents)).norm(dim=-1)
         turns = gaps * _concavities(places(points), _normals(anchors, space))
-        stays = (gaps == 0) | (turns > _MOST_TURN)
         limit = _LIMIT_ON_A_CURVE
         if len(anchors.columns) > 2:
-            limit = _LIMIT_ON_A_CONVEX_SURFACE if turns.max() < _MOST_TURN / 4 else _LIMIT_ON_OTHER_SURFACES
-        self.offsets = constant([-1 / _FADING] * len(points)).masked_fill(stays, 1.0)
+            limit = _LIMIT_ON_A_CONVEX_SURFACE if turns.max() < _MOST_TURN_IF_ANALYTIC else _LIMIT_ON_OTHER_SURFACES
+        self.offsets = [
+            constant([-1 / _FADING] * len(points)).masked_fill((gaps == 0) | (turns > most), 1.0)
+            for most in (_MOST_TURN, _MOST_TURN_IF_ANALYTIC)
+        ]
+        self.high_derivative = tuple(_HIGH_ORDER * order for order in unit(points.shape[-1], anchors.columns[0]))
         self.weights = constant([1.0, _WEIGHT_OF_STRANGERS]) * _INNER_POINTS / (limit * _FADING)
 
     def noise(self, covar: CovarianceFunction, like: Tensor) -> Tensor:
         """For each anchor, (..., anchors), as a share of its variance."""
         zero = (0,) * like.shape[-1]
-        left, right, offsets, weights = (on_device(t, like) for t in (*self.pairs, self.offsets, self.weights))
+        offsets = self.offsets[covar.admits(self.high_derivative)]
+        left, right, offsets, weights = (on_device(t, like) for t in (*self.pairs, offsets, self.weights))
         covariances = covar.derivatives(covar.encode(left, [zero]), covar.encode(right, [zero]), True)(zero, zero)
         variances = (covar.variances(left) + covar.variances(right)) * (0.5 + _ROUNDING) + 1e-300
         semivariances = filled(variances - covariances, len(left), 1).squeeze(-1)

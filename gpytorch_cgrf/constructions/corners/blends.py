@@ -9,7 +9,8 @@ from ...conditions.base import normal_by_column
 from ...geometry.shape import Shape
 from ...method import Field
 from ...support.indices import total
-from ...support.rows import per_row, with_columns
+from ...support.rows import columns_of, per_row, with_columns
+from ...support.tensors import on_device
 from ..base import Background
 from ..boundary import Boundary, across
 
@@ -54,7 +55,7 @@ class _Cloud:
 
     def offsets(self, x: Tensor) -> Tensor:
         """From each point to each row, (..., n, points, dim), in units of the size."""
-        return (x[..., None, self.columns] - self.points.to(x)) / self.shape.size
+        return (columns_of(x, self.columns)[..., None, :] - on_device(self.points, x)) / self.shape.size
 
     def weights(self, x: Tensor) -> Tensor:
         """Over a plane, they add up to a multiple of 1 / (distance² + spacing²)."""
@@ -73,8 +74,8 @@ class _Cloud:
 
     def levels(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """g / a and |b / a| at the points, (..., n or 1, points), with the other columns taken from each row."""
-        feet = self.points.to(x)
-        normals = self.normals.to(x)
+        feet = on_device(self.points, x)
+        normals = on_device(self.normals, x)
         if len(self.columns) < x.shape[-1]:
             normals = normals.repeat(x.shape[-2], 1)
             feet = with_columns(x.repeat_interleave(len(feet), -2), self.columns, feet.repeat(x.shape[-2], 1))
@@ -128,7 +129,7 @@ class ResistanceBlend(Background):
         for cloud in self.clouds:
             level, length = cloud.levels(x)
             if cloud.shape.dim == 1:
-                distance = -(cloud.offsets(x) * cloud.normals.to(x)).sum(-1)
+                distance = -(cloud.offsets(x) * on_device(cloud.normals, x)).sum(-1)
             else:
                 weights = cloud.weights(x)
                 mass = weights.sum(-1, keepdim=True)

@@ -12,6 +12,7 @@ from ...derivatives.function import CovarianceFunction
 from ...method import Field
 from ...support.chunks import in_row_chunks
 from ...support.rows import per_row
+from ...support.tensors import numbers_on, on_device
 from .. import recipe
 from .stage import FunctionalStage, Rules
 
@@ -42,18 +43,18 @@ class IntegralRules(Rules):
     def of(self, field: Field, like: Tensor) -> Tensor:
         cost = 256 * field.cost  # about the anchors that each evaluation is compared with
         parts = [
-            in_row_chunks(field.function, p.to(like.device), cost) @ w.to(like.device) for p, w in self.for_functions
+            in_row_chunks(field.function, on_device(p, like), cost) @ on_device(w, like) for p, w in self.for_functions
         ]
         return torch.stack(torch.broadcast_tensors(*parts), -1)
 
     def targets(self, like: Tensor) -> Tensor:
-        point = self.coarse[0][0][:1].to(like.device)
+        point = on_device(self.coarse[0][0], like)[:1]
         values = [per_row(integral.target_value(point), point) for integral in self.integrals]
         return torch.cat(torch.broadcast_tensors(*values), -1)
 
     def floors(self, base: CovarianceFunction, like: Tensor) -> Tensor:
-        variance = base.variances(self.coarse[0][0][:64].to(like.device)).mean(-2)
-        return variance * self.measures.to(like.device).square()
+        variance = base.variances(on_device(self.coarse[0][0], like)[:64]).mean(-2)
+        return variance * on_device(self.measures, like).square()
 
     def bumps(self, like: Tensor) -> list[Field]:
         return [self._bump(number) for number in range(len(self.integrals))]
@@ -62,13 +63,13 @@ class IntegralRules(Rules):
         points, weights = self.coarse[number]
 
         def function(x: Tensor) -> Tensor:
-            gaps = (x[..., None, :] - points.to(x)) / x.new_tensor(self.sizes)
-            return (-18 * gaps.square().sum(-1)).exp() @ (weights / weights.sum()).to(x)
+            gaps = (x[..., None, :] - on_device(points, x)) / numbers_on(self.sizes, x)
+            return (-18 * gaps.square().sum(-1)).exp() @ on_device(weights, x) / float(weights.sum())
 
         return Field(function, frozenset(range(len(self.sizes))))
 
     def check(self, stage: FunctionalStage) -> None:
-        if torch.linalg.svdvals(stage.responses / self.measures.to(stage.like.device)).min() < 1e-7:
+        if torch.linalg.svdvals(stage.responses / on_device(self.measures, stage.like)).min() < 1e-7:
             raise ValueError(
                 f"{' and '.join(map(str, self.integrals))}: the other conditions already fix such an integral, "
                 "so it is dependent or contradictory. Drop it."

@@ -15,6 +15,7 @@ from ...support.autodiff import partials
 from ...support.chunks import in_row_chunks
 from ...support.indices import Index
 from ...support.rows import side_by_side
+from ...support.tensors import on_device
 from .. import recipe
 
 _COST_OF_A_ROW = 2048
@@ -73,13 +74,13 @@ class FunctionalStage(FixedFeet):
         self.factor = recipe.Factorisation(self._gram, self.jitter)
 
     def _encode(self, covar: CovarianceFunction, right: bool) -> list[tuple[Any, Index, int]]:
-        return [(covar.encode(x.to(self.like.device), [a], right), a, len(x)) for x, a in self.rules.nodes]
+        return [(covar.encode(on_device(x, self.like), [a], right), a, len(x)) for x, a in self.rules.nodes]
 
     def encodings(self, covar: CovarianceFunction, right: bool) -> list[tuple[Any, Index, int]]:
         return self._kept_encodings if covar is self.covar else self._encode(covar, right)
 
     def mix(self, columns: Tensor) -> Tensor:
-        return columns if self.rules.mixer is None else columns @ self.rules.mixer.to(columns.device)
+        return columns if self.rules.mixer is None else columns @ on_device(self.rules.mixer, columns)
 
     def own_gram(self) -> Tensor:
         return self._gram

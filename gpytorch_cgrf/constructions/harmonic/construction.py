@@ -21,6 +21,7 @@ from ...support.autodiff import partials
 from ...support.cache import PointCache, RowMemo
 from ...support.indices import Columns, Index
 from ...support.rows import add_to_rows, per_row, side_by_side
+from ...support.tensors import on_device
 from ..base import Background, Binding, Construction, Problem
 from ..layer.layout import blended_layer
 from ..one_stage.construction import is_asked_for
@@ -94,8 +95,8 @@ class _BoundaryValues(FixedFeet):
         self.harmonic = harmonic
         self.covar = covar
         self.device = like.device
-        self.strengths = harmonic.nodes.strengths.to(like.device)
-        self.sites = [(index, points.to(like.device)) for index, points in harmonic.nodes.sites]
+        self.strengths = on_device(harmonic.nodes.strengths, like)
+        self.sites = [(index, on_device(points, like)) for index, points in harmonic.nodes.sites]
         self._gram: Tensor | None = None
 
     def encodings(self, covar: CovarianceFunction, right: bool) -> list[tuple[Any, Index, int]]:
@@ -103,7 +104,7 @@ class _BoundaryValues(FixedFeet):
 
     def mix(self, columns: Tensor) -> Tensor:
         mixer = self.harmonic.nodes.mixer
-        return columns if mixer is None else columns @ mixer.to(columns)
+        return columns if mixer is None else columns @ on_device(mixer, columns)
 
     def own_gram(self) -> Tensor:
         if self._gram is None:

@@ -18,6 +18,7 @@ from ...method import Field
 from ...support.cache import PointCache
 from ...support.indices import Coefficients, Index, total, unit
 from ...support.rows import per_row, side_by_side
+from ...support.tensors import on_device
 from ..base import Background
 from ..boundary import Boundary
 from .potentials import Potentials
@@ -116,12 +117,14 @@ class Extension:
 
     def weighted(self, data: Sequence[Tensor]) -> Tensor:
         """From r on each stretch, (..., points, k), to the right-hand side of the least-squares problem."""
-        rows = side_by_side([values * s.weights.to(values)[:, None] for s, values in zip(self.stretches, data)], -2)
+        rows = side_by_side(
+            [values * on_device(s.weights, values)[:, None] for s, values in zip(self.stretches, data)], -2
+        )
         return torch.nn.functional.pad(rows, (0, 0, 0, len(self.matrix) - rows.shape[-2]))
 
     def solve(self, right_side: Tensor) -> Tensor:
         """The strength of each potential, (..., potentials, k), by the seminormal equations and one refinement."""
-        matrix, triangle = (t.to(right_side.device) for t in (self.matrix, self.triangle))
+        matrix, triangle = (on_device(t, right_side) for t in (self.matrix, self.triangle))
 
         def normal_solve(values: Tensor) -> Tensor:
             halfway = torch.linalg.solve_triangular(triangle.mT, values, upper=False)
@@ -129,13 +132,13 @@ class Extension:
 
         strengths = normal_solve(matrix.mT @ right_side)
         strengths = strengths + normal_solve(matrix.mT @ (right_side - matrix @ strengths) - _RIDGE**2 * strengths)
-        return strengths * self.scales.to(strengths)[:, None]
+        return strengths * on_device(self.scales, strengths)[:, None]
 
     def target_strengths(self, device: torch.device) -> Tensor:
         """Those of H[g], (..., potentials, 1)."""
         targets = []
         for stretch in self.stretches:
-            x = stretch.samples.to(device).flatten(0, 1)
+            x = on_device(stretch.samples, torch.empty(0, device=device)).flatten(0, 1)
             values = per_row(stretch.condition.target_at(x) if stretch.condition else 0.0, x)
             targets.append(values.unflatten(-1, stretch.samples.shape[:2]).mean(-2)[..., None])
         return self.cache("targets", self.weighted(targets), self.solve)

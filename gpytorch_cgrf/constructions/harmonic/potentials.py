@@ -10,6 +10,7 @@ from torch import Tensor
 from ...support.cache import PointCache
 from ...support.chunks import chunks
 from ...support.indices import Index, plus, unit
+from ...support.tensors import on_device
 
 
 class Potentials:
@@ -35,7 +36,7 @@ class Potentials:
 
     def basis(self, x: Tensor, index: Index) -> Tensor:
         """Without a graph."""
-        flat = ((x.detach() - self.centre.to(x)) / self.size).reshape(-1, x.shape[-1])
+        flat = ((x.detach() - on_device(self.centre, x)) / self.size).reshape(-1, x.shape[-1])
         result = flat.new_empty(len(flat), self.count)
         cost = 4 * self.count  # offsets and distances beside the result
         for chunk, out in zip(chunks(flat, cost), chunks(result, cost)):

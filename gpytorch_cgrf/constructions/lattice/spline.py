@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ...saving.plain import Saved
 from ...support.chunks import in_row_chunks
+from ...support.tensors import on_device
 
 _PAD = 4
 """Knots beyond each end: three for the basis, and one so that it is smooth across the boundary."""
@@ -59,7 +60,7 @@ class Nodes(Saved):
 
     def basis(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The numbers and the values of the four B-splines that cover each place, by de Boor's recursion."""
-        knots = self.knots.to(x.device)
+        knots = on_device(self.knots, x)
         if self.period:
             x = x - self.period * ((x.detach() - self.places[0]) / self.period).floor()
         x = x.clamp(knots[3], knots[-4])
@@ -144,7 +145,7 @@ class Spline(Saved):
 
     def _at(self, x: Tensor) -> Tensor:
         numbers, weights = _taps(self.axes, x)
-        return torch.einsum("nk,nk...->...n", weights, self.coefficients.to(x.device)[numbers].to(x.dtype))
+        return torch.einsum("nk,nk...->...n", weights, on_device(self.coefficients, x)[numbers].to(x.dtype))
 
     def __call__(self, x: Tensor) -> Tensor:
         cost = 4 ** len(self.axes) * self.coefficients.shape[1:].numel()

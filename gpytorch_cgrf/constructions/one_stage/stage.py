@@ -18,7 +18,7 @@ from ...support.differences import Differentiable
 from ...support.indices import Coefficients, Index, total
 from ...support.modules import call_in_float64
 from ...support.rows import per_row
-from ...support.tensors import snapped
+from ...support.tensors import numbers_on, snapped
 from .. import recipe
 from ..boundary import Boundary
 from ..layer.neighbours import blend
@@ -162,11 +162,11 @@ class OneStage(Stage):
 
     def _inverse_distances(self, x: Tensor, feet: list[Tensor], operators: list[Coefficients]) -> Tensor:
         """Weights that meet the Dirichlet conditions, and ignore the others."""
-        closeness = ((torch.stack(feet, -2) - x[..., None, :]) / x.new_tensor(self.sizes)).square().sum(-1)
+        closeness = ((torch.stack(feet, -2) - x[..., None, :]) / numbers_on(self.sizes, x)).square().sum(-1)
         n = closeness[..., 0].numel()
         flat = closeness.flatten()
         rows = torch.arange(n, device=x.device).repeat_interleave(len(feet))
-        counts = flat.new_tensor([slot.order == 0 for slot in self.slots]).repeat(n)
+        counts = numbers_on([slot.order == 0 for slot in self.slots], x).repeat(n)
         weights = blend(rows, flat + 1 - counts, counts + 1e-300, counts > 0, n, 1, 0.0).reshape(closeness.shape)
         zero = (0,) * x.shape[-1]
         leading = [per_row(op[zero] if slot.order == 0 else 1.0, x) for slot, op in zip(self.slots, operators)]

@@ -95,6 +95,7 @@ class FactoredPlan(Plan):
         self.factor_columns = [] if self.integrals or self.at_points else groups
         self.corners = Corners(boundary, self.periodic, self._background(setting.given_weights), setting.is_adaptive)
         self.integral_rules: IntegralRules | None = None
+        self.point_rules = PointRules(self.at_points) if self.at_points else None
 
     def _background(self, weights: Any) -> Background | None:
         """What a lift should start from, if a construction or the named weights know better than the default."""
@@ -269,9 +270,8 @@ class FactoredField(BoundField):
         covar = self._of_factors(self, self.base)
         if plan.integrals and plan.integral_rules is None:
             plan.integral_rules = IntegralRules(plan.integrals, covar)
-        point_rules = PointRules(plan.at_points) if plan.at_points else None
         stages: list[FunctionalStage | None] = []
-        for rules in (plan.integral_rules, point_rules):
+        for rules in (plan.integral_rules, plan.point_rules):
             if rules is None:
                 stages.append(None)
                 continue

@@ -17,6 +17,7 @@ from ...derivatives.function import CovarianceFunction, Entry, FeatureRequest, S
 from ...support.autodiff import partials
 from ...support.indices import Index
 from ...support.rows import Function, per_row
+from ...support.tensors import numbers_on
 from ..taper.weights import ProfiledTaper
 from .base import BaseOfTasks, Setting, Workspace
 from .tapered import TaperedField, TaperedPlan
@@ -39,7 +40,7 @@ class ProfiledPlan(TaperedPlan):
         """4 t (1 - t) for the taper t of each reach, times the heights' deviation, (..., n, reaches)."""
         if not self.sizes:
             return x.new_zeros(*x.shape[:-1], len(_REACHES))
-        reaches = x.new_tensor(self.sizes).outer(x.new_tensor(_REACHES))
+        reaches = numbers_on(self.sizes, x).outer(numbers_on(_REACHES, x))
         in_reaches = self.cache("distances", x, self.distances)[..., None] / reaches
         tapers = (-torch.expm1(-in_reaches.clamp_min(-_ROUNDING))).prod(-2)
         return 4 * tapers * (1 - tapers) * self.weights.height

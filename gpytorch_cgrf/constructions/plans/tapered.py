@@ -15,8 +15,8 @@ from ...method import Field
 from ...support.autodiff import partials
 from ...support.cache import PointCache
 from ...support.indices import Index
-from ...support.rows import Function, per_row
-from ...support.tensors import constant
+from ...support.rows import Function, columns_of, per_row
+from ...support.tensors import constant, numbers_on, on_device
 from ..boundary import Boundary
 from ..corners.corners import Corners
 from ..taper.distance import SmoothDistance
@@ -90,12 +90,12 @@ class TaperedPlan(Plan):
         """From each face, and from the pieces of each other shape, (..., n, sizes)."""
         columns = []
         for i, side in self.boundary.sides.items():
-            local, shape = x[..., self.space.columns[i]], self.space.shapes[i]
+            local, shape = columns_of(x, self.space.columns[i]), self.space.shapes[i]
             if i in self.surfaces:
                 columns.append(self.surfaces[i](local))
                 continue
             for is_upper in side.pieces[:, 0]:
-                distance = shape.upper.to(x) - local if is_upper else local - shape.lower.to(x)
+                distance = on_device(shape.upper, x) - local if is_upper else local - on_device(shape.lower, x)
                 columns.append(distance[..., 0])
         return torch.stack(columns, -1)
 
@@ -106,7 +106,7 @@ class TaperedPlan(Plan):
 
     def _factors(self, x: Tensor) -> Tensor:
         """1 - exp(-d / reach) for each of the `distances`."""
-        reaches = self.weights.reach_in(x.new_tensor(self.sizes))
+        reaches = self.weights.reach_in(numbers_on(self.sizes, x))
         # Beyond a face the distance is negative, and the taper must stay bounded there.
         in_reaches = (self.cache("distances", x, self.distances) / reaches).clamp_min(-1)
         return -torch.expm1(-in_reaches)

@@ -17,6 +17,7 @@ from ...geometry.shape import Shape
 from ...geometry.space import Space
 from ...method import Field, theorem_1
 from ...support.chunks import in_row_chunks
+from ...support.tensors import on_device
 from ..boundary import Boundary
 from ..layer.blended import Layer
 
@@ -48,7 +49,7 @@ class SmoothDistance:
         self.layer = Layer(boundary, {0: thickness}, [0])
 
     def _of_rows(self, x: Tensor) -> Tensor:
-        local, points = (x - self.centre.to(x)) / self.size, self.points.to(x)
+        local, points = (x - on_device(self.centre, x)) / self.size, on_device(self.points, x)
         # All the squared distances come from one product, since each further pass over them costs as much.
         softened = points.square().sum(-1, keepdim=True) + (_SOFTENING * self.spacing) ** 2
         of_rows = torch.cat([local, local.square().sum(-1, keepdim=True), torch.ones_like(local[..., :1])], -1)

@@ -12,7 +12,7 @@ from torch import Tensor
 from ...support.cache import PointCache
 from ...support.indices import Index
 from ...support.polynomials import monomials
-from ...support.tensors import constant
+from ...support.tensors import constant, on_device
 from ..planar.outline import Outline
 from .cells import doors_of, fragments_of, region_of, shapely
 from .embedding import embed, path_lengths
@@ -71,11 +71,11 @@ class GeodesicMap:
 
     def derivatives(self, x: Tensor, indices: Iterable[Index]) -> dict[Index, Tensor]:
         """D^a of the map at points (..., n, 2), as (..., n, dimensions). Differentiable."""
-        scaled = (x - self.corner.to(x)) / self.size
+        scaled = (x - on_device(self.corner, x)) / self.size
         fragments = self.cache("fragments", scaled.detach(), self._fragments_at)
-        t = (scaled - self.origin.to(x)) / self.step - self.cells.to(x)[fragments]
+        t = (scaled - on_device(self.origin, x)) / self.step - on_device(self.cells, x)[fragments]
         clamped = t.clamp(-_BEYOND_A_CELL, 1 + _BEYOND_A_CELL)
-        polynomials = self.polynomials.to(x)[fragments]
+        polynomials = on_device(self.polynomials, x)[fragments]
         by_index = {}
         for index in indices:
             first, second = (

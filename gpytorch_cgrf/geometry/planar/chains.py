@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...support.tensors import constant, cross
+from ...support.tensors import constant, cross, on_device
 from .outline import Outline
 
 
@@ -36,7 +36,9 @@ class Chain:
 
     def place_of(self, ranks: Tensor, fractions: Tensor) -> Tensor:
         """From a fraction of the piece of some rank in the chain. Differentiable."""
-        return interpolate_linearly(ranks + fractions, self._keys.to(fractions), self.places.to(fractions))
+        return interpolate_linearly(
+            ranks + fractions, on_device(self._keys, fractions), on_device(self.places, fractions)
+        )
 
     def at(self, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The points, the outward normals, and the ranks of their pieces."""

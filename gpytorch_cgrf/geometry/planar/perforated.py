@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...support.tensors import numbers_on
 from .edges import Edges
 from .outline import Outline
 
@@ -29,7 +30,7 @@ class Perforated(Outline):
         return ["perforated", *(member.signature() for member in self.members)]
 
     def _owners(self, pieces: Tensor) -> Tensor:
-        return torch.bucketize(pieces[:, 0].contiguous(), pieces.new_tensor(self.starts), right=True) - 1
+        return torch.bucketize(pieces[:, 0].contiguous(), numbers_on(self.starts, pieces), right=True) - 1
 
     def _ask(self, method: str, pieces: Tensor, *rows: Tensor) -> list[Tensor]:
         """Each piece's own member answers, and the answers are put back in order."""

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...support.chunks import chunks
-from ...support.tensors import cross
+from ...support.tensors import cross, on_device
 from ..rays import first_hit
 from .polyline import Polyline
 
@@ -91,7 +91,7 @@ def _chord_hit(
     outline: Traced, pieces: Tensor, chords: Polyline, origins: Tensor, lines: Tensor, is_parallel: bool
 ) -> tuple[Tensor, Tensor]:
     """The chord that each ray hits or passes most closely, and whether it only passes."""
-    orientation = outline.orientation.to(origins)[pieces[chords.piece, 0].long()]
+    orientation = on_device(outline.orientation, origins)[pieces[chords.piece, 0].long()]
     chosen = []
     missed = []
     for chunk in chunks(torch.cat([origins, lines], -1), len(orientation)):

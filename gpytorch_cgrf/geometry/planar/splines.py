@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ...support.chunks import chunks
-from ...support.tensors import EPSILON, constant, cross, fingerprint, format_point, midpoints
+from ...support.tensors import EPSILON, constant, cross, fingerprint, format_point, midpoints, on_device
 from ..shape import whole_elements
 from .crossings import meetings
 from .loops import Loops, is_closed
@@ -63,12 +63,12 @@ class SplineLoop(Loops):
 
     def _jet(self, t: Tensor, inside: Tensor | None = None) -> tuple[Tensor, ...]:
         """The point and its first two derivatives at t, from the panel that holds `inside`."""
-        breaks = self.breaks.to(t)
+        breaks = on_device(self.breaks, t)
         inside = (t if inside is None else inside).detach()
         laps = inside.floor()
         panel = (torch.searchsorted(breaks, inside - laps, right=True) - 1).clamp(0, len(breaks) - 2)
         local = (2 * (t - laps - breaks[panel]) / (breaks[panel + 1] - breaks[panel]) - 1)[:, None]
-        *lower, result = self.jets.to(t)[panel].unbind(1)
+        *lower, result = on_device(self.jets, t)[panel].unbind(1)
         for coefficient in reversed(lower):
             result = torch.addcmul(coefficient, result, local)
         return result.split(2, -1)
@@ -99,7 +99,9 @@ class SplineLoop(Loops):
         for piece in pieces.unique(dim=0):
             rows = (pieces == piece).all(-1)
             steps = int(self.chord_counts(piece[None]))
-            knots = piece[1] + (piece[2] - piece[1]) * midpoints(steps).to(x)
+            knots = (
+                piece[1] + (piece[2] - piece[1]) * (torch.arange(steps, dtype=x.dtype, device=x.device) + 0.5) / steps
+            )
             points = self._jet(knots)[0]
             best = [(c[:, None] - points).square().sum(-1).argmin(-1) for c in chunks(x[rows].detach(), steps)]
             t[rows] = knots[torch.cat(best)]

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...support.tensors import EPSILON, constant, format_point, midpoints, uniform
+from ...support.tensors import EPSILON, constant, format_point, midpoints, on_device, uniform
 from ..charts import sobol
 from ..domain import Domain
 from ..planar.circles import Circles
@@ -40,13 +40,13 @@ class Sphere(Shape):
         return self._at(directions)[0]
 
     def project(self, pieces: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        offsets = x - self.center.to(x)
+        offsets = x - on_device(self.center, x)
         is_center = offsets.norm(dim=-1, keepdim=True) <= self.tolerance
         return self._at(torch.where(is_center, 1.0, offsets))
 
     def _at(self, directions: Tensor) -> tuple[Tensor, Tensor]:
         normals = directions / directions.norm(dim=-1, keepdim=True)
-        return self.center.to(normals) + self.radius * normals, normals
+        return on_device(self.center, normals) + self.radius * normals, normals
 
     def reach(self, pieces: Tensor) -> Tensor:
         return torch.full_like(pieces[:, 0], 0.8 * self.radius)
@@ -82,7 +82,7 @@ class Sphere(Shape):
         return nodes, weights * (self.measure(pieces) * self.size ** (self.dim - 1) / weights.sum())
 
     def hit(self, pieces: Tensor, origins: Tensor, lines: Tensor, is_parallel: bool) -> Tensor:
-        offsets = origins - self.center.to(origins)
+        offsets = origins - on_device(self.center, origins)
         across = offsets - (offsets * lines).sum(-1, keepdim=True) * lines
         squared_chord = self.radius**2 - across.square().sum(-1, keepdim=True)
         # A line that misses or grazes takes the nearest point, where the square root would have no slope.

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...support.tables import numbers_of
-from ...support.tensors import EPSILON, constant, midpoints, uniform
+from ...support.tensors import EPSILON, constant, midpoints, numbers_on, uniform
 from ..domain import Domain, Part
 from ..quadrature import Rule, gauss
 from ..shape import Shape, whole_elements
@@ -91,7 +91,7 @@ class Axis(Shape):
 
     def project(self, pieces: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         side = pieces[:, :1]
-        return side.new_tensor(self.ends)[side.long()], 2 * side - 1
+        return numbers_on(self.ends, side)[side.long()], 2 * side - 1
 
 
 class Box(Domain):

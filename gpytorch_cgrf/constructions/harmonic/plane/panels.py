@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ....support.indices import Index
+from ....support.tensors import on_device
 from ..potentials import Potentials
 from .mesh import Sources
 
@@ -31,10 +32,10 @@ class Panels(Potentials):
         super().__init__(len(kept) + len(self.rising), centre, size, with_bowl)
 
     def of_sources(self, x: Tensor, index: Index) -> list[Tensor]:
-        scale = self.inverse_steps.to(x.device)
-        z = (torch.view_as_complex(x.contiguous())[:, None] - self.starts.to(x.device)) * scale
+        scale = on_device(self.inverse_steps, x)
+        z = (torch.view_as_complex(x.contiguous())[:, None] - on_device(self.starts, x)) * scale
         single, rising, falling = _derivatives(z, sum(index), scale ** sum(index) * 1j ** index[1])
-        return [single, rising[:, self.rising.to(x.device)] + falling[:, self.falling.to(x.device)]]
+        return [single, rising[:, on_device(self.rising, x)] + falling[:, on_device(self.falling, x)]]
 
 
 def _derivatives(z: Tensor, order: int, chain: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -12,6 +12,7 @@ from torch import Tensor
 from ....derivatives.radial import Radial
 from ....geometry.space import Space
 from ....support.indices import Index, times, total
+from ....support.tensors import on_device
 from ..potentials import Potentials
 
 _SHRINKINGS = 5
@@ -24,7 +25,7 @@ class PointSources(Potentials):
 
     def of_sources(self, x: Tensor, index: Index) -> list[Tensor]:
         potential = _Coulomb(range(3), x.new_ones(1, 3))
-        return [potential.derivatives(x, self.places.to(x), False)(index, (0, 0, 0))]
+        return [potential.derivatives(x, on_device(self.places, x), False)(index, (0, 0, 0))]
 
 
 class _Coulomb(Radial):
