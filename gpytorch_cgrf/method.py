@@ -29,7 +29,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .derivatives.function import CovarianceFunction, Derivatives, FeatureRequest, OfOperators, filled
+from .derivatives.function import CovarianceFunction, Derivatives, FeatureRequest, OfOperators, filled, weighted_sum
 from .derivatives.stencil import Stencil, Tap, joined, joined_operator, row_by_row, split, taps_of
 from .support.autodiff import partials, partials_at_each
 from .support.cache import PointCache, RowMemo
@@ -580,13 +580,19 @@ class Lemma1LowRank(CovarianceFunction):
     def derivatives(self, left: Any, right: Any, diag: bool) -> Derivatives:
         k0 = self.inner.derivatives(left[0], right[0], diag)
 
-        def k_A(L: Coefficients, R: Coefficients) -> Tensor:
+        def factors(L: Coefficients, R: Coefficients) -> Factors:
             """Each operator is applied to its factor first, so that many terms take one product."""
             A = total(times(along_axis(c, -1), left[1][a][0]) for a, c in L.items())
-            B = total(times(along_axis(c, -1), right[1][b][1]) for b, c in R.items())
-            return subtract_product(k0.applied(L, R), A, B, diag)
+            return A, total(times(along_axis(c, -1), right[1][b][1]) for b, c in R.items())
 
-        return OfOperators(self, left, diag, k_A)
+        def k_A(L: Coefficients, R: Coefficients) -> Tensor:
+            return subtract_product(k0.applied(L, R), *factors(L, R), diag)
+
+        def summed(L: Coefficients, R: Coefficients, weights: Tensor) -> Tensor:
+            A, B = factors(L, R)
+            return k0.summed(L, R, weights) - weighted_sum(A, weights @ B)
+
+        return OfOperators(self, left, diag, k_A, None if diag else summed)
 
     def require(self, index: Index) -> None:
         self.inner.require(index)

@@ -45,6 +45,10 @@ class Derivatives:
             terms.append(times(along_axis(c, -1), with_right_applied))
         return total(terms)
 
+    def summed(self, left: Coefficients, right: Coefficients, weights: Tensor) -> Tensor:
+        """The sum of that times some weights, over the last two dimensions, (..., 1, 1). Often it costs less."""
+        return weighted_sum(self.applied(left, right), weights)
+
     def zero(self) -> Tensor:
         return next(tensors_in(self.left)).new_zeros(1, 1)
 
@@ -53,16 +57,38 @@ class OfOperators(Derivatives):
     """For a covariance that takes whole operators, so that it passes over its matrices once for all their terms."""
 
     def __init__(
-        self, covar: CovarianceFunction, left: Any, diag: bool, apply: Callable[[Coefficients, Coefficients], Tensor]
+        self,
+        covar: CovarianceFunction,
+        left: Any,
+        diag: bool,
+        apply: Callable[[Coefficients, Coefficients], Tensor],
+        add_up: Callable[[Coefficients, Coefficients, Tensor], Tensor] | None = None,
     ) -> None:
         super().__init__(covar, left, diag, lambda a, b: apply({a: 1.0}, {b: 1.0}))
         self.apply = apply
+        self.add_up = add_up
+
+    def _seen(self, operator: Coefficients) -> Coefficients:
+        if len(self.covar.columns) == len(next(iter(operator))):
+            return operator
+        return {a: c for a, c in operator.items() if self.covar.sees(a)}
 
     def applied(self, left: Coefficients, right: Coefficients) -> Tensor:
-        if len(self.covar.columns) < len(next(iter(left))):
-            left = {a: c for a, c in left.items() if self.covar.sees(a)}
-            right = {b: c for b, c in right.items() if self.covar.sees(b)}
+        left, right = self._seen(left), self._seen(right)
         return self.apply(left, right) if left and right else self.zero()
+
+    def summed(self, left: Coefficients, right: Coefficients, weights: Tensor) -> Tensor:
+        if self.add_up is None:
+            return super().summed(left, right, weights)
+        left, right = self._seen(left), self._seen(right)
+        return self.add_up(left, right, weights) if left and right else self.zero()
+
+
+def weighted_sum(matrix: Tensor, weights: Tensor) -> Tensor:
+    """Over the last two dimensions, (..., 1, 1)."""
+    if matrix.dim() == 2 and matrix.shape == weights.shape:
+        return matrix.flatten().dot(weights.flatten()).view(1, 1)
+    return (matrix * weights).sum((-2, -1), keepdim=True)
 
 
 class TooRough(ValueError):
@@ -279,11 +305,17 @@ class ProductCovariance(_Composite):
         first, *others = self._derivatives_of_parts(left, right, diag)
         if not self._columns_of(self.parts[1:]):
 
-            def scaled(L: Coefficients, R: Coefficients) -> Tensor:
+            def scaled(value: Tensor, L: Coefficients) -> Tensor:
                 zero = (0,) * len(next(iter(L)))
-                return functools.reduce(times, (constant(zero, zero) for constant in others), first.applied(L, R))
+                return functools.reduce(times, (constant(zero, zero) for constant in others), value)
 
-            return OfOperators(self, left, diag, scaled)
+            return OfOperators(
+                self,
+                left,
+                diag,
+                lambda L, R: scaled(first.applied(L, R), L),
+                lambda L, R, weights: scaled(first.summed(L, R, weights), L),
+            )
         entry: Entry = first
         for k, factor in enumerate(others, 1):
             entry = _product_rule(entry, self._columns_of(self.parts[:k]), factor, self.parts[k].columns)

@@ -103,9 +103,8 @@ class _RadialDerivatives(Derivatives):
 
     def _squared(self, factor: float) -> Tensor:
         rates = factor * self.covar.rates
-        points_move = torch.is_grad_enabled() and (self.x.requires_grad or self.y.requires_grad)
         is_large = not self.diag and self.x.numel() * self.y.shape[-2] > _FEW_GAPS
-        if points_move and is_large and self.covar.has_bounded_slope:
+        if is_large and self.covar.has_bounded_slope:
             return _SquaredDistances.apply(self.x, self.y, rates)
         return _weighted(self.gaps.square(), rates)
 
@@ -226,7 +225,7 @@ class _Antiderivative(torch.autograd.Function):
 
 class SquaredExponential(Radial):
     def profile(self, squared: Callable[[float], Tensor]) -> Profile:
-        value = squared(-0.5 * LOG2_E).exp2()
+        value = squared(-0.5 * LOG2_E).exp2_()
         return lambda polynomials: times(total([-p if m % 2 else p for m, p in polynomials.items()]), value)
 
     def _antiderivative(self, offset: Tensor, count: int) -> Tensor:
@@ -268,7 +267,7 @@ class RationalQuadratic(Radial):
 
 
 _FEW_GAPS = 1 << 14
-"""Up to so many, plain autograd gives the gradients by the points faster."""
+"""Up to so many, plain autograd gives the gradients faster."""
 
 
 class _SquaredDistances(torch.autograd.Function):
@@ -281,7 +280,7 @@ class _SquaredDistances(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, left: Tensor, right: Tensor, rates: Tensor) -> Tensor:
         ctx.save_for_backward(left, right, rates)
-        return _weighted(_gaps(left, right, False).square_(), rates)
+        return _weighted(_gaps(left, right, False).square_(), rates).detach()  # a view could not be changed in place
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -27,7 +27,7 @@ from ..support.rows import broadcast_shapes
 from ..support.trees import Node, map_tensors, tensors_in
 from .function import CovarianceFunction, filled
 
-_TILE_SIDE = 400
+_TILE_SIDE = 320
 """A tile's intermediates then stay in the processor's cache."""
 _TILE_SIDE_ON_A_DEVICE = 5000
 """There, each call costs more than its arithmetic, and only memory sets a limit."""
@@ -111,10 +111,10 @@ class _Job(Node):
     def assemble(self, dtype: torch.dtype) -> Tensor:
         result = None
         for left, right, mirrored in self.pairs():
-            block = _block(self.covar, left, right, False)
+            block = _block(self.covar, left, right, False).to(dtype)
             if result is None:
                 shape = (self.left[-1].span.stop, (self.right or self.left)[-1].span.stop)
-                result = block.new_empty(*broadcast_shapes(self.batch, block.shape[:-2]), *shape, dtype=dtype)
+                result = block.new_empty(*broadcast_shapes(self.batch, block.shape[:-2]), *shape)
             result[..., left.span, right.span] = block
             if mirrored:
                 result[..., right.span, left.span] = block.mT
@@ -140,16 +140,16 @@ class _Recomputed(torch.autograd.Function):
         sums: dict[int, Tensor] = {}
         shared = _trained(job.covar)
         for left, right, mirrored in job.pairs():
-            with torch.enable_grad():
-                block = _block(job.covar, left, right, False)
-            if not block.requires_grad:
-                continue
-            seed = gradient[..., left.span, right.span]
+            weights = gradient[..., left.span, right.span]
             if mirrored:
-                seed = seed + gradient[..., right.span, left.span].mT
+                weights = weights + gradient[..., right.span, left.span].mT
+            with torch.enable_grad():
+                derivatives = job.covar.derivatives(left.encoding, right.encoding, False)
+                value = derivatives.summed(left.coefficients, right.coefficients, weights.double()).sum()
+            if not value.requires_grad:
+                continue
             inputs = list((shared | _trained([left, right])).values())
-            seed = seed.to(block.dtype).sum_to_size(block.shape)
-            parts = torch.autograd.grad(block, inputs, seed, create_graph=higher_order, allow_unused=True)
+            parts = torch.autograd.grad(value, inputs, create_graph=higher_order, allow_unused=True)
             for tensor, part in zip(inputs, parts):
                 if part is not None:
                     sums[id(tensor)] = sums[id(tensor)] + part if id(tensor) in sums else part

@@ -228,7 +228,13 @@ class OnInputColumns(CovarianceFunction):
         def local(operator: Coefficients) -> Coefficients:
             return {self._local(a): c for a, c in operator.items()}
 
-        return OfOperators(self, left, diag, lambda L, R: inner.applied(local(L), local(R)))
+        return OfOperators(
+            self,
+            left,
+            diag,
+            lambda L, R: inner.applied(local(L), local(R)),
+            lambda L, R, weights: inner.summed(local(L), local(R), weights),
+        )
 
     def require(self, index: Index) -> None:
         self.inner.require(self._local(index))
