@@ -59,3 +59,13 @@ def test_the_gradient_sees_the_anchors_fade():
     for value in torch.linspace(-3, -1, 15).tolist():
         (slope,) = torch.autograd.grad(at(value), raw)
         assert_close(slope, (at(value + 1e-5) - at(value - 1e-5)).item() / 2e-5, 1e-4)
+
+
+def test_a_target_that_varies_faster_than_the_field_keeps_its_anchors():
+    disk = cgrf.Disk([0, 0], 1)
+    conditions = [cgrf.Dirichlet(disk.boundary, lambda x: (20 * x[..., 1].atan2(x[..., 0])).cos())]
+    x = 0.9 * disk.boundary.sample(50)
+    means = [
+        toy_model(disk, matern(1.0), conditions, weights=w).mean_module(x) for w in (None, cgrf.AnchoredWeights(150))
+    ]
+    assert_close(*means, 0.01)

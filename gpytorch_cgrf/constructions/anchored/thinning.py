@@ -8,18 +8,20 @@ Differences are measured by the semivariance, Var(u(x) - u(x')) / 2, against two
 inner point and its nearest anchor, which is small in a thin shape. The other is that between two anchors at random,
 which serves when the length-scale is short.
 
-The field is least regular at holes and inner corners, so the anchors that trace those always stay.
+The field is least regular at holes and inner corners, so the anchors that trace those always stay. So do those that
+trace a target, which may vary faster than the field inside.
 """
 
 from __future__ import annotations
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from ...conditions.base import BaseCondition
 from ...derivatives.function import CovarianceFunction, filled
 from ...geometry.space import Space
 from ...support.indices import unit
-from ...support.rows import with_columns
+from ...support.rows import per_row, with_columns
 from ...support.tensors import constant, on_device, seeded, uniform
 from ..base import Problem
 from .anchors import Anchors
@@ -35,6 +37,8 @@ _MOST_TURN = 0.4
 _MOST_TURN_IF_ANALYTIC = 0.08
 """Under a kernel like RBF, anchors near a corner tell about high derivatives there, and so about the whole field."""
 _HIGH_ORDER = 12
+_MOST_CHANGE = 0.25
+"""Of a target between those two, in units of its deviation along the boundary."""
 _FADING = 0.4
 """An anchor is whole from this much above that limit."""
 _NOISE_HALFWAY = 1e-4
@@ -59,10 +63,12 @@ class Thinning:
         # The layer's weights change fastest at vertices, which have no normal. So those anchors come first, and stay.
         is_vertex = torch.cat([~group.normals.any(-1) for group in anchors.groups])
         conditions = [group.condition for group in anchors.groups for _ in group.points]
-        parents = torch.empty_like(points)
+        parents, is_needed_by_target = torch.empty_like(points), torch.empty_like(is_vertex)
         for condition in set(conditions):
             own = torch.tensor([other is condition for other in conditions], device="cpu")
-            parents[own] = points[own][_parents(places(points[own]), is_vertex[own])]
+            numbers = _parents(places(points[own]), is_vertex[own])
+            parents[own] = points[own][numbers]
+            is_needed_by_target[own] = _target_changes(condition, points[own], numbers)
         nearest = points[_distances(places(inner), places(points)).argmin(-1)]
         strangers = points[torch.randint(len(points), (2, _INNER_POINTS), generator=seeded(), device="cpu")]
         self.pairs = torch.cat([points, inner, strangers[0]]), torch.cat([parents, nearest, strangers[1]])
@@ -72,7 +78,7 @@ class Thinning:
         if len(anchors.columns) > 2:
             limit = _LIMIT_ON_A_CONVEX_SURFACE if turns.max() < _MOST_TURN_IF_ANALYTIC else _LIMIT_ON_OTHER_SURFACES
         self.offsets = [
-            constant([-1 / _FADING] * len(points)).masked_fill((gaps == 0) | (turns > most), 1.0)
+            constant([-1 / _FADING] * len(points)).masked_fill((gaps == 0) | is_needed_by_target | (turns > most), 1.0)
             for most in (_MOST_TURN, _MOST_TURN_IF_ANALYTIC)
         ]
         self.high_derivative = tuple(_HIGH_ORDER * order for order in unit(points.shape[-1], anchors.columns[0]))
@@ -118,6 +124,18 @@ def _parents(points: Tensor, is_first: Tensor) -> Tensor:
         parents[is_waiting & (distances[:, taken] < gaps)] = taken
         gaps = gaps.minimum(distances[:, taken])
     return parents
+
+
+@torch.no_grad()
+def _target_changes(condition: BaseCondition, points: Tensor, parents: Tensor) -> Tensor | bool:
+    """Whether it differs much between each anchor and its parent. One that is learnt may come to."""
+    source = condition.target_value.source
+    if not condition.target_value.is_function:
+        return False
+    if isinstance(source, nn.Module) and any(True for _ in source.parameters()):
+        return True
+    values = per_row(condition.target_at(points), points).reshape(-1, len(points))
+    return ((values - values[:, parents]).abs() > _MOST_CHANGE * values.std(-1, correction=0, keepdim=True)).any(0)
 
 
 def _normals(anchors: Anchors, space: Space) -> Tensor:
