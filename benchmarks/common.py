@@ -108,6 +108,8 @@ def observations(domain: cgrf.Domain, n: int) -> tuple[Tensor, Tensor]:
 def seconds(task: Task) -> float:
     start = time.perf_counter()
     task()
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
     return time.perf_counter() - start
 
 

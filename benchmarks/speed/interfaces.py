@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import statistics
 from collections.abc import Callable, Iterator, Mapping
@@ -13,7 +14,7 @@ from gpytorch import distributions, kernels, likelihoods, means, variational
 from torch import Tensor
 
 import gpytorch_cgrf as cgrf
-from benchmarks.common import Task, median_seconds, observations, training_step
+from benchmarks.common import Task, median_seconds, observations, star, training_step
 from gpytorch_cgrf import Dirichlet, Neumann, Robin
 from tutorials.models import parts
 from tutorials.models.report import print_table
@@ -24,6 +25,8 @@ class SetUp(NamedTuple):
     conditions: list[Any]
     kernel: Callable[[], kernels.Kernel]
     normalize: bool = False
+    weights: Callable[[], Any] = lambda: None
+    device: str = "cpu"
 
 
 def wave(x: Tensor) -> Tensor:
@@ -69,13 +72,38 @@ def set_ups() -> dict[str, SetUp]:
     }
 
 
+def new_set_ups() -> dict[str, SetUp]:
+    """These played no part in the tuning."""
+    ring, ball, outline = cgrf.Annulus([0, 0], 0.4, 1), cgrf.Ball([0, 0, 0], 1), star()
+    brick, strip = cgrf.Box([0, 0, 0], [2, 1, 1]), cgrf.Box([0, 0], [2, 1])
+    angles = torch.arange(12) * torch.pi / 6
+    pond = cgrf.CurvedRegion.through(
+        (1 + 0.2 * (3 * angles).cos())[:, None] * torch.stack([angles.cos(), angles.sin()], -1)
+    )
+    rbf, matern = kernels.RBFKernel, kernels.MaternKernel
+    return {
+        "Ring, a value and a flux, Matérn": SetUp(ring, [Dirichlet(ring.inner, 1.0), Neumann(ring.outer)], matern),
+        "Ball, Robin, RBF": SetUp(ball, [Robin(ball.boundary, 1.0, 0.5, 2.0)], rbf),
+        "Brick, a value and a flux, Matérn with ARD": SetUp(
+            brick,
+            [Dirichlet(brick.face(0, "lower"), 1.0), Neumann(brick.face(1, "lower") | brick.face(2, "upper"))],
+            lambda: matern(ard_num_dims=3),
+        ),
+        "Star, TaperWeights, Matérn": SetUp(outline, [Dirichlet(outline.boundary)], matern, weights=cgrf.TaperWeights),
+        "Strip, periodic and a value, RBF": SetUp(
+            strip, [cgrf.Periodic(strip, 0), Dirichlet(strip.face(1, "lower"), 1.0)], rbf
+        ),
+        "Curve, an uncertain value, Matérn": SetUp(pond, [Dirichlet(pond.boundary, cgrf.Uncertain(0.0))], matern),
+    }
+
+
 def modules_of(set_up: SetUp, is_constrained: bool, tasks: int = 1) -> tuple[means.Mean, kernels.Kernel]:
     """As a user would write them, with GPyTorch's initial values."""
     mean, kernel = means.ConstantMean(), kernels.ScaleKernel(set_up.kernel())
     if tasks > 1:
         mean, kernel = means.MultitaskMean(mean, tasks), kernels.MultitaskKernel(set_up.kernel(), tasks)
     if is_constrained:
-        kernel = cgrf.ConstrainedKernel(kernel, set_up.conditions, normalize=set_up.normalize)
+        kernel = cgrf.ConstrainedKernel(kernel, set_up.conditions, set_up.weights(), normalize=set_up.normalize)
         mean = cgrf.ConstrainedMean(mean, kernel)
     return mean, kernel
 
@@ -90,6 +118,7 @@ class Exact(gpytorch.models.ExactGP):
             super().__init__(x, y[:, None].repeat(1, tasks), likelihoods.MultitaskGaussianLikelihood(tasks))
         self.kind = distributions.MultivariateNormal if tasks == 1 else distributions.MultitaskMultivariateNormal
         self.mean_module, self.covar_module = modules_of(set_up, is_constrained, tasks)
+        self.to(set_up.device)
 
     def forward(self, x: Tensor) -> distributions.MultivariateNormal:
         return self.kind(self.mean_module(x), self.covar_module(x))
@@ -119,12 +148,12 @@ def moving(step: Task, model: torch.nn.Module) -> Task:
     return moved
 
 
-def new_points(domain: cgrf.Domain, *shape: int) -> Iterator[Tensor]:
+def new_points(set_up: SetUp, *shape: int) -> Iterator[Tensor]:
     """No two of these sets are alike, so that nothing from an earlier call can serve."""
     count = torch.Size(shape).numel()
-    pool = domain.sample(max(20_000, 4 * count)).to(torch.empty(0).device)
+    pool = set_up.domain.sample(max(20_000, 4 * count)).to(set_up.device)
     while True:
-        yield pool[torch.randint(len(pool), shape)]
+        yield pool[torch.randint(len(pool), shape, device=pool.device)]
 
 
 def exact_step(n: int, tasks: int = 1) -> Callable[[SetUp, bool], Task]:
@@ -137,8 +166,8 @@ def exact_step(n: int, tasks: int = 1) -> Callable[[SetUp, bool], Task]:
 
 def variational_step(set_up: SetUp, is_constrained: bool) -> Task:
     model = Variational(set_up, is_constrained)
-    elbo = gpytorch.mlls.VariationalELBO(likelihoods.GaussianLikelihood(), model, 10_000)
-    batches = new_points(set_up.domain, 256)
+    elbo = gpytorch.mlls.VariationalELBO(likelihoods.GaussianLikelihood(), model, 10_000).to(set_up.device)
+    batches = new_points(set_up, 256)
 
     def step() -> None:
         x = next(batches)
@@ -150,7 +179,7 @@ def variational_step(set_up: SetUp, is_constrained: bool) -> Task:
 
 def prediction(count: int) -> Callable[[SetUp, bool], Task]:
     def job(set_up: SetUp, is_constrained: bool) -> Task:
-        model, points = Exact(set_up, is_constrained, 50).eval(), new_points(set_up.domain, count)
+        model, points = Exact(set_up, is_constrained, 50).eval(), new_points(set_up, count)
 
         def predict() -> tuple[Tensor, Tensor]:
             with torch.no_grad(), gpytorch.settings.fast_pred_var():
@@ -163,7 +192,7 @@ def prediction(count: int) -> Callable[[SetUp, bool], Task]:
 
 
 def acquisition_gradient(set_up: SetUp, is_constrained: bool) -> Task:
-    model, points = Exact(set_up, is_constrained, 50).eval(), new_points(set_up.domain, 10, 1)
+    model, points = Exact(set_up, is_constrained, 50).eval(), new_points(set_up, 10, 1)
 
     def gradient() -> Any:
         x = next(points).requires_grad_()
@@ -172,6 +201,34 @@ def acquisition_gradient(set_up: SetUp, is_constrained: bool) -> Task:
             return torch.autograd.grad((belief.mean + belief.stddev).sum(), x)
 
     return gradient
+
+
+def botorch_loop(set_up: SetUp, is_constrained: bool) -> Task:
+    """Three rounds from 20 readings. Each makes a model, fits it and optimises LogEI, in float64 as BoTorch asks."""
+    from botorch import acquisition, fit, models, optim
+
+    from gpytorch_cgrf.botorch import ConstrainedSingleTaskGP
+
+    torch.manual_seed(0)
+    first = set_up.domain.sample(20).to(set_up.device, torch.float64)
+    bounds = torch.stack(set_up.domain.space.bounds).to(first)
+
+    def loop() -> None:
+        torch.manual_seed(0)
+        x = first
+        for _ in range(3):
+            y = (torch.pi * x).sin().prod(-1, keepdim=True)
+            base = None if set_up.normalize else kernels.ScaleKernel(set_up.kernel())
+            model: Any
+            if is_constrained:
+                model = ConstrainedSingleTaskGP(x, y, set_up.conditions, covar_module=base, weights=set_up.weights())
+            else:
+                model = models.SingleTaskGP(x, y, covar_module=base)
+            fit.fit_gpytorch_mll(gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model))
+            gain = acquisition.LogExpectedImprovement(model, y.max())
+            x = torch.cat([x, optim.optimize_acqf(gain, bounds, q=1, num_restarts=10, raw_samples=256)[0]])
+
+    return loop
 
 
 JOBS = {
@@ -183,23 +240,33 @@ JOBS = {
     "Predict 1 point": prediction(1),
     "2,000 points": prediction(2000),
     "Acquisition gradient": acquisition_gradient,
+    "BoTorch loop": botorch_loop,
 }
 
 
-def ratio(job: Callable[[SetUp, bool], Task], set_up: SetUp, budget: float = 1.5) -> float:
-    plain, ours = median_seconds({"plain": job(set_up, False), "ours": job(set_up, True)}, budget).values()
+def ratio(job: Callable[[SetUp, bool], Task], set_up: SetUp, budget: float) -> float:
+    with contextlib.ExitStack() as stack:
+        if job is not botorch_loop:  # importing BoTorch changes these for the whole process
+            stack.enter_context(gpytorch.settings.fast_computations())
+            stack.enter_context(gpytorch.settings.max_cholesky_size(800))
+            stack.enter_context(gpytorch.settings.max_eager_kernel_size(512))
+        plain, ours = median_seconds({"plain": job(set_up, False), "ours": job(set_up, True)}, budget).values()
     return ours / plain
 
 
-def print_ratios(title: str, chosen: Mapping[str, SetUp], jobs: Mapping[str, Any] = JOBS) -> None:
-    ratios = {name: [ratio(job, set_up) for job in jobs.values()] for name, set_up in chosen.items()}
+def print_ratios(title: str, chosen: Mapping[str, SetUp], budget: float = 1.0) -> None:
+    ratios = {name: [ratio(job, set_up, budget) for job in JOBS.values()] for name, set_up in chosen.items()}
     rows = [[name, *(f"{value:.2f}" for value in values)] for name, values in ratios.items()]
-    print_table(title, ["Set-up", *jobs], rows)
+    print_table(title, ["Set-up", *JOBS], rows)
     cells = list(itertools.chain(*ratios.values()))
-    print(f"Geometric mean {statistics.geometric_mean(cells):.2f}, largest {max(cells):.2f}\n")
+    print(f"\nGeometric mean {statistics.geometric_mean(cells):.2f}, largest {max(cells):.2f}")
 
 
 def main() -> None:
     torch.set_default_dtype(torch.float32)
+    if torch.cuda.is_available():
+        on_a_gpu = {name: set_up._replace(device="cuda") for name, set_up in set_ups().items()}
+        print_ratios(f"Time over the unconstrained model's, on the {torch.cuda.get_device_name()}", on_a_gpu)
     print_ratios("Time over the unconstrained model's", set_ups())
+    print_ratios("The same on other set-ups", new_set_ups())
     torch.set_default_dtype(torch.float64)

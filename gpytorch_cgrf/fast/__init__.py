@@ -1,1 +1,1 @@
-"""Faster ways to what the general way computes. `choose.py` says when each serves, and holds the switch."""
+"""Matrices that keep a structure, and so need not be dense. `choose.py` says when each serves."""

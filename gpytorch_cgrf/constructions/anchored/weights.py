@@ -16,12 +16,12 @@ WIDEST_SPACING = 0.25
 class AnchoredWeights(Weights):
     """Condition on anchor points along the boundary, then remove what is left, exactly, in a thin layer.
 
-    The anchors decide how good the prior is near the boundary, never whether the conditions hold. By default there
-    are up to 150 in two dimensions, 600 in three and 800 on a `Solid`. Ask for more when the length-scale is under
-    twice their spacing.
+    The anchors decide how good the prior is near the boundary, never whether the conditions hold. By default their
+    number follows the length-scale, up to 150 in two dimensions, 600 in three and 800 on a `Solid`. Ask for more when
+    the length-scale is under twice their spacing.
 
     Args:
-        num_anchors: About how many, from 1 to 10,000. None is the default.
+        num_anchors: About how many, from 1 to 10,000. None lets the length-scale decide.
 
     >>> rim = [cgrf.Dirichlet(cgrf.Disk([0, 0], 1).boundary)]
     >>> kernel = cgrf.ConstrainedKernel(gpytorch.kernels.MaternKernel(), rim, cgrf.AnchoredWeights(400))
