@@ -212,8 +212,11 @@ class ConstrainedMean(_WrapperMean):
             m_A = field.mean(functools.partial(self._base_field, field.like), task)
             return m_A, [_in_chunks(m_A, field.plan, points) for _, points in known]
 
-        if call.training is None or (numbers := self._numbers(field.like)) is None:
+        if call.training is None:
             m_A, values = prepared()
+        elif (numbers := self._numbers(field.like)) is None:
+            with torch.no_grad():
+                m_A, values = prepared()
         else:
             m_A, values = call.training.once((id(self), task), Latest)(numbers, prepared)
         return along_rows([*values, _in_chunks(m_A, field.plan, new)])

@@ -64,7 +64,8 @@ class Radial(CovarianceFunction):
         raise NotImplementedError
 
     def derivatives(self, left: Tensor, right: Tensor, diag: bool) -> Derivatives:
-        return _RadialDerivatives(self, columns_of(left, self.dims), columns_of(right, self.dims), diag)
+        x = columns_of(left, self.dims)
+        return _RadialDerivatives(self, x, x if right is left else columns_of(right, self.dims), diag)
 
     def variances(self, x: Tensor) -> Tensor:
         return x.new_ones(1, 1, dtype=torch.float64)
@@ -92,8 +93,13 @@ class _RadialDerivatives(Derivatives):
         self.covar = covar
         self.x, self.y = x, y
         self.diag = diag
-        self.known = {}
-        self.profile = covar.profile(self._squared)
+        self.known: dict[Any, Any] = {}
+
+    @property
+    def profile(self) -> Profile:
+        if "profile" not in self.known:
+            self.known["profile"] = self.covar.profile(self._squared)
+        return self.known["profile"]
 
     @property
     def gaps(self) -> Tensor:
@@ -118,7 +124,8 @@ class _RadialDerivatives(Derivatives):
 
     def _by_offset(self, orders: Index) -> Tensor:
         if not any(orders):
-            return self.profile({0: 1})
+            is_variance = self.x is self.y and (self.diag or self.x.shape[-2] == 1)
+            return self.covar.variances(self.x) if is_variance else self.profile({0: 1})
         if min(orders) < 0:
             scale = self.covar.rates.sqrt()
             return _Antiderivative.apply(self.gaps[..., 0, :, :] * scale, self.covar, orders[0]) * scale ** orders[0]
@@ -186,6 +193,8 @@ def _dot(first: Tensor | None, second: Tensor | None) -> Tensor | None:
 
 def _gaps(x: Tensor, y: Tensor, diag: bool) -> Tensor:
     """x - y, (..., d, n, m). Subtracting before scaling keeps every digit of points far from the origin."""
+    if x.numel() * (1 if diag else y.shape[-2]) < _TINY:
+        return (x - y).mT.unsqueeze(-1) if diag else (x.unsqueeze(-2) - y.unsqueeze(-3)).movedim(-1, -3)
     return x.mT.contiguous().unsqueeze(-1) - y.mT.contiguous().unsqueeze(-1 if diag else -2)
 
 
@@ -266,6 +275,8 @@ class RationalQuadratic(Radial):
         return (draw.gamma(self.alpha) / self.alpha).sqrt(), 1.0
 
 
+_TINY = 1 << 10
+"""Below so many gaps, their layout in memory does not matter."""
 _FEW_GAPS = 1 << 14
 """Up to so many, plain autograd gives the gradients faster."""
 

@@ -27,7 +27,13 @@ class WrapperKernel(Saved, ForwardingKernel, Kernel):
 
     @property
     def batch_shape(self) -> torch.Size:
-        return self.base_kernel.batch_shape
+        """GPyTorch asks for it many times in each call, and is slow to find that there is none."""
+        parts: list[Any] = [self._wrapped()]
+        for part in parts:
+            if isinstance(part, Kernel) and (part._batch_shape or type(part).batch_shape is not Kernel.batch_shape):
+                return self.base_kernel.batch_shape
+            parts += filter(None, part._modules.values())
+        return torch.Size()
 
     @batch_shape.setter
     def batch_shape(self, value: torch.Size) -> None:

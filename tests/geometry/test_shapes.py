@@ -132,7 +132,8 @@ def test_time_by_shape_works_factor_by_factor():
     x = plate.sample(8)
     in_time = cgrf.ConstrainedKernel(rbf(), [Dirichlet(cgrf.Interval(0, 1).left)])(x[:, :1]).to_dense()
     in_space = cgrf.ConstrainedKernel(matern(), [Dirichlet(Polygon(L_SHAPE).boundary)])(x[:, 1:]).to_dense()
-    assert_close(model.covar_module(x).to_dense(), in_time * in_space)
+    kernel = cgrf.ConstrainedKernel(base, [Dirichlet(time.left), Dirichlet(plate.boundary)])
+    assert_close(kernel(x).to_dense(), in_time * in_space)
 
 
 def test_anchors_approach_the_conditioned_gp():

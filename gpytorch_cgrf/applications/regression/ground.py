@@ -76,6 +76,7 @@ class Ground(Saved):
             raise ValueError("In degrees, a region must be a Polygon of straight edges or a Box.")
         edges = Edges(moved(shape.first), moved(shape.last), shape.orientation)
         edges.cut_pieces = shape.cut_pieces
+        edges.tolerance = shape.tolerance * float(self.scales[columns].max())  # points come rounded in degrees
         return edges
 
     def region(self, region: Domain | Part, space: Space) -> Any:

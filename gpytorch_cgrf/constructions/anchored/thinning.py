@@ -68,7 +68,7 @@ class Thinning:
             own = torch.tensor([other is condition for other in conditions], device="cpu")
             numbers = _parents(places(points[own]), is_vertex[own])
             parents[own] = points[own][numbers]
-            is_needed_by_target[own] = _target_changes(condition, points[own], numbers)
+            is_needed_by_target[own] = _target_changes(condition, anchors, points[own], numbers)
         nearest = points[_distances(places(inner), places(points)).argmin(-1)]
         strangers = points[torch.randint(len(points), (2, _INNER_POINTS), generator=seeded(), device="cpu")]
         self.pairs = torch.cat([points, inner, strangers[0]]), torch.cat([parents, nearest, strangers[1]])
@@ -127,14 +127,17 @@ def _parents(points: Tensor, is_first: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _target_changes(condition: BaseCondition, points: Tensor, parents: Tensor) -> Tensor | bool:
+def _target_changes(condition: BaseCondition, anchors: Anchors, points: Tensor, parents: Tensor) -> Tensor | bool:
     """Whether it differs much between each anchor and its parent. One that is learnt may come to."""
     source = condition.target_value.source
     if not condition.target_value.is_function:
         return False
     if isinstance(source, nn.Module) and any(True for _ in source.parameters()):
         return True
-    values = per_row(condition.target_at(points), points).reshape(-1, len(points))
+    rows = points
+    if len(anchors.columns) < points.shape[-1]:  # it may vary only at some times, say
+        rows = torch.cat([with_columns(probe, anchors.columns, points[:, anchors.columns]) for probe in anchors.probes])
+    values = per_row(condition.target_at(rows), rows).reshape(-1, len(points))
     return ((values - values[:, parents]).abs() > _MOST_CHANGE * values.std(-1, correction=0, keepdim=True)).any(0)
 
 

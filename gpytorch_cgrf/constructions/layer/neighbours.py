@@ -98,6 +98,8 @@ def blend(rows: Tensor, closeness: Tensor, heights: Tensor, first: Tensor, n: in
     Every z is divided by its row's largest, so nothing is infinite on the boundary. At a vertex, one piece takes the
     whole weight: one marked `first` if there is any.
     """
+    if rows.is_cpu and (rows.diff() > 0).all():  # no row is near two pieces
+        return heights / (heights + floor * closeness**power)
     touching = closeness.detach() < _TOUCHING
     leader = leaders(rows, torch.where(touching & first, -1.0, closeness.detach()), n)
     leads = leader == torch.arange(len(rows), device=rows.device)

@@ -42,9 +42,23 @@ class Circles(Loops):
         tangents = 2 * math.pi * (stop - start)[:, None] * torch.stack([-spokes[:, 1], spokes[:, 0]], -1)
         return on_device(self.center, angle) + spokes, tangents
 
-    def locate(self, pieces: Tensor, x: Tensor) -> Tensor:
+    def _offsets(self, x: Tensor) -> Tensor:
+        """From the centre. The centre itself gets some direction."""
         offset = x - on_device(self.center, x)
-        offset = torch.where(offset.norm(dim=-1, keepdim=True) > self.tolerance, offset, numbers_on([1.0, 0.0], x))
+        return torch.where(offset.detach().norm(dim=-1, keepdim=True) > self.tolerance, offset, numbers_on([1, 0], x))
+
+    def project(self, pieces: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Whole circles need no angles."""
+        element, start, stop = pieces.unbind(-1)
+        if (stop - start < 1).any():
+            return super().project(pieces, x)
+        offset, numbers = self._offsets(x), element.long()
+        spokes = offset / offset.norm(dim=-1, keepdim=True)
+        radii, signs = (on_device(values, x)[numbers, None] for values in (self.radii, self.orientation))
+        return on_device(self.center, x).addcmul(radii, spokes), signs * spokes
+
+    def locate(self, pieces: Tensor, x: Tensor) -> Tensor:
+        offset = self._offsets(x)
         _, start, stop = pieces.unbind(-1)
         turns = torch.atan2(offset[:, 1], offset[:, 0]) / (2 * math.pi) - (start + stop) / 2
         return (0.5 + (turns - turns.detach().round()) / (stop - start)).clamp(0, 1)
