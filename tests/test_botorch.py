@@ -1,4 +1,5 @@
 import copy
+import math
 import pickle
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP, SingleTaskVariationalGP
 from botorch.models.transforms import Normalize, Standardize
 from botorch.optim import optimize_acqf
+from botorch.optim.closures import NdarrayOptimizationClosure, get_loss_closure_with_grads
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.sampling.pathwise import draw_matheron_paths
 
@@ -152,3 +154,14 @@ def test_what_release_0_2_0_saved_predicts_as_before():
     for opened in (model, again, saved["model"]):
         belief = opened.posterior(saved["x"] / 2)
         assert_close(torch.cat([belief.mean, belief.variance]), saved["predictions"], 1e-9)
+
+
+def test_an_optimiser_may_step_to_a_lengthscale_of_zero_and_back():
+    rod = cgrf.Interval(0, 1)
+    x = rod.sample(5)
+    model = ConstrainedSingleTaskGP(x, x.sin(), [cgrf.Dirichlet(rod.left)], covar_module=gpytorch.kernels.RBFKernel())
+    mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+    raw = {"raw": model.covar_module.base_kernel.raw_lengthscale}
+    closure = NdarrayOptimizationClosure(get_loss_closure_with_grads(mll, raw), raw)
+    too_far, sound = (closure(torch.tensor([value]).numpy())[0] for value in (-1e4, 0.0))
+    assert math.isnan(too_far) and math.isfinite(sound)

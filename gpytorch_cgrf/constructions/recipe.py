@@ -13,6 +13,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from linear_operator.utils.errors import NanError
 from torch import Tensor
 
 from ..support.cache import Latest
@@ -23,8 +24,8 @@ SINGULAR_BELOW = 1e-5
 """The least eigenvalue of the scaled M that is inverted as it is. Rounding in w is about 1e-16 over this."""
 
 
-class NotPositiveDefinite(ValueError):
-    """The base kernel cannot be factorised on the boundary."""
+class NotPositiveDefinite(ValueError, NanError):
+    """The base kernel cannot be factorised on the boundary. An optimiser such as BoTorch's steps back from a NanError."""
 
 
 def variance_scales(gram: Tensor, floors: Tensor) -> Tensor:
