@@ -213,11 +213,20 @@ def botorch_loop(set_up: SetUp, is_constrained: bool) -> Task:
     first = set_up.domain.sample(20).to(set_up.device, torch.float64)
     bounds = torch.stack(set_up.domain.space.bounds).to(first)
 
+    mean, kernel = (module.to(first) for module in modules_of(set_up, True))
+    sites, heights = set_up.domain.sample(10).to(first), torch.randn(10).to(first)
+    heights = torch.linalg.solve(kernel(sites).to_dense().detach(), heights * kernel(sites, diag=True).detach().sqrt())
+
+    @torch.no_grad()
+    def objective(x: Tensor) -> Tensor:
+        """It meets the conditions, as a user's would."""
+        return (mean(x) + kernel(x, sites).to_dense() @ heights)[:, None]
+
     def loop() -> None:
         torch.manual_seed(0)
         x = first
         for _ in range(3):
-            y = (torch.pi * x).sin().prod(-1, keepdim=True)
+            y = objective(x)
             base = None if set_up.normalize else kernels.ScaleKernel(set_up.kernel())
             model: Any
             if is_constrained:

@@ -25,7 +25,7 @@ SINGULAR_BELOW = 1e-5
 
 
 class NotPositiveDefinite(ValueError, NanError):
-    """The base kernel cannot be factorised on the boundary. An optimiser such as BoTorch's steps back from a NanError."""
+    """The base kernel cannot be factorised on the boundary. BoTorch steps back from it, as from any NanError."""
 
 
 def variance_scales(gram: Tensor, floors: Tensor) -> Tensor:
