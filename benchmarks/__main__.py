@@ -8,7 +8,7 @@ import warnings
 import torch
 
 SUBJECTS = {
-    "speed": ("interfaces", "box", "shapes", "operators", "variational", "growth", "hops", "features", "scale", "maps"),
+    "speed": ("interfaces", "box", "shapes", "operators", "growth", "hops", "features", "scale", "maps"),
     "regression": ("dimensions", "emulators", "averaging", "priors", "gaps", "lake", "surveys", "solids", "tensile"),
     "surveys": ("whole", "caputh", "meuse", "lakes"),
     "equations": ("equations", "unseen", "rough", "exercises", "materials", "structures", "pde", "vectors"),
