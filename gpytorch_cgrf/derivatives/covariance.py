@@ -81,7 +81,8 @@ class OutputCovariance:
     ) -> OutputCovariance:
         """From the covariance function of each pair of outputs."""
         made = cls.__new__(cls)
-        made.covars, made.batch_shape, made.dtype, made.outputs = covars, batch_shape, dtype, math.isqrt(len(covars))
+        made.covars, made.outputs = dict(covars), math.isqrt(len(covars))
+        made.batch_shape, made.dtype = batch_shape, dtype
         return made
 
     def __call__(self, left: Rows, right: Rows | None, diag: bool = False, dtype: torch.dtype | None = None) -> Tensor:

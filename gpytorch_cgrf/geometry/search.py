@@ -44,9 +44,9 @@ class BallSearch:
             return pairs // self.count, pairs % self.count
         of_rows = cKDTree(constant(x).numpy(), balanced_tree=False)
         keys = []
-        for tree, pieces, radius in self.trees:
+        for tree, numbers, radius in self.trees:
             close = of_rows.sparse_distance_matrix(tree, radius, output_type="ndarray")
-            keys.append(close["i"] * self.count + pieces[close["j"]])
+            keys.append(close["i"] * self.count + numbers[close["j"]])
         pairs = torch.from_numpy(np.unique(np.concatenate(keys))).to(x.device)
         return pairs // self.count, pairs % self.count
 

@@ -91,6 +91,8 @@ class Harmonic(Construction):
 class _BoundaryValues(FixedFeet):
     """L u at the nodes. `covar` is the base kernel with the layer applied."""
 
+    covar: Lemma1
+
     def __init__(self, harmonic: Harmonic, covar: Lemma1, like: Tensor) -> None:
         self.harmonic = harmonic
         self.covar = covar
