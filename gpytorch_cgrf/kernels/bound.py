@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -15,7 +15,7 @@ from ..derivatives.covariance import OutputCovariance
 from ..derivatives.elementary import Lookup
 from ..derivatives.function import ConstantCovariance, CovarianceFunction, ProductCovariance
 from ..derivatives.tiles import Rows
-from ..support.cache import KeptRows
+from ..support.cache import KeptRows, Results
 from ..support.forwarding import is_plain_scale
 
 if TYPE_CHECKING:
@@ -60,33 +60,26 @@ class Snapshot:
         return self.parts == now.parts and all(map(torch.equal, self.values, now._values()))
 
 
-class BoundKernel:
+class BoundKernel(Results):
     """It has a graph if it was made while gradients were on, and then serves only one call of a model.
 
     It holds no reference to the kernel, so that its matrices are freed as soon as it is dropped.
     """
 
     def __init__(self, kernel: ConstrainedKernel, snapshot: Snapshot) -> None:
-        self.has_graph = torch.is_grad_enabled() or torch.jit.is_tracing()
+        super().__init__(has_graph=torch.is_grad_enabled() or torch.jit.is_tracing())
         self.plans = kernel.plans
         self.normalize = kernel.normalize
         self.like = kernel.blank_row()
         self.batch_shape = kernel.batch_shape
         self.dtype = next(kernel.parameters(), torch.empty(0, dtype=torch.bool)).dtype
         self.outputs = kernel.num_outputs_per_input(self.like, self.like)
-        self.base: BaseOfTasks = _Bases(kernel.base_builder(), self.has_graph)
+        self.base: BaseOfTasks = _built_once(kernel.base_builder(), self.has_graph)
         self.work = Workspace()
-        self._known: dict[Any, Any] = {}
         self.is_lasting = self.base((0, 0)).is_pure and kernel.depends_on_tensors_alone(snapshot.modules)
         """Whether it stays right for as long as the snapshot matches. A function may read anything else."""
         self.task_covariance = _task_covariance(kernel.base_kernel, self.base) if kernel.has_like_tasks else None
         self.snapshot = snapshot.frozen()
-
-    def _once(self, key: Any, compute: Callable[[], Any]) -> Any:
-        if key not in self._known:
-            with torch.set_grad_enabled(self.has_graph):
-                self._known[key] = compute()
-        return self._known[key]
 
     def plan_of(self, task: int) -> Plan:
         return self.plans[task if len(self.plans) > 1 else 0]
@@ -97,12 +90,12 @@ class BoundKernel:
         is_like_the_first = for_the_mean and self.task_covariance is not None and plan is self.plans[0]
         output = task if self.outputs > 1 and not is_like_the_first else 0
         base = self.base if for_the_mean else self.scaled_base()
-        return self._once((plan, output, base), lambda: plan.bind(base, output, self.like, self.work))
+        return self.once((plan, output, base), lambda: plan.bind(base, output, self.like, self.work))
 
     def variance_share(self, task: int) -> Tensor:
         """The share of the base kernel's variance that the conditions leave on average, (..., 1, 1)."""
         field = self.field(task, for_the_mean=True)
-        return self._once(field, field.variance_share)
+        return self.once(field, field.variance_share)
 
     def scaled_base(self) -> BaseOfTasks:
         """k0. With `normalize`, it is divided by the share that the conditions leave of it."""
@@ -111,9 +104,9 @@ class BoundKernel:
 
         def scaled() -> BaseOfTasks:
             shares = [self.variance_share(task) for task in range(self.outputs)]
-            return _Bases(functools.partial(_divided, self.base, shares), self.has_graph)
+            return _built_once(functools.partial(_divided, self.base, shares), self.has_graph)
 
-        return self._once("scaled", scaled)
+        return self.once("scaled", scaled)
 
     def covariance(self, tasks: tuple[int, int], dims: Sequence[int]) -> OnInputColumns:
         """k_A between two tasks, for a domain that lies in the input columns `dims`."""
@@ -123,7 +116,7 @@ class BoundKernel:
             base = left.base if left is right else self.scaled_base()(tasks)
             return OnInputColumns(left, right, base, dims, self.work.memo)
 
-        return self._once((tasks, *dims), make)
+        return self.once((tasks, *dims), make)
 
     def points(self, task: int, x: Tensor, dims: Sequence[int]) -> Tensor:
         return points_of(self.plan_of(task), dims, x, self.work.memo)
@@ -147,19 +140,10 @@ class BoundKernel:
         return _kronecker_product(covariance(*rows, diag, torch.float64), B, diag).to(dtype)
 
 
-class _Bases:
-    """The base covariance between two outputs. Each is built once, with a graph or without."""
-
-    def __init__(self, build: BaseOfTasks, has_graph: bool) -> None:
-        self.build = build
-        self.has_graph = has_graph
-        self.known: dict[tuple[int, int], CovarianceFunction] = {}
-
-    def __call__(self, tasks: tuple[int, int]) -> CovarianceFunction:
-        if tasks not in self.known:
-            with torch.set_grad_enabled(self.has_graph):
-                self.known[tasks] = self.build(tasks)
-        return self.known[tasks]
+def _built_once(build: BaseOfTasks, has_graph: bool) -> BaseOfTasks:
+    """It has results of its own, since a reference to the bound kernel would keep that from being freed."""
+    built = Results(has_graph)
+    return lambda tasks: built.once(tasks, functools.partial(build, tasks))
 
 
 def _divided(base: BaseOfTasks, shares: list[Tensor], tasks: tuple[int, int]) -> CovarianceFunction:

@@ -134,14 +134,11 @@ def same_values(first: Tensor, second: Tensor) -> bool:
     return first.dtype == second.dtype and first.device == second.device and torch.equal(first, second)
 
 
-class KeptRows:
-    """Some rows x, and all that has been worked out for them. They may be a run of a `whole`, from row `start`."""
+class Results:
+    """Each is computed once, when it is first asked for. Whether it gets a graph does not depend on who asks."""
 
-    def __init__(self, x: Tensor, has_graph: bool, whole: KeptRows | None = None, start: int = 0) -> None:
-        self.x = x
+    def __init__(self, has_graph: bool) -> None:
         self.has_graph = has_graph
-        self.whole = whole
-        self.start = start
         self.results: dict[Hashable, Any] = {}
 
     def once(self, key: Hashable, compute: Callable[[], _Result]) -> _Result:
@@ -149,6 +146,16 @@ class KeptRows:
             with torch.set_grad_enabled(self.has_graph):
                 self.results[key] = compute()
         return self.results[key]
+
+
+class KeptRows(Results):
+    """Some rows x, and all that has been worked out for them. They may be a run of a `whole`, from row `start`."""
+
+    def __init__(self, x: Tensor, has_graph: bool, whole: KeptRows | None = None, start: int = 0) -> None:
+        super().__init__(has_graph)
+        self.x = x
+        self.whole = whole
+        self.start = start
 
 
 class RowMemo:

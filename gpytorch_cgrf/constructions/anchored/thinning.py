@@ -81,7 +81,7 @@ class Thinning:
             constant([-1 / _FADING] * len(points)).masked_fill((gaps == 0) | is_needed_by_target | (turns > most), 1.0)
             for most in (_MOST_TURN, _MOST_TURN_IF_ANALYTIC)
         ]
-        self.high_derivative = tuple(_HIGH_ORDER * order for order in unit(points.shape[-1], anchors.columns[0]))
+        self.high_derivative = unit(points.shape[-1], anchors.columns[0], _HIGH_ORDER)
         self.weights = constant([1.0, _WEIGHT_OF_STRANGERS]) * _INNER_POINTS / (limit * _FADING)
 
     def noise(self, covar: CovarianceFunction, like: Tensor) -> Tensor:
